@@ -1,0 +1,14 @@
+"""What a long computation tells whoever is watching."""
+
+
+class Progress:
+    """Told what a run is doing. This one shows nothing."""
+
+    def start(self, title: str) -> None: ...
+
+    def expect(self, steps: int) -> None:
+        """Add steps to the current stage's bar."""
+
+    def advance(self, steps: int = 1) -> None: ...
+
+    def finish(self) -> None: ...
