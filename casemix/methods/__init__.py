@@ -1,0 +1,1 @@
+"""The statistics, on arrays and frames. Nothing here knows of Prefect, DuckDB or files."""

@@ -1,0 +1,45 @@
+"""How work is spread out. Results never depend on it."""
+
+import os
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, Protocol
+
+import numpy as np
+
+from casemix.errors import InputError
+
+
+class Mapper(Protocol):
+    """Apply `function(shared, batch)` to each batch, in order. A flow passes one that maps Prefect tasks.
+
+    Batches may run on other machines: `function` is a module-level function, and touches no file.
+    """
+
+    def __call__(
+        self, function: Callable[[Any, Any], Any], shared: Any, batches: Sequence[Any]
+    ) -> list[Any]: ...
+
+
+def in_process(function: Callable[[Any, Any], Any], shared: Any, batches: Sequence[Any]) -> list[Any]:
+    return [function(shared, batch) for batch in batches]
+
+
+def batches_of(replicates: int, most: int = 8) -> list[range]:
+    """A few large batches, since each mapped task has a fixed cost."""
+    size = max(25, -(-replicates // most))
+    return [range(first, min(first + size, replicates)) for first in range(0, replicates, size)]
+
+
+def generator(seed: int, replicate: int, stream: Iterable[int] = ()) -> np.random.Generator:
+    """One replicate's random numbers, whichever batch, thread or machine draws them."""
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(*stream, replicate)))
+
+
+def thread_count(asked: int | None = None) -> int:
+    if asked is not None:
+        return asked
+    if setting := os.environ.get("CASEMIX_THREADS"):
+        if not setting.isdecimal() or int(setting) < 1:
+            raise InputError(f"CASEMIX_THREADS is {setting!r}. Set it to a whole number, 1 or more.")
+        return int(setting)
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -1,0 +1,1 @@
+"""Balancing weights: a compiled solver, its checks, and CVXPY behind both."""
