@@ -1,0 +1,95 @@
+"""Tables of balance and estimates, with what a reader needs to judge each provider's number."""
+
+import numpy as np
+import pandas as pd
+
+from casemix.errors import count
+from casemix.methods.cohort import Cohort
+from casemix.methods.estimators.results import NEGLIGIBLE, RELAXED, Fit, Weights
+from casemix.methods.notes import Note
+from casemix.methods.outcomes import Outcome
+from casemix.methods.targets import Target
+
+
+def provider_means(cohort: Cohort, weights: Weights) -> tuple[np.ndarray, np.ndarray]:
+    """(providers, columns) means on the cohort's scale, before and after weighting."""
+    return cohort.sums(cohort.x) / cohort.sizes[:, None], cohort.sums(weights.values[:, None] * cohort.x)
+
+
+def balance_table(cohort: Cohort, target: Target, weights: Weights) -> pd.DataFrame:
+    """A row a provider and column. `before` and `after` are standardised differences from the target."""
+    before, after = provider_means(cohort, weights)
+    providers, columns = before.shape
+    coded = cohort.coded
+    return pd.DataFrame(
+        {
+            "provider": pd.array(np.repeat(cohort.providers, columns), "string"),
+            "column": pd.array(coded.names * providers, "string"),
+            "target_mean": np.tile(coded.in_units(target.means), providers),
+            "mean_before": coded.in_units(before).ravel(),
+            "mean_after": coded.in_units(after).ravel(),
+            "before": (before - target.means).ravel(),
+            "after": (after - target.means).ravel(),
+            "weighted": weights.balanced.ravel(),
+            "null_case": cohort.null_cases(target.means).ravel(),
+        }
+    )
+
+
+def estimates_table(
+    cohort: Cohort, target: Target, weights: Weights, outcome: Outcome, fit: Fit
+) -> pd.DataFrame:
+    """A row for each provider, including those with no estimate."""
+    before, after = (
+        np.abs(m - target.means).max(axis=1, initial=0.0) for m in provider_means(cohort, weights)
+    )
+    null = cohort.null_cases(target.means)
+    names = np.array(cohort.coded.names, object)
+    estimated = np.isfinite(fit.estimate)
+    balanced = after <= NEGLIGIBLE + 1e-6
+    extrapolated = null.any(axis=1) | (fit.status == RELAXED)
+    basis = np.select(
+        [~estimated, not fit.modelled, extrapolated, balanced], ["", "own", "model", "own"], "mixed"
+    )
+    return pd.DataFrame(
+        {
+            "provider": cohort.providers,
+            "n": cohort.sizes,
+            "raw": cohort.sums(outcome.y) / cohort.sizes,
+            "estimate": fit.estimate,
+            "se": fit.se,
+            "lower": fit.lower,
+            "upper": fit.upper,
+            "ess": 1 / cohort.sums(weights.values**2),
+            "status": fit.status.astype(str),
+            "reason": fit.reason.astype(str),
+            "basis": basis,
+            "model_adjustment": (fit.estimate - cohort.sums(weights.values * outcome.y)) * fit.modelled,
+            "out_of_range": outcome.binary & (np.abs(fit.estimate - 0.5) > 0.5 + 1e-9),
+            "unbalanced": estimated & ~balanced & (not fit.modelled),
+            "imbalance_before": before,
+            "imbalance_after": np.where(np.isnan(cohort.sums(weights.values)), np.nan, after),
+            "null_case_columns": null.sum(axis=1),
+            "null_cases": ["; ".join(names[row]) for row in null],
+            "smallest_tolerance": weights.smallest_tolerance,
+            "fallback": weights.fallback,
+            **fit.extra,
+        }
+    )
+
+
+def caveats(estimates: pd.DataFrame) -> list[Note]:
+    """A count of every kind of provider whose number is missing or needs care."""
+    kinds = {
+        "No estimate for {}; the provider table gives each reason.": estimates["estimate"].isna(),
+        "For {} the weights had to be relaxed.": estimates["status"] == RELAXED,
+        "For {} the linear model gives a rate below 0% or above 100%. The number is kept and marked.": (
+            estimates["out_of_range"]
+        ),
+        f"For {{}} a column is still over {NEGLIGIBLE} standard deviations from the target. "
+        "The interval does not allow for the bias that this may leave.": estimates["unbalanced"],
+        "For {} the compiled solution failed its check, and Clarabel was used.": estimates["fallback"],
+    }
+    return [
+        Note(text.format(count(int(rows.sum()), "provider"))) for text, rows in kinds.items() if rows.any()
+    ]

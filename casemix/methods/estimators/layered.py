@@ -1,0 +1,37 @@
+"""Weight what can be weighted and model the rest: {SBW(ℝ₀⁺, X_null^c), WR(X)} in the targeted paper."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from casemix.methods.cohort import Cohort
+from casemix.methods.estimators.balancing import explain
+from casemix.methods.estimators.linear import weighted_regression
+from casemix.methods.estimators.results import INFEASIBLE, RELAXED, Advance, Weights
+from casemix.methods.options import Options
+from casemix.methods.targets import Target
+from casemix.methods.weights import compiled
+from casemix.methods.weights.solve import solve
+
+RELAXED_PENALTY = 0.003
+
+
+def weigh(cohort: Cohort, target: Target, options: Options, advance: Advance) -> Weights:
+    null = cohort.null_cases(target.means)
+    use = ~(null.any(axis=0) if options.null_cases == "anywhere" else null)
+    use &= ~cohort.coded.named(options.leave_to_model, "leave_to_model")
+    problem = (cohort.x, cohort.starts, target.means)
+    found = solve(*problem, tolerance=options.tolerance, use=use, solver=options.solver, advance=advance)
+    weights = explain(cohort, target, found, use, options.tolerance)
+    stuck = np.flatnonzero(weights.status == INFEASIBLE)
+    second = solve(*problem, penalty=RELAXED_PENALTY, use=use, providers=stuck, solver=options.solver)
+    relaxed = second.status == compiled.SOLVED
+    return replace(
+        weights,
+        values=np.where(cohort.spread(relaxed), second.weights, weights.values),
+        status=np.where(relaxed, RELAXED, weights.status),
+        fallback=weights.fallback | second.fallback,
+    )
+
+
+fit = weighted_regression

@@ -1,0 +1,118 @@
+"""Intervals from a residual variance pooled over providers (the Kenya paper, Appendix II).
+
+A provider's own variance is too noisy at these sizes, and is zero when it has no events.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import stdtrit
+
+from casemix.methods.notes import Note
+from casemix.methods.outcomes import Outcome
+
+MIN_FREEDOM = 1.0
+
+
+@dataclass(frozen=True)
+class LinearMap:
+    """Outcomes to estimates: each provider's weighted mean, less gaps @ solver @ y.
+
+    w (patients,); gaps (providers, k); solver (k, patients). k is 0 where there is no model.
+    """
+
+    starts: np.ndarray
+    w: np.ndarray
+    gaps: np.ndarray
+    solver: np.ndarray
+
+    def sums(self, values: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(values, self.starts[:-1], axis=0)
+
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        return np.repeat(values, np.diff(self.starts), axis=0)
+
+    def __call__(self, y: np.ndarray) -> np.ndarray:
+        return self.sums(self.w * y) - self.gaps @ (self.solver @ y)
+
+
+@dataclass(frozen=True)
+class Redraw:
+    """New outcomes under the same weights: events at each provider's rate, or residuals from the pool."""
+
+    linear: LinearMap
+    estimate: np.ndarray
+    scale: float
+    rates: np.ndarray | None = None
+    pool: np.ndarray | None = None
+
+    def __call__(self, rng: np.random.Generator) -> np.ndarray:
+        n = len(self.linear.w)
+        if self.pool is not None:
+            noise = self.pool[rng.integers(len(self.pool), size=n)]
+        else:
+            assert self.rates is not None
+            noise = (rng.random(n) < self.rates) - self.rates
+        return self.estimate + self.scale * self.linear(noise)
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    se: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    redraw: Redraw
+    notes: tuple[Note, ...] = ()
+
+
+def pooled_uncertainty(
+    linear: LinearMap, within: np.ndarray, estimate: np.ndarray, outcome: Outcome, confidence: float
+) -> Uncertainty:
+    """`within` is (patients, k): the model's columns less their provider's weighted mean."""
+    w, y = linear.w, outcome.y
+    own = linear.sums(w * w)
+    ess = np.divide(1, own, out=np.zeros_like(own), where=own > 0)
+    mean = linear.sums(w * y)
+    deviation = y - linear.spread(mean)
+    residual = deviation - within @ (linear.solver @ y)
+    influence = (linear.spread(ess) * w) ** 2
+    outer = linear.solver @ linear.solver.T
+    freedom = np.maximum(ess - 1, 0).sum() - _spent_on_slopes(linear, within, influence, outer)
+    squares = influence @ residual**2
+    if freedom < MIN_FREEDOM or squares <= 1e-20 * (influence @ (y - y.mean()) ** 2):
+        unknown = np.full(len(own), np.nan)
+        text = "No intervals: the weighted patients leave no residual variation from which to measure noise."
+        notes = (Note(text, warning=True),) if np.isfinite(estimate).any() else ()
+        return Uncertainty(unknown, unknown, unknown, Redraw(linear, unknown, 0.0, pool=np.zeros(1)), notes)
+    variance = squares / freedom
+    shared = linear.sums(w[:, None] * linear.solver.T)
+    # The sum of squared implied weights over all patients, without forming them.
+    total = own + ((linear.gaps @ outer - 2 * shared) * linear.gaps).sum(axis=1)
+    se = np.where(np.isnan(estimate), np.nan, np.sqrt(variance * np.maximum(total, 0)))
+    quantile = stdtrit(freedom, (1 + confidence) / 2)
+    if not outcome.binary:
+        pool = residual[w > 0] - residual[w > 0].mean()
+        redraw = Redraw(linear, estimate, np.sqrt(variance) / pool.std(), pool=pool)
+        return Uncertainty(se, estimate - quantile * se, estimate + quantile * se, redraw)
+    # The share of Bernoulli variance that the covariates leave unexplained.
+    dispersion = variance / (influence @ deviation**2 / np.maximum(ess - 1, 0).sum())
+    lower, upper = wilson(np.clip(estimate, 0, 1), quantile**2 * dispersion * total)
+    # The interval's centre, unlike the estimate, is never 0 or 1, so every provider's draws vary.
+    rates = linear.spread(np.nan_to_num((lower + upper) / 2))
+    return Uncertainty(se, lower, upper, Redraw(linear, estimate, np.sqrt(dispersion), rates=rates))
+
+
+def wilson(rate: np.ndarray, reach: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The p with (rate − p)² ≤ reach·p(1 − p), where reach is z²/n."""
+    centre = (rate + reach / 2) / (1 + reach)
+    half = np.sqrt(reach * rate * (1 - rate) + reach**2 / 4) / (1 + reach)
+    return np.clip(centre - half, 0, rate), np.clip(centre + half, rate, 1)
+
+
+def _spent_on_slopes(
+    linear: LinearMap, within: np.ndarray, influence: np.ndarray, outer: np.ndarray
+) -> float:
+    """How far fitting the slopes lowers the expected sum of squares; with equal weights, their number."""
+    scaled = within * influence[:, None]
+    centred = scaled - linear.w[:, None] * linear.spread(linear.sums(scaled))
+    return float(2 * np.einsum("kn,nk->", linear.solver, centred) - ((within.T @ scaled) * outer).sum())
