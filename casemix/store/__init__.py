@@ -1,0 +1,1 @@
+"""Run folders, their DuckDB files and their manifests."""

@@ -1,0 +1,105 @@
+"""A run's DuckDB file."""
+
+from collections.abc import Mapping
+from importlib import resources
+from pathlib import Path
+from typing import Any, Self
+
+import duckdb
+import pandas as pd
+
+from casemix.errors import InputError, suggest
+
+FORMAT = 1
+
+# Users work without a network, so nothing may be fetched on demand.
+OFFLINE: dict[str, Any] = {"autoinstall_known_extensions": False}
+
+
+def quoted(name: str) -> str:
+    return '"' + name.replace('"', '""') + '"'
+
+
+def sql_file(name: str) -> str:
+    return resources.files("casemix").joinpath("sql", f"{name}.sql").read_text(encoding="utf-8")
+
+
+def check_format(found: int, where: Path) -> None:
+    if found > FORMAT:
+        raise InputError(
+            f"{where} has format {found}, from a newer casemix; this reads up to {FORMAT}. Upgrade casemix."
+        )
+
+
+class Database:
+    def __init__(self, connection: duckdb.DuckDBPyConnection) -> None:
+        self.connection = connection
+        connection.execute("SET enable_progress_bar = false")
+
+    @classmethod
+    def create(cls, path: Path | None) -> Self:
+        """A new file, or with no path a database in memory."""
+        database = cls(duckdb.connect(str(path or ":memory:"), config=OFFLINE))
+        database.connection.execute(sql_file("schema"))
+        database.connection.execute("INSERT INTO meta VALUES ('format', ?)", [str(FORMAT)])
+        return database
+
+    @classmethod
+    def open(cls, path: Path) -> Self:
+        """A finished run's file, read-only."""
+        try:
+            database = cls(duckdb.connect(str(path), read_only=True, config=OFFLINE))
+            found = int(database.meta("format"))
+        except duckdb.Error as error:
+            raise InputError(f"Cannot open {path}: {str(error).splitlines()[0]}") from None
+        check_format(found, path)
+        return database
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.connection.close()
+
+    def meta(self, key: str) -> str:
+        return self.connection.execute("SELECT value FROM meta WHERE key = ?", [key]).fetchall()[0][0]
+
+    def tables(self) -> list[str]:
+        query = "SELECT table_name FROM duckdb_tables() WHERE database_name = current_database() ORDER BY 1"
+        return [name for (name,) in self.connection.execute(query).fetchall()]
+
+    def has(self, table: str) -> bool:
+        return table in self.tables()
+
+    def require(self, table: str) -> None:
+        if table not in (tables := self.tables()):
+            raise InputError(
+                f"This run has no table {table!r}.{suggest(table, tables)} It has: {', '.join(tables)}."
+            )
+
+    def read(self, table: str, **equal: object) -> pd.DataFrame:
+        """The rows whose columns have the given values, in the order they were written."""
+        tests = " AND ".join(f"{quoted(column)} = ?" for column in equal) or "true"
+        return self.connection.execute(
+            f"SELECT * FROM {quoted(table)} WHERE {tests}", list(equal.values())
+        ).df()
+
+    def append(self, table: str, frame: pd.DataFrame, keys: Mapping[str, str] | None = None) -> None:
+        """Add rows, each led by `keys`. The table is made or widened as needed. NaN becomes NULL."""
+        keys = keys or {}
+        # DuckDB would guess a type for an object column, and guesses INTEGER when it is empty.
+        frame = frame.astype({name: "string" for name in frame if frame[name].dtype == object})
+        leading = "".join(f"?::VARCHAR AS {quoted(key)}, " for key in keys)
+        select, values = f"SELECT {leading}* FROM incoming", list(keys.values())
+        self.connection.register("incoming", frame)
+        try:
+            if not self.has(table):
+                self.connection.execute(f"CREATE TABLE {quoted(table)} AS {select}", values)
+                return
+            present = set(self.connection.sql(f"FROM {quoted(table)}").columns)
+            for name, kind, *_ in self.connection.execute("DESCRIBE incoming").fetchall():
+                if name not in present:
+                    self.connection.execute(f"ALTER TABLE {quoted(table)} ADD COLUMN {quoted(name)} {kind}")
+            self.connection.execute(f"INSERT INTO {quoted(table)} BY NAME {select}", values)
+        finally:
+            self.connection.unregister("incoming")

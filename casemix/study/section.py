@@ -1,0 +1,29 @@
+"""A table of the study file, and the patient columns that it needs."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Literal
+
+from casemix.settings import Settings
+
+
+@dataclass(frozen=True)
+class Use:
+    """A column of the patients file, how to read it, and the study key that asks for it."""
+
+    column: str
+    kind: Literal["identifier", "number", "category", "outcome", "date"]
+    key: str
+
+
+class Section(Settings):
+    def uses(self, key: str) -> Iterator[Use]:
+        """The columns to read and validate for this table, which stands at `key`. By default, its parts'."""
+        for name, value in self:
+            inner = f"{key}.{name}" if key else name
+            parts = (
+                {f"{inner}.{k}": v for k, v in value.items()} if isinstance(value, dict) else {inner: value}
+            )
+            for where, part in parts.items():
+                if isinstance(part, Section):
+                    yield from part.uses(where)
