@@ -1,0 +1,56 @@
+"""What all charts share: colours, named data, and the mark on the chosen provider."""
+
+from typing import Any
+
+import altair as alt
+
+# Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
+BLUE, ORANGE, GREEN, PINK, SKY, AMBER = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#56B4E9", "#E69F00"
+PALETTE = [BLUE, ORANGE, GREEN, PINK, SKY, AMBER]
+INK, GREY, PALE = "#1b2733", "#6b7785", "#b9c2cc"
+
+CONFIG = {
+    "font": "system-ui, sans-serif",
+    "view": {"stroke": None},
+    "axis": {
+        "labelFontSize": 12,
+        "titleFontSize": 12,
+        "titleFontWeight": "normal",
+        "labelColor": INK,
+        "titleColor": INK,
+        "gridColor": "#e8ecf0",
+        "domainColor": PALE,
+        "tickColor": PALE,
+        "labelLimit": 150,
+        "labelOverlap": True,
+    },
+    "legend": {"orient": "top", "labelFontSize": 12, "title": None, "columns": 2, "labelLimit": 160},
+    "range": {"category": PALETTE},
+    "mark": {"color": BLUE, "aria": False},
+}
+
+
+def source(name: str) -> alt.Chart:
+    """A chart of the frame that its block's `data` holds under this name. Give each encoding its type."""
+    return alt.Chart(alt.NamedData(name))
+
+
+def only_chosen(chart: Any) -> Any:
+    """The chart's rows for the provider whom the reader has chosen."""
+    return chart.transform_filter("datum.provider === chosen")
+
+
+def ring_chosen(name: str, x: Any, y: Any) -> Any:
+    """A layer that rings the chosen provider. Add it to every chart that shows providers."""
+    return (
+        only_chosen(source(name)).mark_point(size=220, strokeWidth=2.5, color=INK, opacity=1).encode(x=x, y=y)
+    )
+
+
+def specification(chart: Any, validate: bool = False) -> dict[str, Any]:
+    """Vega-Lite, as wide as its place on the page. Charts are single or layered: only those stretch."""
+    spec = chart.to_dict(validate=validate)
+    spec.pop("$schema", None)
+    spec["params"] = [*spec.get("params", []), {"name": "chosen", "value": None}]
+    fit = {"type": "fit-x", "contains": "padding"}
+    return {"height": 320, **spec, "width": "container", "autosize": fit, "config": CONFIG}

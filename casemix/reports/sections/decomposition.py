@@ -1,0 +1,10 @@
+"""Where the variance of an outcome comes from."""
+
+from collections.abc import Iterator
+
+from casemix.reports.blocks import Section
+from casemix.reports.results import Results
+
+
+def sections(results: Results) -> Iterator[Section]:
+    yield from ()

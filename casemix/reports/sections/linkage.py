@@ -1,0 +1,10 @@
+"""How patients were linked and attributed, and providers clustered."""
+
+from collections.abc import Iterator
+
+from casemix.reports.blocks import Section
+from casemix.reports.results import Results
+
+
+def sections(results: Results) -> Iterator[Section]:
+    yield from ()

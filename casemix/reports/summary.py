@@ -1,0 +1,29 @@
+"""A few lines for the console."""
+
+from casemix.errors import count
+from casemix.reports.results import Results
+
+
+def check_summary(results: Results) -> str:
+    lines = [f"The study is valid: {count(len(results.table('validation')), 'check')} made."]
+    return "\n".join([*lines, *_cohorts(results), *_warnings(results)])
+
+
+def console_summary(results: Results) -> str:
+    return "\n".join([results.study.title, *_cohorts(results), *_warnings(results)])
+
+
+def _cohorts(results: Results) -> list[str]:
+    lines = []
+    for measure in results.measures:
+        flow = results.table("cohort_flow", outcome=measure.name)
+        patients, providers = int(flow["patients"].iloc[-1]), int(flow["providers"].iloc[-1])
+        where = f" at {count(providers, 'provider')}" if providers else ""
+        lines.append(
+            f"{measure.label}: {count(patients, 'patient')}{where}; {flow['excluded'].sum():,} excluded."
+        )
+    return lines
+
+
+def _warnings(results: Results) -> list[str]:
+    return [f"Warning: {text}" for text in results.table("notes", warning=True)["text"].unique()]

@@ -1,0 +1,34 @@
+// Charts are drawn when their section is first shown, one at a time, so that the page answers meanwhile.
+const charts = new Map();
+const MANY_MARKS = 2000;
+let drawing = Promise.resolve();
+
+async function drawChart(root) {
+  const { spec, data } = embedded.items[root.dataset.chart];
+  const datasets = Object.fromEntries(Object.entries(data).map(([name, frame]) => [name, records(frame)]));
+  const many = Object.values(datasets).some((rows) => rows.length > MANY_MARKS);
+  const options = { actions: false, mode: "vega-lite", renderer: many ? "canvas" : "svg" };
+  const { view } = await vegaEmbed(root, { ...spec, datasets }, options);
+  view.addEventListener("click", (_, mark) => providerNames.has(mark?.datum?.provider) && choose(mark.datum.provider));
+  charts.set(root, view);
+}
+
+async function updateChart(root) {
+  if (root.closest("section").hidden) return;
+  if (!charts.has(root)) await drawChart(root);
+  const view = charts.get(root);
+  if (view.signal("chosen") !== state.provider) await view.signal("chosen", state.provider).runAsync();
+  root.dataset.drawn = state.provider ?? "";
+  await new Promise((resume) => setTimeout(resume));
+}
+
+function drawCharts() {
+  for (const root of visible("[data-chart]")) {
+    drawing = drawing
+      .then(() => updateChart(root))
+      .catch((error) => {
+        root.textContent = "This chart could not be drawn.";
+        console.error(error);
+      });
+  }
+}
