@@ -1,0 +1,1 @@
+"""Prefect flows: order, fan-out and retries, and nothing else."""

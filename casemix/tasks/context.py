@@ -1,0 +1,65 @@
+"""What a stage is, and what it may use."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from casemix.methods.notes import Note
+from casemix.methods.parallel import Mapper, in_process
+from casemix.progress import Progress
+from casemix.store.database import Database
+from casemix.study import Study
+
+
+@dataclass
+class Context:
+    """`base` is the folder that the study's paths are relative to; `folder` is the run being built.
+
+    `memo` holds only what can be rebuilt from tables, as an earlier stage may not have run in this process.
+    """
+
+    study: Study
+    base: Path
+    database: Database
+    folder: Path | None = None
+    out: Path | None = None
+    run_id: str = ""
+    period: str | None = None
+    progress: Progress = field(default_factory=Progress)
+    mapper: Mapper = in_process
+    stage: str = ""
+    memo: dict[Any, Any] = field(default_factory=dict)
+
+    def note(
+        self,
+        notes: Iterable[Note],
+        outcome: str | None = None,
+        target: str | None = None,
+        method: str | None = None,
+    ) -> None:
+        for note in notes:
+            row = [self.stage, outcome, target, method, note.text, note.patients, note.warning]
+            self.database.connection.execute("INSERT INTO notes VALUES (?, ?, ?, ?, ?, ?, ?)", row)
+
+
+@dataclass(frozen=True)
+class Stage:
+    """Each table but `notes` has one stage that writes it.
+
+    Only a stage that `reads_files` may look outside the database, and it stores all that later stages need.
+    `settings` names the top-level study keys that this stage is the first to depend on.
+    """
+
+    name: str
+    title: str
+    work: Callable[[Context], None]
+    settings: tuple[str, ...] = ()
+    applies: Callable[[Study], bool] = lambda study: True
+    reads_files: bool = False
+
+    def run(self, context: Context) -> None:
+        context.stage = self.name
+        context.progress.start(self.title)
+        self.work(context)
+        context.progress.finish()

@@ -1,0 +1,5 @@
+"""From a cohort to each provider's standardised result."""
+
+from casemix.tasks.standardization import bootstrap, estimates, weights
+
+STAGES = (weights.STAGE, estimates.STAGE, bootstrap.STAGE)

@@ -1,0 +1,40 @@
+"""Joint draws of the main method's estimates."""
+
+import numpy as np
+import pandas as pd
+
+from casemix.methods.uncertainty.bootstrap import Resample, draw, summarize
+from casemix.tasks.context import Context, Stage
+from casemix.tasks.standardization.views import fitted, views
+
+
+def bootstrap(context: Context) -> None:
+    study = context.study
+    replicates = study.bootstrap.replicates
+    todo = [view for view in views(context) if view.options.method == study.estimation.method]
+    context.progress.expect(len(todo))
+    for view in todo:
+        _, fit = fitted(context, view)
+        resample = Resample(view.cohort, view.target, view.outcome, view.options)
+        scheme = fit.redraw if study.bootstrap.scheme == "outcomes" else resample
+        draws = draw(scheme, replicates, study.seed, context.mapper)
+        intervals, notes = summarize(draws, fit, view.outcome.binary, view.options.confidence)
+        providers = view.cohort.providers
+        long = {
+            "replicate": np.repeat(np.arange(replicates), len(providers)),
+            "provider": np.tile(providers, replicates),
+            "estimate": draws.ravel(),
+        }
+        context.database.append("bootstrap", pd.DataFrame({"provider": providers}).join(intervals), view.keys)
+        context.database.append("bootstrap_draws", pd.DataFrame(long), view.keys)
+        context.note(notes, **view.keys)
+        context.progress.advance()
+
+
+STAGE = Stage(
+    "bootstrap",
+    "Bootstrap",
+    bootstrap,
+    ("bootstrap", "seed"),
+    lambda study: study.has_providers and study.bootstrap.replicates > 0,
+)

@@ -1,0 +1,5 @@
+"""Treatment effects in subgroups."""
+
+from casemix.tasks.context import Stage
+
+STAGES: tuple[Stage, ...] = ()
