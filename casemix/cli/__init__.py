@@ -1,0 +1,47 @@
+"""The `casemix` command. Heavy libraries are imported inside each command, so that help is instant."""
+
+import os
+import sys
+
+import typer
+
+from casemix import __version__
+from casemix.cli import publishing, running, simulating, starting
+from casemix.errors import InputError
+
+app = typer.Typer(
+    help="How would each provider do on the same patients?",
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,
+    # Typer's own tracebacks can print local variables, which hold patient data.
+    pretty_exceptions_enable=False,
+)
+for module in (starting, running, publishing, simulating):
+    for command in module.COMMANDS:
+        app.command()(command)
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        print(f"casemix {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: bool = typer.Option(
+        False, "--version", callback=_version, is_eager=True, help="Show the version."
+    ),
+) -> None: ...
+
+
+def main() -> None:
+    try:
+        app(prog_name="casemix")
+    except InputError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(2)
+    except BrokenPipeError:
+        # The reader, such as `head`, has all it wants.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -1,0 +1,50 @@
+"""Stages and progress bars, on standard error."""
+
+import time
+from typing import Self
+
+from rich import progress
+from rich.console import Console
+
+from casemix.progress import Progress
+
+
+class StageDisplay(Progress):
+    """A live bar for the current stage, and a line for each one done."""
+
+    def __init__(self) -> None:
+        self._console = Console(stderr=True, highlight=False, markup=False)
+        self._bars = progress.Progress(
+            progress.SpinnerColumn(),
+            progress.TextColumn("{task.description:<28}", markup=False),
+            progress.BarColumn(),
+            progress.TaskProgressColumn(),
+            console=self._console,
+            transient=True,
+            redirect_stdout=False,
+            disable=not self._console.is_terminal,
+        )
+
+    def __enter__(self) -> Self:
+        self._bars.start()
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        if self._console.is_terminal:
+            self._bars.stop()
+
+    def start(self, title: str) -> None:
+        self._title, self._began, self._steps = title, time.perf_counter(), 0
+        self._bar = self._bars.add_task(title, total=None)
+
+    def expect(self, steps: int) -> None:
+        self._steps += steps
+        self._bars.update(self._bar, total=self._steps)
+
+    def advance(self, steps: int = 1) -> None:
+        self._bars.advance(self._bar, steps)
+
+    def finish(self) -> None:
+        self._bars.remove_task(self._bar)
+        mark = "✓" if self._console.encoding.startswith("utf") else "+"
+        self._console.print(f"{mark} {self._title:<28} {time.perf_counter() - self._began:5.1f} s")

@@ -1,0 +1,56 @@
+"""Which cells of a design to run, how often, and where."""
+
+import itertools
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from casemix.errors import InputError, listing, suggest
+from casemix.methods.parallel import Mapper, batches_of, generator, in_process
+from casemix.progress import Progress
+
+
+@dataclass(frozen=True)
+class Plan:
+    """`replicates` is None for the design's own number. `only` keeps some values of some factors."""
+
+    replicates: int | None = None
+    seed: int = 0
+    only: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    mapper: Mapper = in_process
+    progress: Progress = field(default_factory=Progress)
+
+    def select(self, **factors: Sequence[Any]) -> dict[str, list[Any]]:
+        """The values of each factor that were asked for. Pass all of the design's factors at once."""
+        for name, wanted in self.only.items():
+            if name not in factors:
+                raise InputError(
+                    f"--only: no factor {name!r}.{suggest(name, factors)} There are {', '.join(factors)}."
+                )
+            if unknown := [value for value in wanted if value not in map(str, factors[name])]:
+                raise InputError(
+                    f"--only: {name} has no value {unknown[0]!r}. It has {listing(factors[name], 20)}."
+                )
+        return {
+            name: [value for value in values if name not in self.only or str(value) in self.only[name]]
+            for name, values in factors.items()
+        }
+
+    def cells(self, **factors: Sequence[Any]) -> list[dict[str, Any]]:
+        chosen = self.select(**factors)
+        return [dict(zip(chosen, values, strict=True)) for values in itertools.product(*chosen.values())]
+
+    def repeat(self, once: Callable[[Any, np.random.Generator], Any], cell: Any, usual: int) -> list[Any]:
+        """`once(cell, rng)` for each replicate. It is a module-level function, as it may run elsewhere."""
+        batches = self.mapper(_batch, (once, cell, self.seed), batches_of(self.replicates or usual))
+        self.progress.advance()
+        return [result for batch in batches for result in batch]
+
+
+def _batch(shared: tuple[Callable[[Any, np.random.Generator], Any], Any, int], batch: range) -> list[Any]:
+    once, cell, seed = shared
+    with threadpool_limits(1, "blas"):
+        return [once(cell, generator(seed, replicate)) for replicate in batch]
