@@ -33,6 +33,13 @@ class Covariates(Section):
         yield from (Use(column, "category", f"{key}.categorical") for column in self.categorical)
 
 
+class Providers(Section):
+    path: str
+    id: str
+    numeric: tuple[str, ...] = ()
+    categorical: tuple[str, ...] = ()
+
+
 class Outcome(Section):
     column: str
     better: Literal["lower", "higher"] | None = None
@@ -83,6 +90,7 @@ class IntakeTables(Section):
     patients: Patients
     covariates: Covariates = Covariates()
     outcomes: dict[str, Outcome] = Field(min_length=1)
+    providers: Providers | None = None
     small_providers: SmallProviders = SmallProviders()
     validation: Validation = Validation()
 

@@ -18,6 +18,11 @@ def read(context: Context) -> None:
     context.database.append("input_patients", frame.add_prefix(VALUE).reset_index(names="row"))
     entry = {"role": "patients", "path": context.study.patients.path, "sha256": digest, "rows": len(frame)}
     context.database.append("input_files", pd.DataFrame([{**entry, "header": json.dumps(header)}]))
+    if providers := context.study.providers:
+        _, frame = read_csv(context.base / providers.path)
+        kept = frame[[*providers.numeric, *providers.categorical]]
+        kept = kept.astype(dict.fromkeys(providers.numeric, float)).add_prefix(VALUE)
+        context.database.append("providers", kept.assign(provider=frame[providers.id]))
 
 
 STAGE = Stage("read", "Read files", read, reads_files=True)

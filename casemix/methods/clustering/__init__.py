@@ -1,0 +1,1 @@
+"""Small providers pooled into clusters of like ones."""
