@@ -11,6 +11,7 @@ METHODS = {
     "layered": "Stable balancing weights on the columns that every provider has, then weighted regression",
     "sbw": "Stable balancing weights: the most even weights that bring every column within the tolerance",
     "penalized": "Balancing weights that trade imbalance against variance",
+    "adaptive": "An outcome model that learns its own shape, with balancing weights on its residuals",
 }
 
 

@@ -1,0 +1,1 @@
+"""Regression models on arrays. Each adds its own intercept, and accepts redundant columns."""
