@@ -22,6 +22,8 @@ MAX_STEPS = 500
 BLOCK = 2**16
 # The most unknowns for which steps use the whole Hessian.
 FEW = 100
+# The Hessian is formed again once some log-odds has moved this far.
+STALE = 2.0
 
 
 @dataclass(frozen=True)
@@ -97,16 +99,22 @@ def fit_multinomial(
         at = problem.scaled(x, start.coefficients)
     value, gradient = problem.loss(at, observed)
     history: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=30)
-    converged = False
-    for steps in range(MAX_STEPS):
-        if at.size <= FEW or steps in (0, 2, 5, 10) or steps % 20 == 0:
-            inverse = np.linalg.inv(problem.hessian(at, at.size <= FEW))
-            if at.size <= FEW or steps <= 2:
-                history.clear()
+    converged, drift = False, np.inf
+    for _ in range(MAX_STEPS):
+        if drift > STALE or at.size <= FEW:
+            inverse, drift = np.linalg.inv(problem.hessian(at, at.size <= FEW)), 0.0
+            history.clear()
         step = _direction(gradient, inverse, history)
         gain = -np.vdot(step, gradient)
         if converged := bool(gain < tolerance**2):
             break
+        if gain > 1e-2:
+            rise, fall = problem.reach(step)
+            drift += max(rise.max(), fall.max())
+            # Newton overshoots wildly for a class that holds most of a rare level; only that class waits.
+            damped = step * np.minimum(1, (2 + np.log1p(rise)) / np.maximum(rise, 1))
+            if np.vdot(damped, gradient) < 0:
+                step = damped
         for _ in range(40):
             trial, slope = problem.loss(at + step, observed)
             if trial <= value + 1e-4 * np.vdot(step, gradient) + 1e-13 * abs(value):
@@ -147,6 +155,14 @@ class _Problem:
             gradient += (self.design[rows].T * (self.weights[rows] / totals)) @ odds
         return float(value), gradient
 
+    def reach(self, step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each class, the most that a step raises any row's score, and the most that it lowers one."""
+        rise = fall = np.zeros(step.shape[1])
+        for rows in _slices(len(self.design), step.shape[1]):
+            change = self.design[rows] @ step
+            rise, fall = np.maximum(rise, change.max(axis=0)), np.maximum(fall, -change.min(axis=0))
+        return rise, fall
+
     def hessian(self, at: np.ndarray, whole: bool) -> np.ndarray:
         """A stack: each class's block Σ p·xxᵀ, or the one whole matrix with unknowns ordered by class."""
         size, classes = at.shape
@@ -183,7 +199,7 @@ def _direction(
     step = (inverse @ step.T.reshape(len(inverse), -1, 1)).reshape(step.shape[::-1]).T
     for (moved, changed), share in zip(history, reversed(shares), strict=True):
         step = step + (share - np.vdot(changed, step) / np.vdot(moved, changed)) * moved
-    return _centred(step)
+    return step
 
 
 def _odds(design: np.ndarray, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
