@@ -11,4 +11,7 @@ class Progress:
 
     def advance(self, steps: int = 1) -> None: ...
 
+    def remark(self, text: str) -> None:
+        """A few words to show beside the current stage when it is done."""
+
     def finish(self) -> None: ...

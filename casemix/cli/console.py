@@ -35,6 +35,10 @@ class StageDisplay(Progress):
 
     def start(self, title: str) -> None:
         self._title, self._began, self._steps = title, time.perf_counter(), 0
+        self._remark = ""
+        # An attempt that failed has left its bar behind.
+        for earlier in self._bars.task_ids:
+            self._bars.remove_task(earlier)
         self._bar = self._bars.add_task(title, total=None)
 
     def expect(self, steps: int) -> None:
@@ -44,7 +48,11 @@ class StageDisplay(Progress):
     def advance(self, steps: int = 1) -> None:
         self._bars.advance(self._bar, steps)
 
+    def remark(self, text: str) -> None:
+        self._remark = f"  {text}"
+
     def finish(self) -> None:
         self._bars.remove_task(self._bar)
         mark = "✓" if self._console.encoding.startswith("utf") else "+"
-        self._console.print(f"{mark} {self._title:<28} {time.perf_counter() - self._began:5.1f} s")
+        seconds = time.perf_counter() - self._began
+        self._console.print(f"{mark} {self._title:<28} {seconds:5.1f} s{self._remark}")

@@ -54,10 +54,15 @@ def _as_task(stage: Stage, context: Context) -> None:
     def run() -> None:
         _guarded(stage.run, context)
 
-    task(run, name=stage.name, description=stage.title, **PRIVATE)()
+    try:
+        task(run, name=stage.name, description=stage.title, **PRIVATE)()
+    except Withheld as stand_in:
+        raise stand_in.original from None
 
 
 @flow(name="casemix", persist_result=False, log_prints=False)
 def run_study(study: str, out: str, period: str | None = None) -> str:
     """Run the study file, and return the id of the new run under `out`."""
-    return execute(Path(study), Path(out), period, progress=watcher.get(), mapper=_map, call=_as_task).id
+    return _guarded(
+        lambda: execute(Path(study), Path(out), period, progress=watcher.get(), mapper=_map, call=_as_task).id
+    )

@@ -24,9 +24,13 @@ def sql_file(name: str) -> str:
     return resources.files("casemix").joinpath("sql", f"{name}.sql").read_text(encoding="utf-8")
 
 
+class NewerFormat(InputError):
+    """Not damage: the run may be sound, but this version cannot tell."""
+
+
 def check_format(found: int, where: Path) -> None:
     if found > FORMAT:
-        raise InputError(
+        raise NewerFormat(
             f"{where} has format {found}, from a newer casemix; this reads up to {FORMAT}. Upgrade casemix."
         )
 
@@ -37,9 +41,10 @@ class Database:
         connection.execute("SET enable_progress_bar = false")
 
     @classmethod
-    def create(cls, path: Path | None) -> Self:
+    def create(cls, path: Path | None, threads: int | None = None) -> Self:
         """A new file, or with no path a database in memory."""
-        database = cls(duckdb.connect(str(path or ":memory:"), config=OFFLINE))
+        config = OFFLINE | ({"threads": threads} if threads else {})
+        database = cls(duckdb.connect(str(path or ":memory:"), config=config))
         database.connection.execute(sql_file("schema"))
         database.connection.execute("INSERT INTO meta VALUES ('format', ?)", [str(FORMAT)])
         return database
@@ -50,7 +55,7 @@ class Database:
         try:
             database = cls(duckdb.connect(str(path), read_only=True, config=OFFLINE))
             found = int(database.meta("format"))
-        except duckdb.Error as error:
+        except (duckdb.Error, LookupError, ValueError) as error:
             raise InputError(f"Cannot open {path}: {str(error).splitlines()[0]}") from None
         check_format(found, path)
         return database
@@ -67,6 +72,14 @@ class Database:
     def tables(self) -> list[str]:
         query = "SELECT table_name FROM duckdb_tables() WHERE database_name = current_database() ORDER BY 1"
         return [name for (name,) in self.connection.execute(query).fetchall()]
+
+    def types(self, table: str) -> dict[str, str]:
+        """Each column's SQL type."""
+        relation = self.connection.sql(f"FROM {quoted(table)}")
+        return dict(zip(relation.columns, map(str, relation.types), strict=True))
+
+    def count(self, table: str) -> int:
+        return self.connection.execute(f"SELECT count(*) FROM {quoted(table)}").fetchall()[0][0]
 
     def has(self, table: str) -> bool:
         return table in self.tables()

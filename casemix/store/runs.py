@@ -1,10 +1,8 @@
 """Run folders: built under another name, renamed when complete, and never written again."""
 
 import json
+import os
 import secrets
-import shutil
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
@@ -14,6 +12,19 @@ from casemix.errors import InputError, listing
 from casemix.store.database import Database, check_format
 
 DATABASE, REPORT, MANIFEST, STUDY = "run.duckdb", "report.html", "manifest.json", "study.toml"
+# What a manifest of every format has.
+ENTRIES = (
+    "run_id",
+    "created",
+    "period",
+    "rerun_of",
+    "study",
+    "inputs",
+    "stages",
+    "tables",
+    "files",
+    "digest",
+)
 
 
 @dataclass(frozen=True)
@@ -31,17 +42,25 @@ class Run:
             manifest = json.loads(path.read_text(encoding="utf-8"))
             found = int(manifest["format"])
         except (OSError, ValueError, KeyError, TypeError) as error:
-            raise InputError(f"Cannot read {path}: {error}.") from None
+            raise InputError(f"Cannot read {path}: {getattr(error, 'strerror', error)}.") from None
         check_format(found, self.folder)
+        if lost := [key for key in ENTRIES if key not in manifest]:
+            raise InputError(f"Cannot read {path}: it has no {listing(lost)}.")
         return manifest
 
     @property
     def facts(self) -> dict[str, str]:
         """What identifies the run in a report."""
-        return {"Run": self.id}
+        manifest = self.manifest
+        return facts(self.id, manifest["period"], manifest["rerun_of"], manifest["digest"])
 
     def open(self) -> Database:
         return Database.open(self.folder / DATABASE)
+
+
+def facts(run_id: str, period: str | None, rerun_of: dict[str, str] | None, digest: str) -> dict[str, str]:
+    known = {"Run": run_id, "Period": period, "Rerun of": rerun_of["run_id"] if rerun_of else None}
+    return {name: value for name, value in known.items() if value} | {"Run digest": digest}
 
 
 def new_run_id() -> str:
@@ -50,28 +69,16 @@ def new_run_id() -> str:
     return f"{now:%Y%m%d-%H%M%S}-{now.microsecond // 1000:03}{secrets.token_hex(2)}"
 
 
-@contextmanager
-def building(out: Path, run_id: str) -> Iterator[Path]:
-    """A private folder that becomes the run if the block finishes, and is removed if it does not."""
-    folder = out / "runs" / f".building-{run_id}"
-    try:
-        folder.parent.mkdir(parents=True, exist_ok=True)
-        folder.mkdir(mode=0o700)
-    except OSError as error:
-        raise InputError(
-            f"Cannot write to {out}: {error.strerror}. Choose another folder with --out."
-        ) from None
-    try:
-        yield folder
-        folder.rename(folder.with_name(run_id))
-    finally:
-        shutil.rmtree(folder, ignore_errors=True)
-
-
 def list_runs(out: Path) -> list[Run]:
-    """Complete runs, oldest first."""
-    manifests = sorted((out / "runs").glob(f"*/{MANIFEST}"))
-    return [Run(path.parent) for path in manifests if not path.parent.name.startswith(".")]
+    """The complete runs that this user may read, oldest first. One that has lost a file is still listed."""
+    folders = sorted((out / "runs").glob("[!.]*"))
+    return [
+        Run(folder)
+        for folder in folders
+        if folder.is_dir()
+        and os.access(folder, os.R_OK | os.X_OK)
+        and any((folder / name).exists() for name in (MANIFEST, DATABASE))
+    ]
 
 
 def find_run(out: Path, run_id: str | None) -> Run:

@@ -9,6 +9,7 @@ from casemix.methods.notes import Note
 from casemix.methods.parallel import Mapper, in_process
 from casemix.progress import Progress
 from casemix.store.database import Database
+from casemix.store.parts import Record
 from casemix.study import Study
 
 
@@ -17,6 +18,7 @@ class Context:
     """`base` is the folder that the study's paths are relative to; `folder` is the run being built.
 
     `memo` holds only what can be rebuilt from tables, as an earlier stage may not have run in this process.
+    `records` says what each finished stage wrote, and `lineage` which run this one repeats.
     """
 
     study: Study
@@ -30,6 +32,8 @@ class Context:
     mapper: Mapper = in_process
     stage: str = ""
     memo: dict[Any, Any] = field(default_factory=dict)
+    records: list[Record] = field(default_factory=list)
+    lineage: dict[str, str] | None = None
 
     def note(
         self,
@@ -45,10 +49,11 @@ class Context:
 
 @dataclass(frozen=True)
 class Stage:
-    """Each table but `notes` has one stage that writes it.
+    """A stage makes tables or adds rows to them. It never changes or removes rows of an earlier stage.
 
     Only a stage that `reads_files` may look outside the database, and it stores all that later stages need.
     `settings` names the top-level study keys that this stage is the first to depend on.
+    A stage that `writes_files` leaves its work outside the database, so it is never reused.
     """
 
     name: str
@@ -57,6 +62,7 @@ class Stage:
     settings: tuple[str, ...] = ()
     applies: Callable[[Study], bool] = lambda study: True
     reads_files: bool = False
+    writes_files: bool = False
 
     def run(self, context: Context) -> None:
         context.stage = self.name

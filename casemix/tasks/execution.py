@@ -2,18 +2,39 @@
 
 import shutil
 from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import dataclass
 from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
-from casemix.methods.parallel import Mapper, in_process
+from casemix.errors import InputError
+from casemix.methods.parallel import Mapper, in_process, thread_count
 from casemix.progress import Progress
+from casemix.store import digests
+from casemix.store.building import building
 from casemix.store.database import Database
-from casemix.store.runs import DATABASE, STUDY, Run, building, new_run_id
-from casemix.study import load_study
-from casemix.tasks import intake
+from casemix.store.runs import DATABASE, MANIFEST, STUDY, Run, new_run_id
+from casemix.study import Study, load_study
+from casemix.tasks import history, intake
 from casemix.tasks.context import Context, Stage
-from casemix.tasks.stages import stages_for
+from casemix.tasks.ledger import Ledger
+from casemix.tasks.reuse import Source, Sources
+from casemix.tasks.stages import STAGES, stages_for
+
+Call = Callable[[Stage, Context], None]
+
+
+class NotAsSealed(InputError):
+    """A run cannot be repeated, because it has changed."""
+
+
+@dataclass(frozen=True)
+class _Job:
+    study: Study
+    study_path: Path
+    period: str | None
+    original: Source | None = None
 
 
 def execute(
@@ -23,32 +44,61 @@ def execute(
     *,
     progress: Progress | None = None,
     mapper: Mapper = in_process,
-    call: Callable[[Stage, Context], None] = Stage.run,
+    call: Call = Stage.run,
 ) -> Run:
     """`call` runs one stage; the flow passes one that makes it a Prefect task."""
-    study, run_id = load_study(study_path), new_run_id()
-    # Threaded BLAS rounds differently for each thread count.
-    with (
-        building(out, run_id) as folder,
-        Database.create(folder / DATABASE) as database,
-        threadpool_limits(1, "blas"),
-    ):
-        shutil.copyfile(study_path, folder / STUDY)
-        context = Context(
-            study, study_path.parent, database, folder, out, run_id, period, progress or Progress(), mapper
-        )
-        for stage in stages_for(study):
-            call(stage, context)
+    return _build(_Job(load_study(study_path), study_path, period), out, progress, mapper, call)
+
+
+def repeat(
+    run: Run,
+    out: Path,
+    *,
+    progress: Progress | None = None,
+    mapper: Mapper = in_process,
+    call: Call = Stage.run,
+) -> Run:
+    """Compute everything again from the inputs and the resolved study that `run` holds."""
+    manifest = run.manifest
+    original = Source(run, manifest["stages"])
+    if not original.sound:
+        raise NotAsSealed(f"Run {run.id} is not as it was sealed, so its inputs cannot be trusted.")
+    study = Study.checked(manifest["study"], f"{run.folder / MANIFEST}: ")
+    return _build(_Job(study, run.folder / STUDY, manifest["period"], original), out, progress, mapper, call)
+
+
+def _build(job: _Job, out: Path, progress: Progress | None, mapper: Mapper, call: Call) -> Run:
+    run_id, name = new_run_id(), digests.of_value([str(job.study_path.resolve()), job.period])
+    with ExitStack() as stack:
+        site = stack.enter_context(building(out, run_id, name))
+        sources = Sources(out, name)
+        stack.callback(sources.close)
+        database = stack.enter_context(Database.create(site.folder / DATABASE, thread_count()))
+        # Threaded BLAS rounds differently for each thread count.
+        stack.enter_context(threadpool_limits(1, "blas"))
+        shutil.copyfile(job.study_path, site.folder / STUDY)
+        context = Context(job.study, job.study_path.parent, database, site.folder, out, run_id, job.period)
+        context.progress, context.mapper = progress or Progress(), mapper
+        if job.original:
+            sources.close(spent=True)
+            context.lineage = {"run_id": job.original.id, "digest": job.original.run.manifest["digest"]}
+        ledger = Ledger(context, site, job.original or sources, STAGES)
+        for stage in stages_for(job.study):
+            if history.is_needed(stage, job.period):
+                call(ledger.tracked(stage), context)
+        # Closing would do this too, but keeps quiet if the disk is full.
+        database.connection.execute("CHECKPOINT")
     return Run(out / "runs" / run_id)
 
 
-def check(study_path: Path, period: str | None = None, progress: Progress | None = None) -> Context:
-    """Run the stages up to the cohort, and keep nothing."""
+def check(
+    study_path: Path, period: str | None = None, progress: Progress | None = None, out: Path | None = None
+) -> Context:
+    """Run the stages up to the cohort, and keep nothing. With `out`, look for drift from the runs there."""
     study = load_study(study_path)
-    context = Context(
-        study, study_path.parent, Database.create(None), period=period, progress=progress or Progress()
-    )
-    for stage in intake.STAGES:
-        if stage.applies(study):
+    context = Context(study, study_path.parent, Database.create(None, thread_count()), out=out, period=period)
+    context.progress = progress or Progress()
+    for stage in (*intake.STAGES, *(history.CHECKS if out else ())):
+        if stage.applies(study) and history.is_needed(stage, period):
             stage.run(context)
     return context

@@ -1,26 +1,32 @@
-"""Write the manifest, which marks the run as complete."""
+"""Write the manifest: what went in, what came out, and one digest of it all."""
 
 import json
 from datetime import UTC, datetime
 
-from casemix import __version__
+from casemix.store import sealing
 from casemix.store.database import FORMAT
-from casemix.store.runs import MANIFEST
+from casemix.store.environment import author, environment
 from casemix.tasks.context import Context, Stage
 
 
 def seal(context: Context) -> None:
     assert context.folder is not None
-    manifest = {
+    inputs = context.database.read("input_files").drop(columns="header", errors="ignore")
+    description = {
         "format": FORMAT,
         "run_id": context.run_id,
         "created": datetime.now(UTC).isoformat(timespec="seconds"),
-        "casemix": __version__,
+        **author(),
         "period": context.period,
+        "rerun_of": context.lineage,
+        "seed": context.study.seed,
+        "solver": context.study.estimation.solver,
         "study": context.study.model_dump(mode="json"),
-        "inputs": context.database.read("input_files").drop(columns="header").to_dict("records"),
+        "inputs": json.loads(inputs.to_json(orient="records")),
+        **environment(),
+        "stages": context.records,
     }
-    (context.folder / MANIFEST).write_text(json.dumps(manifest, indent=2) + "\n", encoding="utf-8")
+    sealing.seal(context.folder, context.database, description)
 
 
-STAGE = Stage("seal", "Seal the run", seal)
+STAGE = Stage("seal", "Seal the run", seal, ("schedule",), writes_files=True)

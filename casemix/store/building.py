@@ -1,0 +1,128 @@
+"""Where a run is built. It is renamed into place when complete; otherwise it is kept, to be resumed."""
+
+import json
+import os
+import shutil
+import sqlite3
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from casemix.errors import InputError
+from casemix.store.failures import is_disk_full, is_interrupt, is_transient
+from casemix.store.parts import Record
+
+PREFIX, JOURNAL = ".building-", "journal.json"
+
+
+@dataclass(frozen=True)
+class Site:
+    """A private folder, locked while a process works in it. `job` says which study and period it is for."""
+
+    path: Path
+    job: str
+    lock: sqlite3.Connection
+
+    @property
+    def run_id(self) -> str:
+        return self.path.name.removeprefix(PREFIX)
+
+    @property
+    def folder(self) -> Path:
+        return self.path / "run"
+
+    def keep(self, records: Sequence[Record]) -> None:
+        draft = self.path / "journal.draft"
+        draft.write_text(json.dumps({"job": self.job, "stages": records}), encoding="utf-8")
+        draft.replace(self.path / JOURNAL)
+
+    def remove(self) -> None:
+        # The journal goes first, so that nobody takes up a folder that is half gone.
+        (self.path / JOURNAL).unlink(missing_ok=True)
+        self.lock.close()
+        shutil.rmtree(self.path, ignore_errors=True)
+
+
+def _lock(path: Path) -> sqlite3.Connection:
+    """SQLite's lock holds between threads and processes on every platform, and ends when its process does."""
+    lock = sqlite3.connect(path / "lock", timeout=0, isolation_level=None, check_same_thread=False)
+    try:
+        lock.execute("PRAGMA journal_mode = OFF")
+        lock.execute("BEGIN EXCLUSIVE")
+    except sqlite3.Error:
+        lock.close()
+        raise
+    return lock
+
+
+@contextmanager
+def building(out: Path, run_id: str, job: str) -> Iterator[Site]:
+    path = out / "runs" / f"{PREFIX}{run_id}"
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.mkdir(mode=0o700)
+        site = Site(path, job, _lock(path))
+        site.folder.mkdir(mode=0o700)
+        site.keep([])
+    except (OSError, sqlite3.Error) as error:
+        shutil.rmtree(path, ignore_errors=True)
+        reason = getattr(error, "strerror", error)
+        raise InputError(f"Cannot write to {out}: {reason}. Choose another folder with --out.") from None
+    try:
+        yield site
+        _publish(site.folder, path.with_name(run_id))
+        site.remove()
+    except Exception as error:
+        if is_interrupt(error):
+            raise KeyboardInterrupt from None
+        if is_disk_full(error):
+            raise InputError(
+                f"The disk that holds {out} is full. Earlier runs are unharmed. "
+                "Make room and give the same command again: the run resumes."
+            ) from None
+        if isinstance(error, InputError) and not is_transient(error):
+            site.remove()
+        raise
+    finally:
+        site.lock.close()
+
+
+def _publish(folder: Path, final: Path) -> None:
+    """On disk before it is renamed, so that not even a power cut leaves a listed run with files missing."""
+    for path in folder.iterdir():
+        if path.is_file():
+            path.chmod(0o600)
+            with path.open("r+b") as file:
+                os.fsync(file.fileno())
+    _flush(folder)
+    folder.rename(final)
+    _flush(final.parent)
+
+
+def _flush(folder: Path) -> None:
+    if os.name == "posix":
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+def unfinished(out: Path) -> list[Path]:
+    """The folders of runs that are under way or were interrupted, newest first."""
+    return sorted((out / "runs").glob(f"{PREFIX}*"), reverse=True)
+
+
+def abandoned(out: Path, job: str) -> Iterator[tuple[Site, list[Record]]]:
+    """Lock this job's interrupted runs, and give each with the stages that it finished."""
+    for path in unfinished(out):
+        try:
+            # A journal appears only once its owner holds the lock, so this cannot get in ahead of the owner.
+            journal = json.loads((path / JOURNAL).read_text(encoding="utf-8"))
+            if journal["job"] != job:
+                continue
+            site = Site(path, job, _lock(path))
+        except (OSError, ValueError, sqlite3.Error):
+            continue
+        yield site, journal["stages"]
