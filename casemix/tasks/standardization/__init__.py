@@ -1,5 +1,5 @@
 """From a cohort to each provider's standardised result."""
 
-from casemix.tasks.standardization import bootstrap, estimates, weights
+from casemix.tasks.standardization import bootstrap, estimates, inference, weights
 
-STAGES = (weights.STAGE, estimates.STAGE, bootstrap.STAGE)
+STAGES = (weights.STAGE, estimates.STAGE, bootstrap.STAGE, inference.STAGE)

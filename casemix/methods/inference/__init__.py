@@ -1,0 +1,1 @@
+"""Which providers differ, by how much, and in what order: flags, contrasts, rank sets and funnels."""
