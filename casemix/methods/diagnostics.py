@@ -10,6 +10,9 @@ from casemix.methods.notes import Note
 from casemix.methods.outcomes import Outcome
 from casemix.methods.targets import Target
 
+# A provider is extrapolated once this share of the target is of a kind that it never treated.
+UNSEEN_SHARE = 0.05
+
 
 def provider_means(cohort: Cohort, weights: Weights) -> tuple[np.ndarray, np.ndarray]:
     """(providers, columns) means on the cohort's scale, before and after weighting."""
@@ -47,9 +50,19 @@ def estimates_table(
     names = np.array(cohort.coded.names, object)
     estimated = np.isfinite(fit.estimate)
     balanced = after <= NEGLIGIBLE + 1e-6
-    extrapolated = null.any(axis=1) | (fit.status == RELAXED)
+    relaxed = fit.status == RELAXED
+    negative = cohort.sums(np.maximum(-weights.values, 0))
+    # A negative weight reaches beyond the provider's patients, which only a linear model can justify.
+    reaches = negative > 1e-9
     basis = np.select(
-        [~estimated, not fit.modelled, extrapolated, balanced], ["", "own", "model", "own"], "mixed"
+        [
+            ~estimated,
+            ~reaches & (not fit.modelled),
+            null.any(axis=1) | relaxed | fit.borrowed,
+            balanced & ~reaches,
+        ],
+        ["", "own", "model", "own"],
+        "mixed",
     )
     return pd.DataFrame(
         {
@@ -64,6 +77,8 @@ def estimates_table(
             "status": fit.status.astype(str),
             "reason": fit.reason.astype(str),
             "basis": basis,
+            "extrapolated": estimated & (relaxed | _lacks_target(cohort, target)),
+            "negative_weight": negative,
             "model_adjustment": (fit.estimate - cohort.sums(weights.values * outcome.y)) * fit.modelled,
             "out_of_range": outcome.binary & (np.abs(fit.estimate - 0.5) > 0.5 + 1e-9),
             "unbalanced": estimated & ~balanced & (not fit.modelled),
@@ -78,16 +93,27 @@ def estimates_table(
     )
 
 
+def _lacks_target(cohort: Cohort, target: Target) -> np.ndarray:
+    """(providers,) the target is outside its range: at all in a number, or by UNSEEN_SHARE in a level."""
+    low = np.minimum.reduceat(cohort.x, cohort.starts[:-1], axis=0)
+    high = np.maximum.reduceat(cohort.x, cohort.starts[:-1], axis=0)
+    allowed = [1e-9 if c.level is None else (UNSEEN_SHARE - 1e-9) / c.sd for c in cohort.coded.columns]
+    return (np.maximum(low - target.means, target.means - high) > allowed).any(axis=1)
+
+
 def caveats(estimates: pd.DataFrame) -> list[Note]:
     """A count of every kind of provider whose number is missing or needs care."""
     kinds = {
         "No estimate for {}; the provider table gives each reason.": estimates["estimate"].isna(),
-        "For {} the weights had to be relaxed.": estimates["status"] == RELAXED,
-        "For {} the linear model gives a rate below 0% or above 100%. The number is kept and marked.": (
+        "For {} the method had to be relaxed; the provider table says how.": estimates["status"] == RELAXED,
+        "For {} the method gives a rate below 0% or above 100%. The number is kept and marked.": (
             estimates["out_of_range"]
         ),
         f"For {{}} a column is still over {NEGLIGIBLE} standard deviations from the target. "
         "The interval does not allow for the bias that this may leave.": estimates["unbalanced"],
+        "For {} some weights are negative, so the estimate reaches beyond the patients treated there.": (
+            estimates["estimate"].notna() & (estimates["negative_weight"] > 1e-9)
+        ),
         "For {} the compiled solution failed its check, and Clarabel was used.": estimates["fallback"],
     }
     return [

@@ -12,6 +12,27 @@ METHODS = {
     "sbw": "Stable balancing weights: the most even weights that bring every column within the tolerance",
     "penalized": "Balancing weights that trade imbalance against variance",
     "adaptive": "An outcome model that learns its own shape, with balancing weights on its residuals",
+    "sbw_signed": "Stable balancing weights that may be negative, and so may extrapolate",
+    "fixed_effects": "One linear regression with a level for each provider",
+    "stratified": "A separate linear regression in each provider",
+    "pooled": "One linear regression, with each provider's own slopes on the columns that all providers have",
+    "ipw": "Inverse-probability weights from a multinomial model of who goes where",
+    "ipw_corrected": "Inverse-probability weights, with a fixed-effects correction for what they leave",
+    "ipw_regression": "Inverse-probability weights, then weighted regression",
+}
+
+# Their estimates are already pulled towards the average, so their spread understates that of the providers.
+SHRUNKEN = ("hierarchical",)
+
+# The methods that read each setting. All read `confidence`.
+_SPLIT = ("layered", "adaptive", "pooled", "ipw", "ipw_corrected", "ipw_regression")
+READ_BY = {
+    "tolerance": ("layered", "adaptive", "sbw", "sbw_signed"),
+    "penalty": ("penalized",),
+    "max_weight": ("penalized",),
+    "leave_to_model": _SPLIT,
+    "null_cases": _SPLIT,
+    "solver": ("layered", "adaptive", "sbw", "sbw_signed", "penalized"),
 }
 
 

@@ -1,21 +1,29 @@
-"""From the solver's arrays to statuses and reasons."""
+"""Which columns to balance, and from the solver's arrays to statuses and reasons."""
 
 import numpy as np
 
 from casemix.errors import listing
 from casemix.methods.cohort import Cohort
-from casemix.methods.estimators.results import FAILED, INFEASIBLE, SOLVED, Weights
+from casemix.methods.estimators.results import FAILED, INFEASIBLE, Weights, all_solved
+from casemix.methods.options import Options
 from casemix.methods.targets import Target
 from casemix.methods.weights import compiled
 from casemix.methods.weights.solve import Solution
+
+
+def weighable(cohort: Cohort, target: Target, options: Options) -> np.ndarray:
+    """(providers, columns) the columns not left to the outcome model: X_null^c in the targeted paper."""
+    null = cohort.null_cases(target.means)
+    if options.null_cases == "anywhere":
+        null = np.broadcast_to(null.any(axis=0), null.shape)
+    return ~null & ~cohort.coded.named(options.leave_to_model, "leave_to_model")
 
 
 def explain(
     cohort: Cohort, target: Target, found: Solution, use: np.ndarray | bool, tolerance: float
 ) -> Weights:
     balanced = np.broadcast_to(use, found.duals.shape)
-    status = np.full(len(cohort.providers), SOLVED, object)
-    reason = np.full(len(cohort.providers), "", object)
+    status, reason = all_solved(len(cohort.providers))
     status[found.status == compiled.UNVERIFIED] = FAILED
     reason[found.status == compiled.UNVERIFIED] = "No solver found weights that passed the checks."
     names = np.array(cohort.coded.names, object)

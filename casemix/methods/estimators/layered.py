@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from casemix.methods.cohort import Cohort
-from casemix.methods.estimators.balancing import explain
+from casemix.methods.estimators.balancing import explain, weighable
 from casemix.methods.estimators.linear import weighted_regression
 from casemix.methods.estimators.results import INFEASIBLE, RELAXED, Advance, Weights
 from casemix.methods.options import Options
@@ -17,9 +17,7 @@ RELAXED_PENALTY = 0.003
 
 
 def weigh(cohort: Cohort, target: Target, options: Options, advance: Advance) -> Weights:
-    null = cohort.null_cases(target.means)
-    use = ~(null.any(axis=0) if options.null_cases == "anywhere" else null)
-    use &= ~cohort.coded.named(options.leave_to_model, "leave_to_model")
+    use = weighable(cohort, target, options)
     problem = (cohort.x, cohort.starts, target.means)
     found = solve(*problem, tolerance=options.tolerance, use=use, solver=options.solver, advance=advance)
     weights = explain(cohort, target, found, use, options.tolerance)

@@ -1,24 +1,25 @@
 """Estimators that are linear in the outcome: a weighted mean, with or without a regression behind it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from casemix.errors import count, listing
 from casemix.methods.cohort import Cohort
-from casemix.methods.estimators.results import NEGLIGIBLE, UNIDENTIFIED, Fit, Weights
+from casemix.methods.estimators.results import NEGLIGIBLE, UNIDENTIFIED, Advance, Fit, Weights, closed_form
+from casemix.methods.models.design import split_directions
 from casemix.methods.notes import Note
 from casemix.methods.options import Options
 from casemix.methods.outcomes import Outcome
 from casemix.methods.targets import Target
-from casemix.methods.uncertainty.pooled import LinearMap, pooled_uncertainty
+from casemix.methods.uncertainty.pooled import LinearMap, Uncertainty, pooled_uncertainty
 
 
 @dataclass(frozen=True)
 class Slopes:
     """Common slopes, with provider indicators absorbed.
 
-    within   (patients, columns) x less its provider's weighted mean
+    within   (patients, columns) x less the part that each provider's own terms fit
     solver   (columns, patients) slopes = solver @ y
     unknown  (columns, directions) an orthonormal basis of what no provider's patients vary in
     """
@@ -29,15 +30,20 @@ class Slopes:
     notes: tuple[Note, ...]
 
 
+def equal_weights(cohort: Cohort, target: Target, options: Options, advance: Advance) -> Weights:
+    """For a method that adjusts by its model alone."""
+    advance(len(cohort.providers))
+    return closed_form(cohort.spread(1 / cohort.sizes), np.zeros(cohort.fixed.shape, bool))
+
+
 def weighted_mean(
     cohort: Cohort, target: Target, weights: Weights, outcome: Outcome, options: Options
 ) -> Fit:
     """Equation (2) of the Kenya paper."""
-    n, providers = len(cohort.x), len(cohort.providers)
-    linear = LinearMap(
-        cohort.starts, np.nan_to_num(weights.values), np.zeros((providers, 0)), np.zeros((0, n))
-    )
-    return _fit(linear, np.zeros((n, 0)), weights.status, weights.reason, outcome, options, False, ())
+    linear = LinearMap.without_model(cohort.starts, weights.values)
+    estimate = estimates(linear, weights, outcome)
+    spread = pooled_uncertainty(linear, cohort.x[:, :0], estimate, outcome, options.confidence)
+    return linear_fit(linear, estimate, spread, weights, modelled=False)
 
 
 def weighted_regression(
@@ -45,12 +51,29 @@ def weighted_regression(
 ) -> Fit:
     """Regress on all columns and provider indicators with weights n·w, and evaluate at the target."""
     w = np.nan_to_num(weights.values)
+    slopes = common_slopes(cohort, w, cohort.sums(w[:, None] * cohort.x))
+    return corrected_mean(cohort, target, weights, slopes, outcome, options)
+
+
+def corrected_mean(
+    cohort: Cohort, target: Target, weights: Weights, slopes: Slopes, outcome: Outcome, options: Options
+) -> Fit:
+    """The weighted mean, moved along the slopes from the provider's weighted case mix to the target."""
+    w = np.nan_to_num(weights.values)
     means = cohort.sums(w[:, None] * cohort.x)
-    slopes = common_slopes(cohort, w, means)
-    gaps = means - target.means
-    beyond = np.abs(gaps @ slopes.unknown @ slopes.unknown.T) > NEGLIGIBLE
-    status, reason, notes = weights.status.copy(), weights.reason.copy(), slopes.notes
-    lost = np.flatnonzero(beyond.any(axis=1) & (cohort.sums(w) > 0))
+    linear = LinearMap(cohort.starts, w, means - target.means, slopes.solver)
+    weights = identified(cohort, weights, linear.gaps, slopes.unknown)
+    estimate = estimates(linear, weights, outcome)
+    within = cohort.x - cohort.spread(means)
+    spread = pooled_uncertainty(linear, within, estimate, outcome, options.confidence)
+    return linear_fit(linear, estimate, spread, weights, slopes.notes + weights.notes)
+
+
+def identified(cohort: Cohort, weights: Weights, gaps: np.ndarray, unknown: np.ndarray) -> Weights:
+    """Mark providers whose gap to the target lies where no slope is known. Only the note on that is kept."""
+    beyond = np.abs(gaps @ unknown @ unknown.T) > NEGLIGIBLE
+    status, reason = weights.status.copy(), weights.reason.copy()
+    lost = np.flatnonzero(beyond.any(axis=1) & np.isfinite(cohort.sums(weights.values)))
     names = np.array(cohort.coded.names, object)
     for j in lost:
         status[j] = UNIDENTIFIED
@@ -58,61 +81,62 @@ def weighted_regression(
             f"It differs from the target in {listing(list(names[beyond[j]]))}, "
             "whose effect cannot be told from that of the provider."
         )
-    if len(lost):
-        text = (
-            f"No estimate for {count(len(lost), 'provider')}: the effect of "
-            f"{listing(list(names[beyond[lost].any(axis=0)]))} cannot be learned within any provider. "
-            "A covariate that describes the provider rather than the patient should be removed."
-        )
-        notes += (Note(text, warning=True),)
-    linear = LinearMap(cohort.starts, w, gaps, slopes.solver)
-    return _fit(linear, slopes.within, status, reason, outcome, options, True, notes)
+    text = (
+        f"No estimate for {count(len(lost), 'provider')}: the effect of "
+        f"{listing(list(names[beyond[lost].any(axis=0)]))} cannot be learned within any provider. "
+        "A covariate that describes the provider rather than the patient should be removed."
+    )
+    return replace(weights, status=status, reason=reason, notes=(Note(text, warning=True),) * bool(len(lost)))
+
+
+def unweighted_slopes(cohort: Cohort) -> Slopes:
+    return common_slopes(
+        cohort, cohort.spread(1 / cohort.sizes), cohort.sums(cohort.x) / cohort.sizes[:, None]
+    )
 
 
 def common_slopes(cohort: Cohort, w: np.ndarray, means: np.ndarray) -> Slopes:
-    within = cohort.x - cohort.spread(means)
-    weighted = within.T * (w * cohort.spread(cohort.sizes))
-    inverse, unknown = _invert(weighted @ within, len(w))
-    solver = inverse @ weighted
-    notes: tuple[Note, ...] = ()
     # A rare level may occur only in patients with no weight. Their outcomes still give its slope.
+    text = "Some columns vary only among patients with no weight; their slopes come from those patients."
+    return absorbed_slopes(
+        cohort, cohort.x - cohort.spread(means), w * cohort.spread(cohort.sizes), Note(text)
+    )
+
+
+def absorbed_slopes(cohort: Cohort, within: np.ndarray, weights: np.ndarray | float, *notes: Note) -> Slopes:
+    """Least squares on `within`. What that leaves open is settled by fixed effects, and gets the `notes`."""
+    weighted = within.T * weights
+    root, unknown = split_directions(weighted @ within, len(within))
+    solver = root @ root.T @ weighted
     rest = cohort.x @ unknown
     rest -= cohort.spread(cohort.sums(rest) / cohort.sizes[:, None])
-    inverse, still_unknown = _invert(rest.T @ rest, len(w))
-    if still_unknown.shape[1] < unknown.shape[1]:
-        solver += unknown @ inverse @ (rest.T - (rest.T @ cohort.x) @ solver)
-        text = "Some columns vary only among patients with no weight; their slopes come from those patients."
-        notes = (Note(text),)
-    return Slopes(within, solver, unknown @ still_unknown, notes)
+    root, still_unknown = split_directions(rest.T @ rest, len(within))
+    if root.size:
+        solver += unknown @ root @ root.T @ (rest.T - (rest.T @ cohort.x) @ solver)
+    return Slopes(within, solver, unknown @ still_unknown, notes if root.size else ())
 
 
-def _invert(gram: np.ndarray, patients: int) -> tuple[np.ndarray, np.ndarray]:
-    """The pseudo-inverse and the null space. Columns have unit variance, so the cut-off can be absolute."""
-    values, vectors = np.linalg.eigh(gram)
-    keep = values > 1e-10 * patients
-    return (vectors[:, keep] / values[keep]) @ vectors[:, keep].T, vectors[:, ~keep]
+def estimates(linear: LinearMap, weights: Weights, outcome: Outcome) -> np.ndarray:
+    return np.where((linear.sums(linear.w) > 0) & (weights.status != UNIDENTIFIED), linear(outcome.y), np.nan)
 
 
-def _fit(
+def linear_fit(
     linear: LinearMap,
-    within: np.ndarray,
-    status: np.ndarray,
-    reason: np.ndarray,
-    outcome: Outcome,
-    options: Options,
-    modelled: bool,
-    notes: tuple[Note, ...],
+    estimate: np.ndarray,
+    spread: Uncertainty,
+    weights: Weights,
+    notes: tuple[Note, ...] = (),
+    modelled: bool = True,
 ) -> Fit:
-    estimate = np.where((linear.sums(linear.w) > 0) & (status != UNIDENTIFIED), linear(outcome.y), np.nan)
-    spread = pooled_uncertainty(linear, within, estimate, outcome, options.confidence)
     return Fit(
         estimate,
         spread.se,
         spread.lower,
         spread.upper,
-        status,
-        reason,
+        weights.status,
+        weights.reason,
         modelled,
         spread.redraw,
         notes + spread.notes,
+        linear=linear,
     )

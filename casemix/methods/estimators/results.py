@@ -6,12 +6,14 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from casemix.methods.notes import Note
+from casemix.methods.uncertainty.pooled import LinearMap
 
 SOLVED = "solved"
 RELAXED = "relaxed"
 INFEASIBLE = "infeasible"
 UNIDENTIFIED = "unidentified"
 FAILED = "failed"
+INAPPLICABLE = "inapplicable"
 
 # The usual line, in standard deviations, below which an imbalance is taken not to matter.
 NEGLIGIBLE = 0.1
@@ -43,6 +45,8 @@ class Fit:
 
     `redraw` gives one joint draw of all estimates with the weights held fixed, and can be pickled.
     `modelled` says that an outcome model adjusts for what the weights leave. `extra` adds columns.
+    `linear` maps outcomes to estimates, where the method is linear in them, and so gives implied weights.
+    `borrowed` says that every estimate leans on other providers' patients, however good its balance.
     """
 
     estimate: np.ndarray
@@ -55,3 +59,18 @@ class Fit:
     redraw: Callable[[np.random.Generator], np.ndarray]
     notes: tuple[Note, ...] = ()
     extra: Mapping[str, np.ndarray] = field(default_factory=dict)
+    linear: LinearMap | None = None
+    borrowed: bool = False
+
+
+def all_solved(providers: int) -> tuple[np.ndarray, np.ndarray]:
+    """Statuses and reasons, for the caller to amend."""
+    return np.full(providers, SOLVED, object), np.full(providers, "", object)
+
+
+def closed_form(values: np.ndarray, balanced: np.ndarray) -> Weights:
+    """Weights that needed no solver."""
+    providers = len(balanced)
+    return Weights(
+        values, *all_solved(providers), balanced, np.full(providers, np.nan), np.zeros(providers, bool)
+    )

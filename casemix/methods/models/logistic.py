@@ -1,6 +1,5 @@
 """Logistic regression, plain and with an intercept for each provider."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,8 +13,8 @@ from casemix.methods.models.design import (
     split_directions,
     standardizer,
 )
+from casemix.methods.models.newton import descend
 
-MAX_STEPS = 100
 # Keeps the Newton system definite under separation, and moves no finite estimate visibly.
 RIDGE = 1e-9
 # A level with no events has a coefficient near −20 and no curvature. Its draws get this standard deviation.
@@ -83,7 +82,7 @@ def losses(score: np.ndarray, y: np.ndarray) -> np.ndarray:
 def curvatures(score: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """p(1 − p), floored for separated patients. `columns` are uncorrelated, with mean square 1."""
     leverage = np.einsum("nk,nk->n", columns, columns) / len(columns)
-    return np.maximum(expit(score) * expit(-score), leverage / SEPARATED_SD**2 * _exact(score))
+    return np.maximum(expit(score) * expit(-score), leverage / SEPARATED_SD**2 * fitted_exactly(score))
 
 
 def fit_logistic(x: np.ndarray, y: np.ndarray, weights: np.ndarray | None = None) -> Logistic:
@@ -99,12 +98,12 @@ def fit_logistic(x: np.ndarray, y: np.ndarray, weights: np.ndarray | None = None
 
     start = np.zeros(columns.shape[1])
     start[0] = logit((weights @ y + 0.5) / (weights.sum() + 1))
-    found, converged = _descend(
+    found, converged = descend(
         lambda at: weights @ losses(columns @ at, y) + RIDGE * at @ at / 2, newton, start
     )
     score = columns @ found
     root = covariance_root((columns.T * (weights * curvatures(score, columns))) @ columns + ridge)
-    return Logistic(basis.back @ found, basis.back @ root, converged, bool(_exact(score).any()))
+    return Logistic(basis.back @ found, basis.back @ root, converged, bool(fitted_exactly(score).any()))
 
 
 def fit_provider_logistic(x: np.ndarray, y: np.ndarray, starts: np.ndarray) -> ProviderLogistic:
@@ -128,7 +127,7 @@ def fit_provider_logistic(x: np.ndarray, y: np.ndarray, starts: np.ndarray) -> P
         levels[~firth], slopes, converged = _block_newton(columns[rows], y[rows], inner, levels[~firth])
         score = on_patients(levels[~firth], inner) + columns[rows] @ slopes
         root = covariance_root(_absorb(columns[rows], curvatures(score, columns[rows]), inner)[2])
-        separated = bool(_exact(score).any())
+        separated = bool(fitted_exactly(score).any())
     offset = columns @ slopes
     if firth.any():
         outer = np.concatenate([[0], np.cumsum(sizes[firth])])
@@ -151,7 +150,8 @@ def fit_provider_logistic(x: np.ndarray, y: np.ndarray, starts: np.ndarray) -> P
     )
 
 
-def _exact(score: np.ndarray) -> np.ndarray:
+def fitted_exactly(score: np.ndarray) -> np.ndarray:
+    """Probabilities within a millionth of 0 or 1, which in practice means separation."""
     return np.abs(score) > 14
 
 
@@ -182,7 +182,7 @@ def _block_newton(
         return np.concatenate([gradient[:providers] / information - centres @ step, step]), gradient
 
     start = np.concatenate([levels, np.zeros(columns.shape[1])])
-    found, converged = _descend(lambda at: losses(score(at), y).sum() + RIDGE * at @ at / 2, newton, start)
+    found, converged = descend(lambda at: losses(score(at), y).sum() + RIDGE * at @ at / 2, newton, start)
     return found[:providers], found[providers:], converged
 
 
@@ -198,22 +198,3 @@ def _firth_levels(offset: np.ndarray, events: np.ndarray, starts: np.ndarray) ->
         rising = events - provider_sums(p, starts) + pull > 0
         low, high = np.where(rising, middle, low), np.where(rising, high, middle)
     return middle
-
-
-def _descend(
-    loss: Callable[[np.ndarray], float],
-    newton: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
-    at: np.ndarray,
-) -> tuple[np.ndarray, bool]:
-    """Newton's method with step halving. `newton` gives the step and the downhill gradient."""
-    value = loss(at)
-    for _ in range(MAX_STEPS):
-        step, gradient = newton(at)
-        if step @ gradient < 1e-9:
-            return at + step, True
-        for _ in range(40):
-            if (trial := loss(at + step)) <= value + 1e-12 * abs(value):
-                break
-            step = step / 2
-        at, value = at + step, trial
-    return at, False

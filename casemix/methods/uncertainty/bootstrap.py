@@ -1,7 +1,7 @@
 """Joint draws of all providers' estimates, and percentile intervals from them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -34,8 +34,15 @@ class Resample:
             self.cohort.spread(self.cohort.sizes)
         )
         cohort, method = self.cohort.resampled(rows), estimator(self.options.method)
-        weights = method.weigh(cohort, self.target, self.options, lambda done: None)
-        return method.fit(cohort, self.target, weights, self.outcome.take(rows), self.options).estimate
+        target = self.target
+        if target.rows is not None:
+            # Its means stay, but methods that average over its patients need to know where they now are.
+            members = target.rows[rows]
+            if not members.any():
+                return np.full(len(cohort.providers), np.nan)
+            target = replace(target, rows=members)
+        weights = method.weigh(cohort, target, self.options, lambda done: None)
+        return method.fit(cohort, target, weights, self.outcome.take(rows), self.options).estimate
 
 
 def draw(

@@ -1,0 +1,90 @@
+"""Inverse-probability weights from a multinomial model: {LW(X_null^c), ·} in the targeted paper's Table A2.
+
+A patient's weight is the chance of being in the target over the chance of being at this provider.
+"""
+
+import hashlib
+import threading
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from casemix.methods.cohort import Cohort
+from casemix.methods.estimators.balancing import weighable
+from casemix.methods.estimators.linear import weighted_mean
+from casemix.methods.estimators.population import tilt
+from casemix.methods.estimators.results import FAILED, INFEASIBLE, Advance, Weights, closed_form
+from casemix.methods.models.logistic import fit_logistic
+from casemix.methods.models.multinomial import Multinomial, fit_multinomial
+from casemix.methods.notes import Note
+from casemix.methods.options import Options
+from casemix.methods.targets import Target
+
+# A provider whose patients are this much less like the target than the average patient has none like it.
+UNLIKE = 1e-4
+REMEMBERED = 4
+
+
+@dataclass(frozen=True)
+class Assignment:
+    """`own` is (patients,): the chance of being at the provider where one was."""
+
+    model: Multinomial
+    own: np.ndarray
+
+
+_recent: dict[bytes, Assignment] = {}
+_recent_lock = threading.Lock()
+
+
+def weigh(cohort: Cohort, target: Target, options: Options, advance: Advance) -> Weights:
+    use = weighable(cohort, target, options)
+    x = np.ascontiguousarray(cohort.x[:, use.any(axis=0)])
+    assignment = _assignment(cohort, x)
+    likeness = _likeness(cohort, target, x, assignment.model)
+    odds = likeness / np.maximum(assignment.own, 1e-300)
+    lost = cohort.sums(likeness) / cohort.sizes < UNLIKE * likeness.mean()
+    lost |= not assignment.model.converged
+    weights = closed_form(odds / cohort.spread(np.where(lost, np.nan, cohort.sums(odds))), use)
+    weights.status[lost], weights.reason[lost] = (
+        (INFEASIBLE, "None of its patients resembles the target.")
+        if assignment.model.converged
+        else (FAILED, "The model of who goes to which provider did not converge.")
+    )
+    advance(len(cohort.providers))
+    text = (
+        f"Target {target.name} has no patients of its own, so the inverse-probability weights aim at "
+        "the cohort, reweighted as little as possible to have its means."
+    )
+    return replace(weights, notes=(Note(text),) * (target.rows is None))
+
+
+def _assignment(cohort: Cohort, x: np.ndarray) -> Assignment:
+    """The fit costs far more than the rest, and is the same for the three methods and most targets."""
+    key = hashlib.sha256(cohort.starts.tobytes() + x.tobytes()).digest()
+    with _recent_lock:
+        found = _recent.pop(key, None)
+    if found is None:
+        labels = cohort.spread(np.arange(len(cohort.providers)))
+        model = fit_multinomial(x, labels, len(cohort.providers))
+        found = Assignment(model, model.own(x, labels))
+    with _recent_lock:
+        _recent[key] = found
+        if len(_recent) > REMEMBERED:
+            del _recent[next(iter(_recent))]
+    return found
+
+
+def _likeness(cohort: Cohort, target: Target, x: np.ndarray, model: Multinomial) -> np.ndarray:
+    """(patients,) proportional to the chance that a patient with these covariates is in the target."""
+    if target.rows is None:
+        return tilt(cohort.x, target.means)
+    if target.rows.all():
+        return np.ones(len(x))
+    share = cohort.sums(target.rows.astype(float)) / cohort.sizes
+    if np.isin(share, (0, 1)).all():
+        return np.concatenate([probabilities @ share for _, probabilities in model.blocks(x)])
+    return fit_logistic(cohort.x, target.rows.astype(float)).probabilities(cohort.x)
+
+
+fit = weighted_mean
