@@ -6,8 +6,10 @@ import sys
 import typer
 
 from casemix import __version__
-from casemix.cli import publishing, running, simulating, starting
+from casemix.cli import auditing, publishing, running, simulating, starting
 from casemix.errors import InputError
+
+INTERRUPTED = 130
 
 app = typer.Typer(
     help="How would each provider do on the same patients?",
@@ -17,7 +19,7 @@ app = typer.Typer(
     # Typer's own tracebacks can print local variables, which hold patient data.
     pretty_exceptions_enable=False,
 )
-for module in (starting, running, publishing, simulating):
+for module in (starting, running, auditing, publishing, simulating):
     for command in module.COMMANDS:
         app.command()(command)
 
@@ -42,6 +44,12 @@ def main() -> None:
     except InputError as error:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(2)
+    except SystemExit as stop:
+        if stop.code == INTERRUPTED:
+            print("Interrupted.", file=sys.stderr, flush=True)
+            # An ordinary exit would wait for the threads that are still working on batches.
+            os._exit(INTERRUPTED)
+        raise
     except BrokenPipeError:
         # The reader, such as `head`, has all it wants.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

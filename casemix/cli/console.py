@@ -1,6 +1,8 @@
 """Stages and progress bars, on standard error."""
 
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Self
 
 from rich import progress
@@ -32,6 +34,16 @@ class StageDisplay(Progress):
     def __exit__(self, *exception: object) -> None:
         if self._console.is_terminal:
             self._bars.stop()
+
+    def say(self, text: str) -> None:
+        self._console.print(text)
+
+    @contextmanager
+    def paused(self) -> Iterator[None]:
+        """Give up the terminal, so that standard output is not drawn over."""
+        self.__exit__()
+        yield
+        self.__enter__()
 
     def start(self, title: str) -> None:
         self._title, self._began, self._steps = title, time.perf_counter(), 0

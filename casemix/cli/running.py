@@ -1,42 +1,49 @@
-"""Commands that run studies and list runs."""
+"""Commands that run studies, now or on a schedule."""
 
+import os
+import re
 import sys
 from pathlib import Path
 
-from casemix.cli.arguments import DEFAULT_OUT, Out, Period, StudyFile
+from casemix.cli.arguments import DEFAULT_OUT, Dask, Out, Periods, StudyFile
+from casemix.cli.orchestration import load_libraries, orchestrated
+from casemix.errors import InputError
+from casemix.flows.cluster import VARIABLE, checked_dask
+
+MOST_PERIODS = 100
 
 
-def run(study: StudyFile, out: Out = DEFAULT_OUT, period: Period = None) -> None:
+def run(study: StudyFile, out: Out = DEFAULT_OUT, period: Periods = None, dask: Dask = None) -> None:
     """Run a study, and write its tables and report."""
+    from casemix.cli.console import StageDisplay
     from casemix.study import load_study
 
-    # A mistake in the study file should not wait for Prefect to start.
+    # A mistake in the study file or the options should not wait for Prefect to start.
     load_study(study)
-    summarize(out, run_flow(study, out, period))
+    todo, dask = periods(period), checked_dask(dask)
+    with StageDisplay() as display, orchestrated(display, dask, load_libraries) as caller:
+        from casemix.flows.study import run_study
+
+        for each in todo:
+            if len(todo) > 1:
+                display.say(f"Period {each}")
+            run_id = caller.call(run_study, str(study), str(out), each)
+            with display.paused():
+                summarize(out, run_id)
 
 
-def run_flow(study: Path, out: Path, period: str | None) -> str:
-    from casemix.cli.console import StageDisplay
-    from casemix.flows.server import prefect_server
-
-    with StageDisplay() as display:
-        display.start("Start Prefect")
-        with prefect_server(meanwhile=_load_libraries):
-            from casemix.flows.study import Withheld, run_study, watcher
-
-            display.finish()
-            watcher.set(display)
-            try:
-                return run_study(str(study), str(out), period)
-            except Withheld as stand_in:
-                raise stand_in.original from None
-
-
-def _load_libraries() -> None:
-    import casemix.flows.study  # noqa: F401
-    from casemix.tasks.intake.expectations import library
-
-    library()
+def periods(given: str | None) -> list[str | None]:
+    """Oldest first, as each year's trend needs the years before it."""
+    if given is None:
+        return [None]
+    years: set[int] = set()
+    for piece in given.split(","):
+        found = re.fullmatch(r"([1-9][0-9]{3})(?:-([1-9][0-9]{3}))?", piece.strip())
+        span = range(int(found[1]), int(found[2] or found[1]) + 1) if found else range(0)
+        if not 0 < len(span) <= MOST_PERIODS:
+            raise InputError(f"--period is {given!r}. Give a year, or several as 2021-2024 or 2021,2024.")
+        years.update(span)
+    return [str(year) for year in sorted(years)]
 
 
 def summarize(out: Path, run_id: str) -> None:
@@ -47,24 +54,22 @@ def summarize(out: Path, run_id: str) -> None:
     found = find_run(out, run_id)
     with found.open() as database:
         print(console_summary(Results.of_run(found, database)))
-    print(f"Report: {found.folder / REPORT}")
+    print(f"Run digest: {found.manifest['digest']}")
+    print(f"Report: {found.folder / REPORT}", flush=True)
 
 
-def runs(out: Out = DEFAULT_OUT) -> None:
-    """List the complete runs, oldest first."""
-    from casemix.errors import InputError
-    from casemix.store.runs import list_runs
+def serve(study: StudyFile, out: Out = DEFAULT_OUT, dask: Dask = None) -> None:
+    """Run a study every year, as its [schedule] says, until stopped."""
+    from casemix.progress import Progress
+    from casemix.study import load_study
 
-    found = list_runs(out)
-    for each in found:
-        try:
-            manifest = each.manifest
-            period, title = manifest["period"] or "-", manifest["study"]["title"]
-            print(f"{each.id}  {manifest['created']}  {period:<4}  {title}")
-        except InputError as error:
-            print(f"{each.id}  {error}")
-    if not found:
-        print(f"There are no runs in {out}.", file=sys.stderr)
+    loaded, dask = load_study(study), checked_dask(dask)
+    # Each run has a process of its own, which inherits this.
+    os.environ[VARIABLE] = dask or ""
+    with orchestrated(Progress(), dask, scheduling=True):
+        from casemix.flows import serving
+
+        serving.serve(loaded, study, out, lambda text: print(text, file=sys.stderr))
 
 
-COMMANDS = (run, runs)
+COMMANDS = (run, serve)

@@ -4,7 +4,10 @@ from typing import Annotated
 
 import typer
 
+from casemix.cli.arguments import Dask
+from casemix.cli.orchestration import is_asked_for, orchestrated
 from casemix.errors import InputError
+from casemix.flows.cluster import checked_dask
 from casemix.synthetic.designs import DESIGNS, design
 
 
@@ -20,15 +23,23 @@ def simulate(
     only: Annotated[
         list[str] | None, typer.Option(metavar="FACTOR=A,B", help="Run only these values. May be repeated.")
     ] = None,
+    dask: Dask = None,
 ) -> None:
     """Run a simulation with known truth, and print its tables."""
     from casemix.cli.console import StageDisplay
     from casemix.synthetic.designs.plan import Plan
 
-    chosen = design(name)
+    chosen, factors, dask = design(name), _factors(only or []), checked_dask(dask)
     with StageDisplay() as display:
-        display.start(f"Simulate {name}")
-        tables = list(chosen.simulate(Plan(replicates, seed, _factors(only or []), progress=display)))
+        if is_asked_for(dask):
+            with orchestrated(display, dask) as caller:
+                from casemix.flows.simulation import run_simulation
+
+                display.start(f"Simulate {name}")
+                tables = caller.call(run_simulation, name, replicates, seed, factors).take()
+        else:
+            display.start(f"Simulate {name}")
+            tables = list(chosen.simulate(Plan(replicates, seed, factors, progress=display)))
         display.finish()
     for title, table in tables:
         print(f"{title}\n{table.to_string(index=False, float_format='{:.4g}'.format)}\n")

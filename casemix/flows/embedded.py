@@ -1,4 +1,4 @@
-"""Prefect's embedded server for one run. Started by `server.py`, as `python -m casemix.flows.embedded`."""
+"""Prefect's embedded server for one command. `server.py` starts it, in a process of its own."""
 
 import asyncio
 import os
@@ -29,7 +29,7 @@ async def _serve(listener: socket.socket) -> None:
             # Some indexes are declared twice, which `create_all` does not survive.
             for index in table.indexes:
                 await connection.execute(CreateIndex(index, if_not_exists=True))
-    app = create_app(ephemeral=True, final=True)
+    app = create_app(ephemeral="scheduling" not in sys.argv[2:], final=True)
     await uvicorn.Server(uvicorn.Config(app, log_level="error", lifespan="on")).serve([listener])
 
 

@@ -11,41 +11,39 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from casemix.errors import InputError
+from casemix.flows import NO_ANALYTICS
 
-NO_ANALYTICS = {
-    "DO_NOT_TRACK": "1",
-    "PREFECT_SERVER_ANALYTICS_ENABLED": "false",
-    "PREFECT_CLOUD_ENABLE_ORCHESTRATION_TELEMETRY": "false",
-    "PREFECT_TELEMETRY_ENABLE_RESOURCE_METRICS": "false",
-}
 STARTUP_SECONDS = 300
 
 
 @contextmanager
-def prefect_server(meanwhile: Callable[[], None] = lambda: None) -> Iterator[None]:
-    """Enter before importing Prefect. `meanwhile` runs while the embedded server starts."""
-    os.environ.update(NO_ANALYTICS)
+def prefect_server(meanwhile: Callable[[], None] = lambda: None, scheduling: bool = False) -> Iterator[bool]:
+    """Enter before importing Prefect. Gives whether the server is the embedded one.
+
+    `meanwhile` runs while that starts, and `scheduling` makes it keep schedules.
+    """
     with ExitStack() as stack:
-        embedded = None if os.environ.get("PREFECT_API_URL") else stack.enter_context(_embedded())
+        embedded = None if os.environ.get("PREFECT_API_URL") else stack.enter_context(_embedded(scheduling))
         from prefect import settings
 
         _quieten()
         meanwhile()
         # A profile may name a server too, which is known only once Prefect is imported.
-        if embedded is None or settings.PREFECT_API_URL.value():
-            _require_configured(settings.PREFECT_API_URL.value())
+        configured = settings.PREFECT_API_URL.value()
+        if embedded is None or configured:
+            _require_configured(configured)
         else:
             url, password = embedded()
             updates = {settings.PREFECT_API_URL: url, settings.PREFECT_API_AUTH_STRING: password}
             stack.enter_context(settings.temporary_settings(updates))
         try:
-            yield
+            yield not configured
         finally:
             _drain()
 
 
 @contextmanager
-def _embedded() -> Iterator[Callable[[], tuple[str, str]]]:
+def _embedded(scheduling: bool) -> Iterator[Callable[[], tuple[str, str]]]:
     """Start the server, and give a function that waits for its address and password."""
     with tempfile.TemporaryDirectory(prefix="casemix-prefect-", ignore_cleanup_errors=True) as home:
         password, log = f"casemix:{secrets.token_hex(16)}", Path(home, "server.log")
@@ -59,11 +57,17 @@ def _embedded() -> Iterator[Callable[[], tuple[str, str]]]:
             "PREFECT_SERVER_REGISTER_BLOCKS_ON_START": "false",
             "PREFECT_SERVER_UI_ENABLED": "false",
         }
-        command = [sys.executable, "-P", "-m", "casemix.flows.embedded", home]
+        command = [sys.executable, "-P", "-m", "casemix.flows.embedded", home, *(["scheduling"] * scheduling)]
         with (
             log.open("wb") as errors,
             subprocess.Popen(
-                command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=errors, env=environment
+                command,
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                stderr=errors,
+                env=environment,
+                # Ctrl-C must not reach it before the run has reported that it stopped.
+                start_new_session=True,
             ) as process,
         ):
 
@@ -95,11 +99,12 @@ def _require_configured(url: str) -> None:
 
     try:
         with get_client(sync_client=True) as client:
-            client.hello().raise_for_status()
+            # Unlike a greeting, this needs the password if there is one.
+            client.read_flow_runs(limit=1)
     except Exception as error:
         raise InputError(
-            f"Cannot use the Prefect server at {url} ({str(error).splitlines()[0]}). "
-            "Start it, or unset PREFECT_API_URL to use the embedded one."
+            f"Cannot use the Prefect server at {url} ({(str(error) or repr(error)).splitlines()[0]}). "
+            "Start it, check PREFECT_API_AUTH_STRING, or unset PREFECT_API_URL to use the embedded one."
         ) from None
 
 

@@ -1,68 +1,70 @@
-"""The flow that runs a study: a task a stage.
+"""The flows that run a study: a task a stage. Each returns the id of the new run under `out`."""
 
-Prefect sees paths, stage names and states. Tables travel through the run's database and closures, never as
-parameters or stored results, and error messages, which may quote a patient's values, are held back.
-"""
-
-from collections.abc import Callable, Sequence
-from contextvars import ContextVar
+import traceback
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from prefect import flow, task
-from prefect.cache_policies import NO_CACHE
-from prefect.utilities.annotations import opaque
+from prefect import flow
+from prefect.artifacts import create_markdown_artifact
+from prefect.runtime import flow_run
 
-from casemix.progress import Progress
-from casemix.tasks.context import Context, Stage
-from casemix.tasks.execution import execute
-
-PRIVATE = {"cache_policy": NO_CACHE, "persist_result": False, "log_prints": False}
-
-watcher: ContextVar[Progress | None] = ContextVar("watcher", default=None)
-
-
-class Withheld(Exception):
-    """Stands in for an error in Prefect's states and logs. The caller finds the real one in `original`."""
-
-    original: Exception
+from casemix.errors import InputError
+from casemix.flows.caller import caller
+from casemix.flows.mapping import mapping
+from casemix.flows.privacy import PRIVATE_FLOW, withholding
+from casemix.flows.stages import as_task
+from casemix.store.runs import Run, find_run
+from casemix.study import load_study
+from casemix.tasks.audit.description import markdown_summary
+from casemix.tasks.execution import execute, repeat
 
 
-def _guarded(function: Callable[..., Any], *arguments: Any) -> Any:
-    try:
-        return function(*arguments)
-    except Withheld:
-        raise
-    except Exception as error:
-        stand_in = Withheld(f"{type(error).__name__}; its message is withheld, as it may quote patient data")
-        stand_in.original = error
-    # Raised out here so that the traceback does not chain to the original.
-    raise stand_in
-
-
-@task(name="batch", **PRIVATE)
-def _batch(function: Callable[[Any, Any], Any], shared: Any, batch: Any) -> Any:
-    return _guarded(function, shared, batch)
-
-
-def _map(function: Callable[[Any, Any], Any], shared: Any, batches: Sequence[Any]) -> list[Any]:
-    futures = [_batch.submit(function, opaque(shared), opaque(batch)) for batch in batches]
-    return [future.result() for future in futures]
-
-
-def _as_task(stage: Stage, context: Context) -> None:
-    def run() -> None:
-        _guarded(stage.run, context)
-
-    try:
-        task(run, name=stage.name, description=stage.title, **PRIVATE)()
-    except Withheld as stand_in:
-        raise stand_in.original from None
-
-
-@flow(name="casemix", persist_result=False, log_prints=False)
+@flow(name="casemix", **PRIVATE_FLOW)
 def run_study(study: str, out: str, period: str | None = None) -> str:
-    """Run the study file, and return the id of the new run under `out`."""
-    return _guarded(
-        lambda: execute(Path(study), Path(out), period, progress=watcher.get(), mapper=_map, call=_as_task).id
-    )
+    """Run a study file."""
+    return _carry_out(partial(execute, Path(study), Path(out), period), Path(out))
+
+
+@flow(name="casemix-scheduled", **PRIVATE_FLOW)
+def run_scheduled(study: str, out: str, period: str | None = None) -> str:
+    """Run a study file for one period: by default the one that was due at the scheduled time."""
+    return _carry_out(partial(_execute_due, Path(study), Path(out), period), Path(out))
+
+
+@flow(name="casemix-rerun", **PRIVATE_FLOW)
+def rerun_study(run: str, out: str) -> str:
+    """Repeat a run from the inputs that it stores."""
+    return _carry_out(lambda **how: repeat(find_run(Path(out), run), Path(out), **how), Path(out))
+
+
+def _execute_due(study: Path, out: Path, period: str | None, **how: Any) -> Run:
+    # Not the clock: a run that starts late, even in the next year, is still the run that was scheduled.
+    due = period or load_study(study).schedule.period_at(flow_run.scheduled_start_time)
+    return execute(study, out, due, **how)
+
+
+def _carry_out(build: Callable[..., Run], out: Path) -> str:
+    def work() -> str:
+        with mapping(caller().dask) as mapper:
+            run = build(progress=caller().progress, mapper=mapper, call=as_task)
+        create_markdown_artifact(markdown_summary(run), key="casemix-run", description=f"Run {run.id}")
+        return run.id
+
+    return withholding(work, partial(_leave_message, out))
+
+
+def _leave_message(out: Path, error: Exception) -> str:
+    """Nobody watches a worker's console, and its output may be collected with other logs."""
+    if caller().attended:
+        return ""
+    path = out / "failures" / f"{flow_run.id}.txt"
+    text = f"{error}\n" if isinstance(error, InputError) else "".join(traceback.format_exception(error))
+    try:
+        path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        path.touch(mode=0o600)
+        path.write_text(text, encoding="utf-8")
+    except OSError as problem:
+        return f" It could not be written to {path}: {problem.strerror}."
+    return f" It is in {path}."

@@ -1,0 +1,38 @@
+"""What a command hands a flow other than through its parameters, which Prefect stores."""
+
+import os
+from collections.abc import Callable
+from contextvars import ContextVar
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from casemix.flows.cluster import VARIABLE, checked_dask
+from casemix.flows.privacy import disclosing
+from casemix.progress import Progress
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Caller:
+    """`dask` is no parameter: the right to start a run is not the right to send its data elsewhere."""
+
+    progress: Progress
+    dask: str | None
+    attended: bool = True
+
+    def call(self, flow: Callable[..., T], *arguments: Any) -> T:
+        token = _current.set(self)
+        try:
+            with disclosing():
+                return flow(*arguments)
+        finally:
+            _current.reset(token)
+
+
+_current: ContextVar[Caller | None] = ContextVar("caller", default=None)
+
+
+def caller() -> Caller:
+    """The command that called this flow or, under a worker, what its environment says."""
+    return _current.get() or Caller(Progress(), checked_dask(os.environ.get(VARIABLE)), attended=False)

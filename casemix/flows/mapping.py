@@ -1,0 +1,106 @@
+"""Batches as mapped Prefect tasks, on this machine's threads or on a Dask cluster."""
+
+import logging
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+import scipy.linalg  # noqa: F401  (loads the second BLAS, so that a worker can limit its threads)
+from prefect import task
+from prefect.task_runners import ThreadPoolTaskRunner
+from threadpoolctl import threadpool_limits
+
+from casemix.errors import InputError, import_extra, listing
+from casemix.flows.privacy import PRIVATE_TASK, Parcel, disclosing, withholding
+from casemix.methods.parallel import Mapper, thread_count
+from casemix.store.environment import code_digest, dependencies
+
+ARITHMETIC = ("numpy", "scipy", "numba", "pandas", "cvxpy", "clarabel")
+WAIT_SECONDS = 60
+
+
+def _software() -> dict[str, str | None]:
+    return {"casemix": code_digest()} | {name: dependencies().get(name) for name in ARITHMETIC}
+
+
+def _work(common: Parcel, batch: Parcel) -> Parcel:
+    function, shared, expected = common.content
+    if expected is not None:
+        # The manifest names one set of versions, which must be true of every number in the run.
+        if differing := [name for name, version in _software().items() if expected[name] != version]:
+            raise InputError(
+                f"A Dask worker has another {listing(differing)}. Install the same on all machines."
+            )
+        # Not restored afterwards, as the worker's other threads may be in the middle of a batch.
+        threadpool_limits(1, "blas")
+    return Parcel(function(shared, batch.content))
+
+
+@task(name="batch", **PRIVATE_TASK)
+def _batch(common: Parcel, batch: Parcel) -> Parcel:
+    return withholding(lambda: _work(common, batch))
+
+
+def _map(
+    runner: Any, remote: bool, function: Callable[[Any, Any], Any], shared: Any, batches: Sequence[Any]
+) -> list[Any]:
+    common = Parcel((function, shared, _software() if remote else None))
+    if remote and batches:
+        # Sent once, rather than with each batch.
+        common = runner.client.scatter(common, hash=False, direct=False)
+    named = _batch.with_options(name=getattr(function, "__name__", "batch").strip("_"))
+    futures = [runner.submit(named, {"common": common, "batch": Parcel(batch)}) for batch in batches]
+    try:
+        with disclosing():
+            return [future.result().take() for future in futures]
+    except BaseException as error:
+        for future in futures:
+            future.wrapped_future.cancel()
+        if remote and type(error).__name__.endswith("CancelledError"):
+            raise ConnectionError("The Dask cluster lost a batch's data.") from None
+        raise
+
+
+@contextmanager
+def mapping(dask: str | None) -> Iterator[Mapper]:
+    """`dask` is a scheduler's address, a number of worker processes to start here, or None for threads."""
+    with threadpool_limits(1, "blas"), _threads() if dask is None else _cluster(dask) as runner:
+        yield partial(_map, runner, dask is not None)
+
+
+@contextmanager
+def _threads() -> Iterator[Any]:
+    runner = ThreadPoolTaskRunner(max_workers=thread_count()).__enter__()
+    yield runner
+    # Not after an error or Ctrl-C, which should not wait for the batches that are under way.
+    runner.__exit__(None, None, None)
+
+
+@contextmanager
+def _cluster(dask: str) -> Iterator[Any]:
+    runner_type = import_extra("prefect_dask", "dask", "A Dask cluster").DaskTaskRunner
+    if dask.isdecimal():
+        local = {
+            "n_workers": int(dask),
+            "threads_per_worker": 1,
+            "host": "127.0.0.1",
+            "dashboard_address": None,
+            "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0", "dashboard": False},
+            "silence_logs": logging.CRITICAL,
+            # With a limit, workers would spill patients' rows to a temporary folder.
+            "memory_limit": None,
+            "env": {"PREFECT_LOGGING_LEVEL": "CRITICAL"},
+        }
+        runner = runner_type(cluster_kwargs=local)
+    else:
+        runner = runner_type(address=dask)
+    with runner:
+        try:
+            runner.client.wait_for_workers(1, timeout=WAIT_SECONDS)
+        except (OSError, ValueError) as error:
+            raise InputError(
+                f"Cannot use the Dask cluster at {dask} ({str(error).splitlines()[0]}). "
+                "Start its scheduler and a worker, or leave out --dask and CASEMIX_DASK."
+            ) from None
+        yield runner

@@ -1,0 +1,1 @@
+"""Sealed runs, described and compared in words."""

@@ -1,0 +1,64 @@
+"""What went into a run."""
+
+import re
+
+from casemix.errors import InputError, count
+from casemix.store.runs import REPORT, Run
+
+
+def one_line(run: Run) -> str:
+    try:
+        manifest = run.manifest
+    except InputError as error:
+        return f"{run.id}  {error}"
+    repeats = f"  (rerun of {manifest['rerun_of']['run_id']})" if manifest["rerun_of"] else ""
+    period, title = manifest["period"] or "-", manifest["study"]["title"]
+    return f"{run.id}  {manifest['created']}  {period:<4}  {title}{repeats}"
+
+
+def describe(run: Run) -> list[str]:
+    manifest = run.manifest
+    lines = [manifest["study"]["title"], *(f"{name}: {value}" for name, value in run.facts.items())]
+    lines += [
+        f"Made: {manifest['created']} by {manifest['user']} on {manifest['host']}",
+        f"Software: casemix {manifest['casemix']}, Python {manifest['platform']['python']}, "
+        f"solver {manifest['solver']}, seed {manifest['seed']}",
+        "Inputs:",
+    ]
+    lines += [
+        f"  {each['role']}: {each['path']}, {rows(each)}, SHA-256 {each['sha256']}"
+        for each in manifest["inputs"]
+    ]
+    lines.append("Stages:")
+    for stage in manifest["stages"]:
+        origin = f"  copied from {stage['reused_from']}" if stage["reused_from"] else ""
+        lines.append(f"  {stage['name']:<20} {stage['seconds']:7.1f} s{origin}")
+    return lines
+
+
+def rows(entry: dict) -> str:
+    return count(int(entry["rows"] or 0), "row")
+
+
+def markdown_summary(run: Run) -> str:
+    """For Prefect, which more people can read than may see results: totals, and no provider or note."""
+    facts = {**run.facts, "Report": str(run.folder / REPORT)}
+    lines = [f"# {_plain(run.manifest['study']['title'])}", ""]
+    lines += [f"- {name}: {_plain(value)}" for name, value in facts.items()]
+    lines += ["", "| Outcome | Patients | Providers | Flagged |", "|---|--:|--:|--:|"]
+    with run.open() as database:
+        for outcome in database.read("outcomes").to_dict("records"):
+            last = database.read("cohort_flow", outcome=outcome["outcome"]).iloc[-1]
+            flagged = "–"
+            if database.has("ranks"):
+                flags = database.read("ranks", outcome=outcome["outcome"], target="system")["flag"]
+                flagged = f"{(flags.fillna('') != '').sum():,}"
+            lines.append(
+                f"| {_plain(outcome['label'])} | {last['patients']:,} | {last['providers']:,} | {flagged} |"
+            )
+        warnings = database.read("notes", warning=True)["text"].nunique()
+    return "\n".join([*lines, "", f"The report has {count(warnings, 'warning')}."])
+
+
+def _plain(text: str) -> str:
+    return re.sub(r"([\\`*_\[\]<>|#!&~:@])", r"\\\1", " ".join(text.split()))
