@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
+import numpy as np
 import pandas as pd
 
 Kind = Literal["text", "provider", "count", "number", "percent", "points", "p"]
@@ -69,12 +70,25 @@ class Chart:
 
 
 @dataclass(frozen=True)
+class CaseMix:
+    """columns  a row a column: label, share (is it an indicator), mean, sd, and target in standard deviations
+    own      (providers, columns) its patients' mean less the cohort's, in hundredths of a standard deviation
+    after    (providers, columns) its weighted mean less the target's, likewise; NaN where it has no weights
+    """
+
+    columns: pd.DataFrame
+    own: np.ndarray
+    after: np.ndarray
+    omitted: int
+
+
+@dataclass(frozen=True)
 class Profiles:
-    """The chosen provider's card. `facts` has a row a provider; `case_mix` a row a provider and column."""
+    """The chosen provider's card. `facts` has a row a provider."""
 
     facts: pd.DataFrame
     fields: Sequence[Field]
-    case_mix: pd.DataFrame | None
+    case_mix: CaseMix | None
 
 
 Block = Text | Bullets | Answers | Table | Chart | Profiles

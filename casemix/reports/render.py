@@ -3,7 +3,6 @@
 import base64
 import hashlib
 from collections.abc import Sequence
-from functools import cache
 from importlib import resources
 from typing import Any
 
@@ -12,14 +11,15 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
 from casemix import __version__
-from casemix.reports.blocks import Block, Chart, Field, Profiles, Section, Table
+from casemix.reports.blocks import Block, CaseMix, Chart, Field, Profiles, Section, Table
+from casemix.reports.chart_library import chart_library
 from casemix.reports.charts import specification
 from casemix.reports.embedding import Embedded
 from casemix.reports.formats import cells
 from casemix.reports.results import Results
 from casemix.reports.sections import all_sections
 
-PAGE_ROWS = 25
+PAGE_ROWS = 20
 SCRIPTS = ("data.js", "tables.js", "charts.js", "profile.js", "controls.js")
 
 templates = Environment(
@@ -35,21 +35,13 @@ def asset(name: str) -> Markup:
     return Markup(resources.files("casemix.reports").joinpath("templates", name).read_text(encoding="utf-8"))
 
 
-@cache
-def chart_library() -> Markup:
-    import vl_convert
-
-    bundle = vl_convert.javascript_bundle()  # type: ignore[call-arg]  # its stub lacks the default
-    return Markup(bundle.replace("</script", "<\\/script"))
-
-
 def render_report(results: Results, sections: Sequence[Section] | None = None) -> str:
     embedded = Embedded()
     shown = [
         {"section": section, "blocks": [_view(block, embedded) for block in section.blocks]}
         for section in (all_sections(results) if sections is None else sections)
     ]
-    scripts = [chart_library(), Markup("\n").join(map(asset, SCRIPTS))]
+    scripts = [Markup(chart_library()), Markup("\n").join(map(asset, SCRIPTS))]
     hashes = [base64.b64encode(hashlib.sha256(script.encode()).digest()).decode() for script in scripts]
     providers = results.table("estimates")["provider"].unique() if results.has("estimates") else []
     return templates.get_template("report.html").render(
@@ -101,14 +93,8 @@ def _table(table: Table, embedded: Embedded) -> dict[str, Any]:
     return {"fields": fields, "rows": rows[:PAGE_ROWS], "total": len(rows), "held": sum(held), "item": item}
 
 
-def _case_mix(frame: pd.DataFrame, embedded: Embedded) -> list[dict[str, Any]]:
-    """A column's entry holds one value a provider, so that no name is repeated."""
+def _case_mix(mix: CaseMix, embedded: Embedded) -> list[dict[str, Any]]:
     return [
-        {
-            "label": label,
-            "share": bool(rows["share"].iloc[0]),
-            "target": float(rows["target_mean"].iloc[0]),
-            **{name: embedded.column(rows[name].to_numpy()) for name in ("mean_before", "before", "after")},
-        }
-        for label, rows in frame.groupby("column", sort=False)
+        {**column, "own": embedded.column(mix.own[:, k]), "after": embedded.column(mix.after[:, k])}
+        for k, column in enumerate(mix.columns.to_dict("records"))
     ]

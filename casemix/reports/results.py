@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
-from typing import Self
+from functools import cached_property
+from typing import Any, Self
 
 import pandas as pd
 
@@ -47,7 +48,7 @@ class Results:
     names: Collection[str]
     load: Callable[[str], pd.DataFrame]
     public: bool = False
-    _loaded: dict[str, pd.DataFrame] = field(default_factory=dict, init=False, repr=False)
+    memo: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
     def of(cls, database: Database, study: Study, facts: Mapping[str, str]) -> Self:
@@ -62,14 +63,14 @@ class Results:
 
     def table(self, name: str, /, **equal: object) -> pd.DataFrame:
         """The rows whose columns have the given values; None matches a missing one."""
-        if name not in self._loaded:
-            self._loaded[name] = self.load(name)
-        frame = self._loaded[name]
+        if (key := ("table", name)) not in self.memo:
+            self.memo[key] = self.load(name)
+        frame = self.memo[key]
         for column, value in equal.items():
             frame = frame[frame[column].isna() if value is None else frame[column] == value]
         return frame.reset_index(drop=True)
 
-    @property
+    @cached_property
     def measures(self) -> list[Measure]:
         return [
             Measure(
@@ -78,7 +79,7 @@ class Results:
             for row in self.table("outcomes").to_dict("records")
         ]
 
-    @property
+    @cached_property
     def targets(self) -> dict[str, str]:
         """Each target's name and label."""
         if not self.has("estimates"):

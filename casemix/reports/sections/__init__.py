@@ -3,21 +3,44 @@
 Each module has `sections(results)`, which yields none if its tables are absent.
 """
 
+from altair.utils.schemapi import debug_mode
+
 from casemix.reports.blocks import Section
 from casemix.reports.results import Results
 from casemix.reports.sections import (
+    balance,
+    cohort,
     comparison,
     decomposition,
+    findings,
     funnel,
     linkage,
+    methods,
+    providers,
     subgroups,
     targets,
     trend,
     variation,
 )
 
-ORDER = (funnel, targets, trend, variation, decomposition, subgroups, comparison, linkage)
+ORDER = (
+    findings,
+    providers,
+    funnel,
+    targets,
+    trend,
+    variation,
+    decomposition,
+    subgroups,
+    balance,
+    comparison,
+    cohort,
+    linkage,
+    methods,
+)
 
 
 def all_sections(results: Results) -> list[Section]:
-    return [section for module in ORDER for section in module.sections(results)]
+    # Altair would check each part of each chart as it is made. The tests check whole charts instead.
+    with debug_mode(False):
+        return [section for module in ORDER for section in module.sections(results)]

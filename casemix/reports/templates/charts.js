@@ -1,13 +1,15 @@
 // Charts are drawn when their section is first shown, one at a time, so that the page answers meanwhile.
 const charts = new Map();
 const MANY_MARKS = 2000;
+const ERRORS_ONLY = 1;
 let drawing = Promise.resolve();
 
 async function drawChart(root) {
   const { spec, data } = embedded.items[root.dataset.chart];
   const datasets = Object.fromEntries(Object.entries(data).map(([name, frame]) => [name, records(frame)]));
   const many = Object.values(datasets).some((rows) => rows.length > MANY_MARKS);
-  const options = { actions: false, mode: "vega-lite", renderer: many ? "canvas" : "svg" };
+  // Vega would warn of every layer that is empty until a provider is chosen.
+  const options = { actions: false, mode: "vega-lite", renderer: many ? "canvas" : "svg", logLevel: ERRORS_ONLY };
   const { view } = await vegaEmbed(root, { ...spec, datasets }, options);
   view.addEventListener("click", (_, mark) => providerNames.has(mark?.datum?.provider) && choose(mark.datum.provider));
   charts.set(root, view);

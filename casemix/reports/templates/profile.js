@@ -8,12 +8,16 @@ function plainTable(headers, rows) {
 }
 
 function caseMixTable(entries, row) {
-  const hundredths = (value) => (value === null ? "–" : (value / 100).toFixed(2).replace("-", "−"));
+  const gap = (value) => (value === null ? "–" : (Math.round(value) / 100 + 0).toFixed(2).replace("-", "−"));
   const rows = entries.map((entry) => {
-    const mean = (value) =>
-      entry.share ? `${Math.round(100 * value)}%` : value.toLocaleString("en", { maximumSignificantDigits: 3 });
-    const [own, before, after] = [entry.mean_before, entry.before, entry.after].map((index) => column(index)[row]);
-    return [entry.label, mean(own), mean(entry.target), hundredths(before), hundredths(after)];
+    const inUnits = (standardised) => {
+      const value = entry.mean + standardised * entry.sd;
+      if (entry.share) return `${Math.abs(Math.round(100 * value))}%`;
+      const digits = Math.min(20, Math.max(0, 1 - Math.floor(Math.log10(entry.sd * 2))));
+      return value.toLocaleString("en", { maximumFractionDigits: digits });
+    };
+    const [own, after] = [column(entry.own)[row], column(entry.after)[row]];
+    return [entry.label, inUnits(own / 100), inUnits(entry.target), gap(own - 100 * entry.target), gap(after)];
   });
   return [
     element("h3", {}, "Its case mix against the target"),
@@ -36,7 +40,7 @@ function drawProfiles() {
     const known = facts.map(([label, index]) => [label, column(index)[row]]).filter(([, text]) => text !== "");
     const list = known.map(([label, text]) => element("div", {}, element("dt", {}, label), element("dd", {}, text)));
     root.replaceChildren(
-      element("h3", { className: "name" }, state.provider),
+      element("h3", { className: "name" }, `Provider ${state.provider}`),
       element("dl", { className: "facts" }, ...list),
       ...(caseMix?.length ? caseMixTable(caseMix, row) : []),
     );
