@@ -1,26 +1,121 @@
-"""Commands that take results out of a run."""
+"""Commands that take results out of a run. They never write inside its folder."""
 
 import sys
+from enum import StrEnum
+from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from casemix.cli.arguments import DEFAULT_OUT, Out, RunId
+from casemix.errors import InputError, count
+
+Public = Annotated[
+    bool, typer.Option("--public", help="Withhold all that could reveal a small count of patients.")
+]
+Threshold = Annotated[
+    int | None,
+    typer.Option(
+        min=3, metavar="N", help="With --public, the smallest count shown. Default: the study's, or 11."
+    ),
+]
+Pseudonyms = Annotated[
+    bool, typer.Option("--pseudonyms", help="With --public, replace providers' names by codes.")
+]
+
+
+class Format(StrEnum):
+    csv = "csv"
+    parquet = "parquet"
+    xlsx = "xlsx"
+
+
+def report(
+    out: Out = DEFAULT_OUT,
+    run: RunId = None,
+    provider: Annotated[
+        list[str] | None,
+        typer.Option(metavar="ID", help="Write this provider's feedback sheet. May be repeated."),
+    ] = None,
+    all_providers: Annotated[
+        bool, typer.Option("--all-providers", help="Write every provider's sheet.")
+    ] = False,
+    public: Public = False,
+    threshold: Threshold = None,
+    pseudonyms: Pseudonyms = False,
+    to: Annotated[
+        Path | None,
+        typer.Option(metavar="PATH", help="The file, or for sheets the folder. Default: under --out."),
+    ] = None,
+) -> None:
+    """Write a run's report, its public version, or feedback sheets, and print their paths."""
+    from casemix.tasks.publishing import Audience, publication
+
+    if provider and all_providers:
+        raise InputError("Give --provider or --all-providers, not both.")
+    with publication(out, run, Audience(public, threshold, pseudonyms)) as source:
+        paths = source.sheets(provider, to) if provider or all_providers else [source.report(to)]
+    print(*paths, sep="\n")
 
 
 def export(
-    table: Annotated[
-        str, typer.Argument(metavar="TABLE", help="For example estimates, balance or exclusions.")
-    ],
+    tables: Annotated[
+        list[str] | None,
+        typer.Argument(
+            metavar="TABLE", help="Such as estimates. A workbook takes several, or none for all results."
+        ),
+    ] = None,
     out: Out = DEFAULT_OUT,
     run: RunId = None,
+    format: Annotated[Format | None, typer.Option(help="Default: by the ending of --to, or csv.")] = None,
+    to: Annotated[Path | None, typer.Option(metavar="FILE", help="Write to this file.")] = None,
+    public: Public = False,
+    threshold: Threshold = None,
+    pseudonyms: Pseudonyms = False,
+    verbatim: Annotated[
+        bool, typer.Option("--verbatim", help="CSV for programs: put no apostrophe before text such as =1+1.")
+    ] = False,
 ) -> None:
-    """Write one of a run's tables as CSV on standard output."""
-    from casemix.store.runs import find_run
+    """Write a run's table as CSV on standard output, or as Parquet or an Excel workbook."""
+    from casemix.tasks.publishing import Audience, publication
 
-    with find_run(out, run).open() as database:
-        database.require(table)
-        database.read(table).to_csv(sys.stdout, index=False, lineterminator="\n")
+    kind = _format(format, to)
+    with publication(out, run, Audience(public, threshold, pseudonyms)) as source:
+        if kind == Format.xlsx:
+            path, skipped = source.workbook(tables or [], to)
+            if skipped:
+                print(
+                    f"Left out unless named, being long or about patients: {', '.join(skipped)}.",
+                    file=sys.stderr,
+                )
+            print(path)
+        elif not tables or len(tables) > 1:
+            raise InputError(
+                f"Name one table, or use --format xlsx. There are: {', '.join(source.results.names)}."
+            )
+        elif kind == Format.parquet:
+            print(source.parquet(tables[0], to))
+        else:
+            if guarded := source.csv(tables[0], to, verbatim):
+                cells = count(guarded, "cell")
+                print(
+                    f"An apostrophe keeps {cells} from being read as a formula; see --verbatim.",
+                    file=sys.stderr,
+                )
+            if to:
+                print(to)
 
 
-COMMANDS = (export,)
+def _format(asked: Format | None, to: Path | None) -> Format:
+    ending = to.suffix.lower().removeprefix(".") if to else "csv"
+    implied = Format(ending) if ending in Format.__members__ else None
+    if asked and to and implied and asked != implied:
+        raise InputError(f"--format is {asked}, but {to} ends in .{ending}. Change one of them.")
+    if (kind := asked or implied) is None:
+        raise InputError(
+            f"Cannot tell the format from {to}. End it in .csv, .parquet or .xlsx, or give --format."
+        )
+    return kind
+
+
+COMMANDS = (report, export)

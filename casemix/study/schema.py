@@ -5,6 +5,7 @@ from typing import Self
 from pydantic import Field, model_validator
 
 from casemix.study.decomposition import DecompositionTables
+from casemix.study.disclosure import DisclosureTables
 from casemix.study.intake import IntakeTables
 from casemix.study.operations import OperationsTables
 from casemix.study.standardization import StandardizationTables
@@ -13,6 +14,7 @@ from casemix.study.variation import VariationTables
 
 
 class Study(
+    DisclosureTables,
     OperationsTables,
     SubgroupsTables,
     DecompositionTables,

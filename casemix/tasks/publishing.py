@@ -1,0 +1,162 @@
+"""Write a finished run's reports and tables for an audience."""
+
+import io
+import sys
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import pyarrow as pa
+
+from casemix.errors import InputError, suggest
+from casemix.reports import exports, pseudonyms
+from casemix.reports.disclosure import release
+from casemix.reports.results import Results
+from casemix.store.database import Database, quoted
+from casemix.store.runs import find_run
+
+# A workbook of all results leaves out longer tables, which are for programs.
+LONG_TABLE = 50_000
+
+
+@dataclass(frozen=True)
+class Audience:
+    public: bool = False
+    threshold: int | None = None
+    pseudonyms: bool = False
+
+    def __post_init__(self) -> None:
+        if not self.public and (self.threshold is not None or self.pseudonyms):
+            raise InputError("--threshold and --pseudonyms apply only with --public. Add it, or remove them.")
+
+    @property
+    def name(self) -> str:
+        return "pseudonymous" if self.pseudonyms else "public" if self.public else "internal"
+
+
+@dataclass(frozen=True)
+class Publication:
+    """`folder` is where files go unless told otherwise; `codes` are the pseudonyms in use."""
+
+    results: Results
+    database: Database
+    out: Path
+    folder: Path
+    codes: dict[str, str] = field(default_factory=dict)
+
+    def report(self, to: Path | None) -> Path:
+        # The chart library takes a second to import, which an export need not wait for.
+        from casemix.reports.render import render_report
+
+        return self._write_text(to or self.folder / "report.html", render_report(self.results))
+
+    def sheets(self, providers: Sequence[str] | None, to: Path | None) -> list[Path]:
+        from casemix.reports.feedback import Sheets, file_names
+
+        sheets = Sheets(self.results)
+        asked = [found for name in providers or [] for found in sheets.find(self.codes.get(name, name))]
+        names, folder = file_names(sheets.providers), to or self.folder / "providers"
+        return [
+            self._write_text(folder / names[name], sheets.render(name)) for name in asked or sheets.providers
+        ]
+
+    def csv(self, table: str, to: Path | None, verbatim: bool) -> int:
+        rows = self._read(table)
+        if to is None:
+            if isinstance(sys.stdout, io.TextIOWrapper):
+                sys.stdout.reconfigure(encoding="utf-8", newline="")
+            return exports.write_csv(rows, sys.stdout, verbatim)
+        # Without a byte-order mark, Excel garbles accents.
+        encoding = "utf-8" if verbatim else "utf-8-sig"
+        with self.writing(to) as path, path.open("w", encoding=encoding, newline="") as file:
+            return exports.write_csv(rows, file, verbatim)
+
+    def parquet(self, table: str, to: Path | None) -> Path:
+        rows, to = self._read(table), to or self.folder / f"{table}.parquet"
+        with self.writing(to) as path:
+            exports.write_parquet(rows, path)
+        return to
+
+    def workbook(self, tables: Sequence[str], to: Path | None) -> tuple[Path, list[str]]:
+        """The file, and the tables that were left out."""
+        skipped = [] if tables else [name for name in self.results.names if not self._for_reading(name)]
+        chosen = list(dict.fromkeys(tables)) or [name for name in self.results.names if name not in skipped]
+        if not tables:
+            chosen.sort(key=lambda name: name != "estimates")
+        for name in chosen:
+            self._require(name)
+        to = to or self.folder / f"{chosen[0] if len(chosen) == 1 else 'results'}.xlsx"
+        with self.writing(to) as path:
+            exports.write_workbook(chosen, self._read, path)
+        return to, skipped
+
+    def _for_reading(self, table: str) -> bool:
+        if self.results.public:
+            return True
+        rows = self.database.connection.sql(f"FROM {quoted(table)}")
+        about_patients = {"row", "patient"} & set(rows.columns)
+        return not about_patients and len(rows) <= LONG_TABLE
+
+    def _require(self, table: str) -> None:
+        if not self.results.has(table):
+            names = self.results.names
+            if self.database.has(table):
+                raise InputError(
+                    f"Table {table!r} is not for release. The public tables are: {', '.join(names)}."
+                )
+            raise InputError(
+                f"This run has no table {table!r}.{suggest(table, names)} It has: {', '.join(names)}."
+            )
+
+    def _read(self, table: str) -> pa.RecordBatchReader:
+        self._require(table)
+        if self.results.public:
+            plain = pa.Table.from_pandas(self.results.table(table), preserve_index=False)
+            return plain.replace_schema_metadata().to_reader()
+        return pa.RecordBatchReader.from_stream(self.database.connection.sql(f"FROM {quoted(table)}"))
+
+    def _write_text(self, to: Path, text: str) -> Path:
+        with self.writing(to) as path:
+            path.write_text(text, encoding="utf-8", newline="")
+        return to
+
+    @contextmanager
+    def writing(self, to: Path, private: bool = False) -> Iterator[Path]:
+        """A file that takes its name only once it is whole. Unless public, only its owner can read it."""
+        if to.resolve().is_relative_to((self.out / "runs").resolve()):
+            raise InputError(f"{to} is inside the runs, which are never changed. Choose another place.")
+        try:
+            to.parent.mkdir(parents=True, exist_ok=True)
+            with tempfile.TemporaryDirectory(dir=to.parent, prefix=".writing-") as folder:
+                yield (path := Path(folder, to.name))
+                if private or not self.results.public:
+                    path.chmod(0o600)
+                path.replace(to)
+        except OSError as error:
+            raise InputError(f"Cannot write {to}: {error.strerror or error}.") from None
+
+
+@contextmanager
+def publication(out: Path, run_id: str | None, audience: Audience) -> Iterator[Publication]:
+    run = find_run(out, run_id)
+    with run.open() as database:
+        results, codes = Results.of_run(run, database), {}
+        if audience.public:
+            results = release(results, audience.threshold or results.study.disclosure.threshold)
+        if audience.pseudonyms and results.has("estimates"):
+            codes = pseudonyms.codes(
+                results.table("estimates")["provider"].unique(), pseudonyms.secret_key(out)
+            )
+            results = pseudonyms.pseudonymous(results, codes)
+        source = Publication(results, database, out, out / "published" / run.id / audience.name, codes)
+        if codes:
+            _write_codes(source, out / "published" / run.id / "internal" / "pseudonyms.csv")
+        yield source
+
+
+def _write_codes(source: Publication, to: Path) -> None:
+    table = pa.table({"provider": list(source.codes), "code": list(source.codes.values())})
+    with source.writing(to, private=True) as path, path.open("w", encoding="utf-8-sig", newline="") as file:
+        exports.write_csv(table.to_reader(), file)
