@@ -66,7 +66,9 @@ def _evaluate(sample: Sample, outcome: OutcomeFit, x: np.ndarray) -> Estimate:
     model = outcome.model
     terms = patient_terms(model.means, assignment, x)
     plug_in, added = totals(terms, model.residual), added_by_noise(sample, assignment, model, outcome.noise)
-    unbiased = corrected(sample, plug_in, lost_to_shrinkage(added) if isinstance(outcome, MixedFit) else added)
+    unbiased = corrected(
+        sample, plug_in, lost_to_shrinkage(added) if isinstance(outcome, MixedFit) else added
+    )
     if not sample.binary:
         # The paper takes the variance of the residuals, with no allowance for what was fitted.
         fitted = model.levels[sample.group, sample.provider] + sample.x @ model.slopes

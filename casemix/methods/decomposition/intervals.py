@@ -21,7 +21,7 @@ from casemix.methods.decomposition.trees import TreeFit
 from casemix.methods.parallel import Mapper, batches_of, generator
 
 # A draw is only a deviation from the estimate, so a few hundred case mixes measure it well enough.
-DRAW_PREDICTIONS = 500_000
+DRAW_PREDICTIONS = 200_000
 STREAM = (5, 0)
 
 Sampler = Callable[[np.random.Generator], np.ndarray]

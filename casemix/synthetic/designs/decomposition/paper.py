@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -31,7 +32,7 @@ INTERACTIONS = [
     [0, -1.4, 1.5, -1.6, -0.3, -1.4, 1.3, -1.5, 1.6, -0.4],
 ]
 
-COLUMNS = {"provider": "provider", "group": "group", "outcome": "y", "numeric": ["x1", "x2"]}
+COLUMNS: dict[str, Any] = {"provider": "provider", "group": "group", "outcome": "y", "numeric": ["x1", "x2"]}
 
 
 @dataclass(frozen=True)
