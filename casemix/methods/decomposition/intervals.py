@@ -63,9 +63,9 @@ class Resample:
 
 
 def replicate(sampler: Sampler, found: Estimate, replicates: int, seed: int, mapper: Mapper) -> np.ndarray:
-    """(replicates, 8), centred on the corrected estimate."""
+    """(replicates, 8), with the corrected estimate as median: on the mean, skew would cut the top short."""
     draws = np.concatenate(mapper(_batch, (sampler, seed), batches_of(replicates)))
-    return draws - draws.mean(axis=0) + np.maximum(found.corrected, FLOOR)
+    return draws - np.median(draws, axis=0) + np.maximum(found.corrected, FLOOR)
 
 
 def summarize(draws: np.ndarray, values: np.ndarray, tests: np.ndarray, confidence: float) -> pd.DataFrame:

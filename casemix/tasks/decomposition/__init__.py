@@ -1,5 +1,41 @@
 """Where the variance of an outcome comes from."""
 
-from casemix.tasks.context import Stage
+from casemix.errors import InputError
+from casemix.methods.decomposition.analysis import analyse, prepare
+from casemix.tasks.context import Context, Stage
+from casemix.tasks.patients import analysed
 
-STAGES: tuple[Stage, ...] = ()
+
+def decompose(context: Context) -> None:
+    study = context.study
+    options, covariates = study.decomposition, study.covariates
+    assert options is not None
+    context.progress.expect(len(study.outcomes))
+    for outcome in study.outcomes:
+        patients = analysed(context, outcome)
+        try:
+            prepared = prepare(
+                patients.values,
+                patients.keys["provider"],
+                patients.outcome,
+                covariates.numeric,
+                covariates.categorical,
+                options.group,
+            )
+        except InputError as error:
+            raise InputError(f"[decomposition] of outcome {outcome!r}: {error}") from None
+        table, _, notes = analyse(prepared, options, study.seed, study.estimation.confidence, context.mapper)
+        context.database.append("decomposition", table, {"outcome": outcome, "model": options.model})
+        context.note(notes, outcome)
+        context.progress.advance()
+
+
+STAGES = (
+    Stage(
+        "decomposition",
+        "Decompose variance",
+        decompose,
+        ("decomposition", "seed"),
+        lambda study: study.decomposition is not None,
+    ),
+)
