@@ -131,7 +131,7 @@ def fit_provider_logistic(x: np.ndarray, y: np.ndarray, starts: np.ndarray) -> P
     offset = columns @ slopes
     if firth.any():
         outer = np.concatenate([[0], np.cumsum(sizes[firth])])
-        levels[firth] = _firth_levels(offset[~rows], events[firth], outer)
+        levels[firth] = firth_levels(offset[~rows], events[firth], outer)
     curvature = curvatures(on_patients(levels, starts) + offset, columns) + RIDGE
     information = provider_sums(curvature, starts)
     centres = provider_sums(curvature[:, None] * x, starts) / information[:, None]
@@ -186,7 +186,7 @@ def _block_newton(
     return found[:providers], found[providers:], converged
 
 
-def _firth_levels(offset: np.ndarray, events: np.ndarray, starts: np.ndarray) -> np.ndarray:
+def firth_levels(offset: np.ndarray, events: np.ndarray, starts: np.ndarray) -> np.ndarray:
     """Bisect the modified score Σ(y − p + h(½ − p)) of Firth (1993), where h is a patient's leverage."""
     low = -np.maximum.reduceat(offset, starts[:-1]) - 25
     high = -np.minimum.reduceat(offset, starts[:-1]) + 25

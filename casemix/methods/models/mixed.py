@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.polynomial.hermite_e import hermegauss
 from scipy.optimize import minimize
 
 from casemix.methods.models.design import Basis, covariance_root, orthonormal, provider_sums
@@ -97,6 +98,23 @@ class Mixed:
         `vary_covariance=False` holds them at their estimates.
         """
         return self.posterior.draw(rng, vary_covariance)
+
+    def intercept_errors(self, loadings: np.ndarray) -> np.ndarray:
+        """The root mean squared error of each provider's intercept effect + loadings[j] @ coefficients.
+
+        For a model with no random slopes. As in `draw`, it allows for error in the intercepts' variance.
+        """
+        posterior, total = self.posterior, np.zeros(len(loadings))
+        loadings = loadings @ posterior.fixed_back
+        for node, weight in zip(*hermegauss(9), strict=True):
+            given = posterior.sums.given(unpack(posterior.entries + node * posterior.spread[0]))
+            moved = (given.modes - posterior.given.modes)[:, 0]
+            moved += loadings @ (given.coefficients - posterior.given.coefficients)
+            shared = (((loadings - given.pull[:, 0]) @ covariance_root(given.information)) ** 2).sum(axis=1)
+            total += weight * (
+                moved**2 + posterior.sums.variance(given) * (given.root[:, 0, 0] ** 2 + shared)
+            )
+        return np.sqrt(total / np.sqrt(2 * np.pi))
 
 
 def fit_linear_mixed(
