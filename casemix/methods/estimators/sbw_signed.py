@@ -11,7 +11,8 @@ from casemix.methods.estimators.results import RELAXED, Advance, Weights
 from casemix.methods.options import Options
 from casemix.methods.targets import Target
 
-STRETCH = 1000.0
+# Any further, and rounding spoils the certificates of infeasibility.
+STRETCH = 100.0
 
 
 def weigh(cohort: Cohort, target: Target, options: Options, advance: Advance) -> Weights:
