@@ -1,0 +1,69 @@
+"""The conventional alternative to weighting: the hierarchical model of the Kenya paper's Appendix V."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+from scipy.special import expit, ndtr, ndtri
+
+from casemix.errors import InputError
+from casemix.methods.cohort import Cohort
+from casemix.methods.models.design import split_directions
+from casemix.methods.models.mixed import fit_linear_mixed, fit_logistic_mixed
+from casemix.methods.outcomes import Outcome
+from casemix.methods.targets import Target
+from casemix.methods.variation.characteristics import Contrast, Design, require_overlap
+from casemix.methods.variation.drivers import Drivers, differences
+
+
+def by_hierarchical_model(
+    design: Design, cohort: Cohort, compared: np.ndarray, target: Target, outcome: Outcome, confidence: float
+) -> Drivers:
+    """`compared` marks the cohort's providers that the design describes.
+
+    The posterior under flat priors is taken as normal about its mode, and carried over by the delta method.
+    """
+    rows, sizes = cohort.spread(compared), cohort.sizes[compared]
+    starts, y, own = np.concatenate([[0], sizes.cumsum()]), outcome.y[rows], design.x.shape[1]
+    x = np.hstack([np.repeat(design.x[:, 1:], sizes, axis=0), cohort.x[rows]])
+    gram = x.T @ x - np.outer(x.sum(axis=0), x.mean(axis=0))
+    if _rank(gram, len(x)) < own - 1 + _rank(gram[own - 1 :, own - 1 :], len(x)):
+        raise InputError(
+            "The hierarchical model has no answer: the patients' covariates determine a provider "
+            "characteristic. Remove it from one of the two lists."
+        )
+    if outcome.binary:
+        require_overlap(design, np.add.reduceat(y, starts[:-1]) / sizes, "hierarchical")
+    fit = (fit_logistic_mixed if outcome.binary else fit_linear_mixed)(x, y, starts)
+    if not fit.converged:
+        raise InputError("The hierarchical model did not converge. Use fewer characteristics or covariates.")
+    coefficients, covariance = fit.coefficients[:own], fit.covariance[:own, :own]
+    patients = target.means[None] if target.rows is None else cohort.x[target.rows]
+    mean_outcome = _averaged(patients @ fit.coefficients[own:]) if outcome.binary else _linear
+
+    def summary(contrast: Contrast) -> tuple[float, ...]:
+        difference, gradient = 0.0, np.zeros(own)
+        for sign, end in zip((-1, 1), design.ends(contrast), strict=True):
+            level = end @ coefficients + fit.modes[:, 0]
+            difference += sign * mean_outcome(level, 0).mean()
+            gradient += sign * mean_outcome(level, 1) @ end / len(end)
+        sd = np.sqrt(gradient @ covariance @ gradient)
+        reach = ndtri((1 + confidence) / 2) * sd
+        return difference, sd, difference - reach, difference + reach, ndtr(difference / sd)
+
+    return Drivers("hierarchical", differences(design, summary), float(np.sqrt(fit.effect_covariance[0, 0])))
+
+
+def _rank(gram: np.ndarray, patients: int) -> int:
+    return split_directions(gram, patients)[0].shape[1]
+
+
+def _linear(level: np.ndarray, derivative: int) -> np.ndarray:
+    return np.ones_like(level) if derivative else level
+
+
+def _averaged(risk: np.ndarray) -> Callable[[np.ndarray, int], np.ndarray]:
+    """The target's rate, or its derivative, at a provider's log-odds. A spline spares a pass a provider."""
+    levels = np.linspace(-25, 25, 201) - np.median(risk)
+    spline = CubicSpline(levels, [expit(level + risk).mean() for level in levels])
+    return lambda level, derivative: spline(np.clip(level, levels[0], levels[-1]), derivative)

@@ -1,0 +1,98 @@
+"""The distribution of Q when patients are shuffled among providers and the weights are solved again."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from casemix.errors import count
+from casemix.methods.cohort import Cohort
+from casemix.methods.notes import Note
+from casemix.methods.parallel import Mapper, batches_of, generator, in_process
+from casemix.methods.uncertainty.bootstrap import MIN_USABLE
+from casemix.methods.variation.refitting import Refit
+from casemix.methods.variation.spread import cochran, weighted_centre
+
+# Keeps these draws apart from the bootstrap's, which has the same seed.
+STREAM = (5,)
+
+
+@dataclass(frozen=True)
+class Permutations:
+    """Q(tau) under each tau: shuffles supply the noise, and normal draws the true differences.
+
+    se       (providers,) the observed standard errors
+    noise    (shuffles, providers) in standard errors from the shuffle's mean; 0 where there is no estimate
+    present  (shuffles, providers)
+    effects  (shuffles, providers) standard normal
+    """
+
+    se: np.ndarray
+    noise: np.ndarray
+    present: np.ndarray
+    effects: np.ndarray
+
+    @property
+    def q(self) -> np.ndarray:
+        return self._per_freedom((self.noise**2).sum(axis=1))
+
+    def p_value(self, q: float) -> float:
+        # Rare events make ties, which rounding must not break.
+        return float((1 + (self.q >= q * (1 - 1e-7)).sum()) / (1 + len(self.noise)))
+
+    def mean(self, tau: float) -> float:
+        return float(self._at(tau).mean())
+
+    def quantile(self, tau: float, share: float) -> float:
+        return float(np.quantile(self._at(tau), share, method="weibull"))
+
+    def _at(self, tau: float) -> np.ndarray:
+        values = self.se * self.noise + tau * self.effects
+        return self._per_freedom(cochran(values, self.present / (self.se**2 + tau**2)))
+
+    def _per_freedom(self, q: np.ndarray) -> np.ndarray:
+        """On the observed degrees of freedom, as a shuffle may leave some providers without an estimate."""
+        return q * (len(self.se) - 1) / (self.present.sum(axis=1) - 1)
+
+
+def permute(
+    refit: Refit, se: np.ndarray, shuffles: int, seed: int, mapper: Mapper = in_process
+) -> tuple[Permutations | None, list[Note]]:
+    """`se` has an entry for every provider of the cohort; those where it is NaN take no part in Q."""
+    # The solvers agree, and only the compiled one is fast enough.
+    refit = replace(refit, options=refit.options.model_copy(update={"solver": "newton"}))
+    patients, providers = content_order(refit.cohort, refit.outcome.y)
+    places = np.argsort(refit.cohort.spread(np.argsort(providers)), kind="stable")
+    compared = providers[np.isfinite(se[providers])]
+    shared = (refit, patients, places, compared, seed)
+    estimates, errors, effects = np.concatenate(mapper(_batch, shared, batches_of(shuffles)), axis=1)
+    present = np.isfinite(estimates) & (errors > 0)
+    usable = present.sum(axis=1) >= 2
+    notes = []
+    if not usable.all():
+        text = f"{count(int((~usable).sum()), 'shuffle')} of {shuffles:,} gave no Q, for want of estimates."
+        if usable.mean() < MIN_USABLE:
+            return None, [Note(f"{text} The chi-square reference is used instead.", warning=True)]
+        notes.append(Note(text))
+    present, estimates, errors = present[usable], estimates[usable], errors[usable]
+    estimates, errors = np.where(present, estimates, 0.0), np.where(present, errors, np.inf)
+    noise = (estimates - weighted_centre(estimates, errors**-2)) / errors
+    return Permutations(se[compared], noise, present, effects[usable]), notes
+
+
+def content_order(cohort: Cohort, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Orders of patients and of providers that no renaming, reordering or change of units disturbs."""
+    # Curved and lopsided, so that different rows hardly ever share a key.
+    keys = np.arctan(cohort.x + 0.3).sum(axis=1)
+    providers = np.lexsort([cohort.sums(y), cohort.sums(keys).round(6), cohort.sizes])
+    return np.lexsort([keys, y]), providers
+
+
+def _batch(shared: tuple[Refit, np.ndarray, np.ndarray, np.ndarray, int], batch: range) -> np.ndarray:
+    refit, patients, places, compared, seed = shared
+    found, rows = np.empty((3, len(batch), len(compared))), np.empty_like(patients)
+    for k, replicate in enumerate(batch):
+        rng = generator(seed, replicate, STREAM)
+        rows[places] = rng.permutation(patients)
+        estimate, se = refit(rows)
+        found[:, k] = estimate[compared], se[compared], rng.standard_normal(len(compared))
+    return found

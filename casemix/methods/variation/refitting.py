@@ -1,0 +1,76 @@
+"""Every provider's estimate and standard error after the patients have been dealt out afresh."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from casemix.methods.cohort import Cohort
+from casemix.methods.estimators import estimator
+from casemix.methods.estimators.linear import weighted_regression
+from casemix.methods.models.design import split_directions
+from casemix.methods.options import Options
+from casemix.methods.outcomes import Outcome
+from casemix.methods.targets import Target
+from casemix.methods.uncertainty.pooled import MIN_FREEDOM
+from casemix.methods.variation.compiled import deal, moments
+
+
+@dataclass(frozen=True)
+class Refit:
+    cohort: Cohort
+    target: Target
+    outcome: Outcome
+    options: Options
+
+    def __call__(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Patient rows[i] takes place i. Null cases are found again, as they would be for such data."""
+        old = self.cohort
+        x, fixed = np.empty(old.x.shape), np.empty(old.fixed.shape)
+        deal(old.x, rows, old.starts, x, fixed)
+        cohort = replace(old, positions=old.positions[rows], coded=replace(old.coded, x=x), fixed=fixed)
+        target = (
+            self.target if self.target.rows is None else replace(self.target, rows=self.target.rows[rows])
+        )
+        outcome, method = self.outcome.take(rows), estimator(self.options.method)
+        weights = method.weigh(cohort, target, self.options, lambda done: None)
+        if method.fit is weighted_regression and (
+            found := _from_moments(cohort, target, weights.values, outcome.y, self._rank)
+        ):
+            return found
+        fit = method.fit(cohort, target, weights, outcome, self.options)
+        return fit.estimate, fit.se
+
+    @cached_property
+    def _rank(self) -> int:
+        x = self.cohort.x
+        return split_directions(x.T @ x, len(x))[0].shape[1]
+
+
+def _from_moments(
+    cohort: Cohort, target: Target, w: np.ndarray, y: np.ndarray, rank: int
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """What `weighted_regression` gives, from one pass over the patients. None in the cases that need more."""
+    k, own = cohort.x.shape[1], cohort.sums(w * w)
+    if np.isnan(own).any():
+        return None
+    means, leaning = np.zeros((2, len(cohort.providers), k + 1))
+    grams = np.zeros((4, k + 1, k + 1))
+    moments(cohort.x, y, w, cohort.starts, means, leaning, grams)
+    by_weight, by_square, by_influence, by_both = grams
+    root, _ = split_directions(by_weight[:k, :k], len(y))
+    if root.shape[1] < rank:
+        return None
+    inverse = root @ root.T
+    slopes = inverse @ by_weight[:k, k]
+    outer = inverse @ by_square[:k, :k] @ inverse
+    shared = cohort.sizes[:, None] * leaning[:, :k] @ inverse
+    spent = 2 * ((inverse * by_both[:k, :k]).sum() - (shared * leaning[:, :k]).sum(axis=1) @ own**-2)
+    freedom = np.maximum(1 / own - 1, 0).sum() - spent + (by_influence[:k, :k] * outer).sum()
+    residual = np.append(-slopes, 1.0)
+    squares = residual @ by_influence @ residual
+    if freedom < MIN_FREEDOM or squares <= 1e-8 * by_influence[k, k]:
+        return None
+    gaps = means[:, :k] - target.means
+    total = own + ((gaps @ outer - 2 * shared) * gaps).sum(axis=1)
+    return means[:, k] - gaps @ slopes, np.sqrt(squares / freedom * np.maximum(total, 0))
