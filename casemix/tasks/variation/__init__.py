@@ -1,5 +1,5 @@
 """Whether providers really differ, and what goes with it."""
 
-from casemix.tasks.context import Stage
+from casemix.tasks.variation import drivers, heterogeneity, weighting
 
-STAGES: tuple[Stage, ...] = ()
+STAGES = (heterogeneity.STAGE, drivers.STAGE, weighting.STAGE)
