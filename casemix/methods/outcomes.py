@@ -9,7 +9,7 @@ import pandas as pd
 
 from casemix.errors import InputError, listing
 from casemix.methods.frames import numbers
-from casemix.methods.text import factorize, label
+from casemix.methods.text import factorize, folded, label
 
 YES = frozenset({"1", "yes", "y", "true", "t"})
 NO = frozenset({"0", "no", "n", "false", "f"})
@@ -28,7 +28,7 @@ class Outcome:
 
 def token(value: Any) -> str:
     """One spelling for a code, so that Yes, " yes" and YES, or 9 and 9.0, are equal."""
-    text = label(value).strip().casefold()
+    text = folded(label(value))
     try:
         return label(float(text))
     except ValueError:
@@ -66,6 +66,23 @@ def code_outcome(values: pd.Series, event: Any = None, missing: Iterable[Any] = 
     else:
         return Outcome(numbers(spelt), False)
     return Outcome(np.where(spelt.isna(), np.nan, spelt.isin(events)), True)
+
+
+def alive_after(
+    start: np.ndarray, days: int, death: np.ndarray, last_seen: np.ndarray | None, end: np.datetime64 | None
+) -> np.ndarray:
+    """1 if alive at the end of day `days` after `start`, 0 if dead by then, and NaN if that is not known.
+
+    `last_seen` is when each patient was last known alive. Deaths are complete up to `end`. A patient whose
+    day falls after `end` is unknown even if dead: to keep only the deaths among them would lower survival.
+    """
+    day = start + np.timedelta64(days, "D")
+    known = ~np.isnat(day)
+    if last_seen is not None:
+        known &= ~np.isnat(death) | (last_seen >= day)
+    if end is not None:
+        known &= day <= end
+    return np.where(known, ~(death <= day), np.nan)
 
 
 def require_variation(y: np.ndarray, name: str) -> None:

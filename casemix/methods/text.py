@@ -1,6 +1,7 @@
 """Identifiers and levels are text, whatever type they arrive in."""
 
 import re
+import unicodedata
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,11 @@ def label(value: Any) -> str:
     if isinstance(value, float | np.floating) and float(value).is_integer():
         return str(int(value))
     return str(value)
+
+
+def folded(text: str) -> str:
+    """The form in which names and levels are compared: without letter case or stray spaces."""
+    return " ".join(unicodedata.normalize("NFC", text).casefold().split())
 
 
 def natural(text: str) -> tuple[list[Any], str]:

@@ -1,1 +1,1 @@
-"""Users' files to tables."""
+"""Users' files to tables of text, and that text to identifiers, levels, numbers and dates."""

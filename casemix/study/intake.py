@@ -1,23 +1,17 @@
 """The tables that say where patients come from and who is analysed."""
 
 from collections.abc import Iterator
-from typing import Literal, Self
+from typing import Literal, Self, get_args
 
-from pydantic import Field, model_validator
+from pydantic import Field, NonNegativeFloat, model_validator
 
-from casemix.study.conditions import Scalar
+from casemix.conditions import Scalar, Where
+from casemix.study.conditions import where_uses
 from casemix.study.section import Section, Use
+from casemix.study.sources import MOST_DAYS, Claims, Enrolment, Patients, Providers, Source, Window
 
-
-class Patients(Section):
-    path: str
-    provider: str | None = None
-    id: str | None = None
-
-    def uses(self, key: str) -> Iterator[Use]:
-        for name, column in {"id": self.id, "provider": self.provider}.items():
-            if column is not None:
-                yield Use(column, "identifier", f"{key}.{name}")
+Rule = Literal["plurality", "majority", "first_visit", "most_recent", "highest_cost"]
+RULES: tuple[str, ...] = get_args(Rule)
 
 
 class Covariates(Section):
@@ -33,34 +27,59 @@ class Covariates(Section):
         yield from (Use(column, "category", f"{key}.categorical") for column in self.categorical)
 
 
-class Providers(Section):
-    path: str
-    id: str
-    numeric: tuple[str, ...] = ()
-    categorical: tuple[str, ...] = ()
-
-
 class Outcome(Section):
-    column: str
+    """A column, or being alive `alive_days` after the index date or the first visit."""
+
+    column: str | None = None
     better: Literal["lower", "higher"] | None = None
     label: str | None = None
     type: Literal["binary", "continuous"] | None = None
     event: Scalar | None = None
     missing: tuple[Scalar, ...] = ()
+    alive_days: int | None = Field(default=None, ge=0, le=MOST_DAYS)
+    after: Literal["index_date", "first_visit"] = "index_date"
 
     @model_validator(mode="after")
-    def _event_is_binary(self) -> Self:
+    def _one_definition(self) -> Self:
+        if (self.column is None) == (self.alive_days is None):
+            raise ValueError("give column, or alive_days for survival from dates, and not both.")
+        if self.column is None and (self.event is not None or self.missing or self.type == "continuous"):
+            raise ValueError("event, missing and type describe a column. Remove them, or alive_days.")
+        if self.column is not None and self.after != "index_date":
+            raise ValueError("after applies only with alive_days.")
         if self.event is not None and self.type == "continuous":
             raise ValueError('an outcome with an event is binary. Remove event, or type = "continuous".')
         return self
 
     def uses(self, key: str) -> Iterator[Use]:
-        yield Use(self.column, "outcome", f"{key}.column")
+        if self.column is not None:
+            yield Use(self.column, "outcome", f"{key}.column")
+
+
+class Eligibility(Section):
+    where: Where = Field(default_factory=dict)
+
+    def uses(self, key: str) -> Iterator[Use]:
+        return where_uses(self.where, f"{key}.where")
+
+
+class Attribution(Section):
+    rule: Rule = "plurality"
+    window_days: Window = (0, 180)
 
 
 class SmallProviders(Section):
     min_patients: int = Field(default=30, ge=0)
-    action: Literal["exclude", "keep"] = "exclude"
+    action: Literal["exclude", "cluster", "keep"] = "exclude"
+    scope: Literal["small", "all"] = "small"
+    near_exact: tuple[str, ...] = ()
+    calipers: dict[str, NonNegativeFloat] = Field(default_factory=dict)
+
+    @model_validator(mode="after")
+    def _nothing_ignored(self) -> Self:
+        if self.action != "cluster" and (self.scope != "small" or self.near_exact or self.calipers):
+            raise ValueError('scope, near_exact and calipers apply only with action = "cluster".')
+        return self
 
 
 class Range(Section):
@@ -90,28 +109,100 @@ class IntakeTables(Section):
     patients: Patients
     covariates: Covariates = Covariates()
     outcomes: dict[str, Outcome] = Field(min_length=1)
+    eligibility: Eligibility = Eligibility()
+    enrolment: Enrolment | None = None
+    claims: Claims | None = None
+    attribution: Attribution = Attribution()
     providers: Providers | None = None
     small_providers: SmallProviders = SmallProviders()
     validation: Validation = Validation()
 
     @property
     def has_providers(self) -> bool:
-        return self.patients.provider is not None
+        return self.patients.provider is not None or self.claims is not None
+
+    @property
+    def sources(self) -> dict[str, Source]:
+        """The files to read, by role."""
+        tables = {role: getattr(self, role) for role in ("patients", "claims", "enrolment", "providers")}
+        return {role: table for role, table in tables.items() if table is not None and table.path}
+
+    @property
+    def provider_id(self) -> str | None:
+        """The column that identifies the provider, in the file that has the characteristics."""
+        return self.providers.id if self.providers and self.providers.path else self.patients.provider
+
+    @property
+    def characteristics(self) -> list[Use]:
+        """The columns that describe a provider, in whichever file."""
+        small = self.small_providers
+        return [
+            *(self.providers.columns("providers") if self.providers else ()),
+            *(Use(column, "category", "small_providers.near_exact") for column in small.near_exact),
+            *(Use(column, "number", "small_providers.calipers") for column in small.calipers),
+        ]
+
+    def columns(self, role: str) -> list[Use]:
+        """All that the study reads from one of its sources."""
+        if role == "patients":
+            return [*self.uses(""), *(() if "providers" in self.sources else self.characteristics)]
+        return self.characteristics if role == "providers" else list(self.sources[role].columns(role))
 
     @model_validator(mode="after")
-    def _one_role_each(self) -> Self:
-        roles = [(column, "a covariate") for column in self.covariates.names]
-        roles += [(column, "an outcome") for column in {each.column for each in self.outcomes.values()}]
-        roles += [(self.patients.provider or "", "the provider"), (self.patients.id or "", "the patient id")]
-        seen: dict[str, str] = {}
-        problems = []
-        for column, role in roles:
-            if column and column.casefold() in seen:
-                first = seen[column.casefold()]
-                problems.append(f"{column!r} is listed as {first} and as {role}. Remove it from one of them.")
-            seen[column.casefold()] = role
-        if len({name.casefold() for name in self.outcomes}) < len(self.outcomes):
-            problems.append("Two outcomes have names that differ only in letter case. Rename one.")
-        if problems:
-            raise ValueError(" ".join(problems))
+    def _fits_together(self) -> Self:
+        if problems := [*self._clashes(), *self._unmet_needs()]:
+            raise ValueError(" ".join(dict.fromkeys(problems)))
         return self
+
+    def _clashes(self) -> Iterator[str]:
+        roles: list[tuple[str | None, str]] = [(column, "a covariate") for column in self.covariates.names]
+        roles += [(column, "an outcome") for column in {each.column for each in self.outcomes.values()}]
+        roles += [(self.patients.provider, "the provider"), (self.patients.id, "the patient id")]
+        seen: dict[str, str] = {}
+        for column, role in roles:
+            if column and (first := seen.get(column.casefold())):
+                yield f"{column!r} is listed as {first} and as {role}. Remove it from one of them."
+            seen[(column or "").casefold()] = role
+        if len({name.casefold() for name in self.outcomes}) < len(self.outcomes):
+            yield "Two outcomes have names that differ only in letter case. Rename one."
+        for source in self.sources:
+            earlier: dict[str, Use] = {}
+            for use in self.columns(source):
+                other = earlier.setdefault(use.column.casefold(), use)
+                if other.column != use.column:
+                    yield f"{other.key} has {other.column!r} and {use.key} {use.column!r}. Spell it one way."
+                elif (other.kind == "date") != (use.kind == "date"):
+                    yield f"{use.column!r} is a date in only one of {other.key} and {use.key}."
+
+    def _unmet_needs(self) -> Iterator[str]:
+        patients, claims = self.patients, self.claims
+        starts = {each.after for each in self.outcomes.values() if each.alive_days is not None}
+        followed = patients.follow_up_date or patients.follow_up_end
+        for name, table in {"[claims]": claims, "[enrolment]": self.enrolment}.items():
+            if table and not (patients.id and patients.index_date):
+                yield f"{name} needs patients.id and patients.index_date."
+        if claims and patients.provider:
+            yield "[claims] decides each patient's provider. Remove it, or patients.provider."
+        if not claims and self.attribution != Attribution():
+            yield "[attribution] applies only with [claims]."
+        if not claims and "first_visit" in starts:
+            yield 'after = "first_visit" needs [claims].'
+        if claims and self.attribution.rule == "highest_cost" and not claims.cost:
+            yield 'rule = "highest_cost" needs claims.cost, the column of amounts.'
+        if starts and not (patients.index_date and patients.death_date and followed):
+            yield (
+                "alive_days needs patients.index_date, patients.death_date, and either "
+                "patients.follow_up_date (the column of dates last known alive) or patients.follow_up_end "
+                "(the date up to which deaths are complete)."
+            )
+        if followed and not starts:
+            yield "patients.follow_up_date and follow_up_end apply only to an outcome with alive_days."
+        if patients.death_date and not (starts or self.enrolment):
+            yield "patients.death_date applies only with [enrolment] or an outcome with alive_days."
+        described = [use for use in self.characteristics if use.kind != "identifier"]
+        if (self.providers or self.small_providers.action == "cluster") and not described:
+            yield "Nothing describes the providers. List columns in providers.numeric or .categorical."
+        if described and not self.has_providers:
+            yield "[providers] and clustering need patients.provider or [claims]."
+        if described and claims and "providers" not in self.sources:
+            yield "With [claims], providers' characteristics need a file: give providers.path and .id."

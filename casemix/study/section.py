@@ -6,19 +6,21 @@ from typing import Literal
 
 from casemix.settings import Settings
 
+Kind = Literal["identifier", "number", "category", "outcome", "date"]
+
 
 @dataclass(frozen=True)
 class Use:
-    """A column of the patients file, how to read it, and the study key that asks for it."""
+    """A column of an input file, how to read it, and the study key that asks for it."""
 
     column: str
-    kind: Literal["identifier", "number", "category", "outcome", "date"]
+    kind: Kind
     key: str
 
 
 class Section(Settings):
     def uses(self, key: str) -> Iterator[Use]:
-        """The columns to read and validate for this table, which stands at `key`. By default, its parts'."""
+        """The patients' columns that this table, which stands at `key`, needs. By default, its parts'."""
         for name, value in self:
             inner = f"{key}.{name}" if key else name
             parts = (

@@ -5,8 +5,9 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, field_validator
 
+from casemix.conditions import Where, describe
 from casemix.methods.options import Options
-from casemix.study.conditions import Where, describe, where_uses
+from casemix.study.conditions import where_uses
 from casemix.study.section import Section, Use
 
 # A provider's identifier is text, even where a study file writes it as a number.

@@ -6,15 +6,18 @@ import numpy as np
 import pandas as pd
 
 from casemix.methods.outcomes import Outcome
+from casemix.readers.request import VALUE
 from casemix.tasks.context import Context
 
-# Prefixes keep a user's column called "row" or "provider" apart from ours.
-VALUE, OUTCOME = "value.", "outcome."
+OUTCOME = "outcome."
 
 
 @dataclass(frozen=True)
 class Analysed:
-    """One outcome's patients: `keys` has row, patient and provider; `values` every column the study uses."""
+    """One outcome's patients: `keys` has row, patient and provider; `values` every column the study uses.
+
+    A patient of a clustered provider has the cluster's label as provider.
+    """
 
     keys: pd.DataFrame
     values: pd.DataFrame

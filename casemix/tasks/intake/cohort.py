@@ -1,36 +1,104 @@
-"""For each outcome, put every patient in `cohort` or in `exclusions`."""
+"""For each outcome, put every patient in `cohort` or in `exclusions`, and cluster small providers."""
 
 import numpy as np
 import pandas as pd
 
+from casemix.errors import InputError, count, listing
+from casemix.methods.clustering.clusters import find_clusters
 from casemix.methods.cohort import NO_OUTCOME, NO_PROVIDER, SMALL_PROVIDER, exclusion_reasons
+from casemix.methods.notes import Note
 from casemix.methods.outcomes import require_variation
+from casemix.methods.text import natural
 from casemix.tasks.context import Context, Stage
-from casemix.tasks.patients import OUTCOME
+from casemix.tasks.intake import attribution, eligibility
+from casemix.tasks.patients import OUTCOME, user_columns
+
+STEPS = (*eligibility.REASONS, *attribution.REASONS, NO_PROVIDER, NO_OUTCOME, SMALL_PROVIDER)
+CLUSTERED = "providers clustered"
 
 
 def select(context: Context) -> None:
-    study, database = context.study, context.database
+    study, database, small = context.study, context.database, context.study.small_providers
     patients = database.read("patients")
-    keys = patients[["row", "patient", "provider"]]
-    smallest = study.small_providers.min_patients if study.small_providers.action == "exclude" else 0
+    keys, linked = patients[["row", "patient", "provider"]], patients["reason"].isna().to_numpy()
     for name in study.outcomes:
         y = patients[OUTCOME + name].to_numpy(float, na_value=np.nan)
+        if np.isnan(y[linked]).all():
+            raise InputError(f"Outcome {name!r} is missing for every eligible patient. Check its definition.")
+        reasons = patients["reason"].to_numpy(object, copy=True)
         if study.has_providers:
-            reasons = exclusion_reasons(patients["provider"], y, smallest, name)
+            smallest = small.min_patients if small.action == "exclude" else 0
+            reasons[linked] = exclusion_reasons(keys["provider"][linked], y[linked], smallest, name)
         else:
-            reasons = np.where(np.isnan(y), NO_OUTCOME, "")
+            reasons[linked] = np.where(np.isnan(y[linked]), NO_OUTCOME, "")
         kept = reasons == ""
         require_variation(y[kept], name)
-        database.append("cohort", keys[kept], {"outcome": name})
+        cohort, flow = keys[kept], _flow(keys["provider"], reasons)
+        if study.characteristics:
+            sizes = cohort["provider"].value_counts()
+            sizes = sizes[sorted(sizes.index, key=natural)]
+            described = _described(context, name, sizes.index)
+            if small.action == "cluster":
+                labels = _cluster(context, name, described, sizes)
+                cohort = cohort.assign(provider=cohort["provider"].map(labels))
+                flow += [(CLUSTERED, 0, len(cohort), labels.nunique())] if labels.duplicated().any() else []
+        database.append("cohort", cohort, {"outcome": name})
         database.append("exclusions", keys.assign(reason=reasons)[~kept], {"outcome": name})
-        flow, remaining = [("read", 0, len(keys), keys["provider"].nunique())], np.ones(len(keys), bool)
-        for reason in (NO_PROVIDER, NO_OUTCOME, SMALL_PROVIDER):
-            if (lost := reasons == reason).any():
-                remaining &= ~lost
-                flow.append((reason, lost.sum(), remaining.sum(), keys["provider"][remaining].nunique()))
         columns = ["step", "excluded", "patients", "providers"]
         database.append("cohort_flow", pd.DataFrame(flow, columns=columns), {"outcome": name})
+
+
+def _flow(providers: pd.Series, reasons: np.ndarray) -> list[tuple[str, int, int, int]]:
+    flow, remaining = [("read", 0, len(providers), providers.nunique())], np.ones(len(providers), bool)
+    steps = pd.Index(STEPS).get_indexer(reasons)
+    for k in np.unique(steps[steps >= 0]):
+        remaining &= steps != k
+        flow.append((STEPS[k], (steps == k).sum(), remaining.sum(), providers[remaining].nunique()))
+    return flow
+
+
+def _described(context: Context, outcome: str, providers: pd.Index) -> pd.DataFrame:
+    listed = user_columns(context.database.read("providers").set_index("provider"))
+    unlisted = providers.difference(listed.index, sort=False)
+    if len(unlisted) == len(providers):
+        raise InputError(
+            f"None of the patients' providers ({listing(list(providers), 3)}) is in the providers file "
+            f"({listing(list(listed.index), 3)}). Check providers.id."
+        )
+    if len(unlisted):
+        text = (
+            f"The providers file lacks {count(len(unlisted), 'provider')}, whose characteristics are missing."
+        )
+        context.note([Note(text, warning=True)], outcome)
+    return listed.reindex(providers)
+
+
+def _cluster(context: Context, outcome: str, described: pd.DataFrame, sizes: pd.Series) -> pd.Series:
+    small, listed = context.study.small_providers, context.study.providers
+    labels, notes = find_clusters(
+        described,
+        sizes.to_numpy(),
+        numeric=listed.numeric if listed else (),
+        categorical=listed.categorical if listed else (),
+        near_exact=small.near_exact,
+        calipers=small.calipers,
+        min_patients=small.min_patients,
+        scope=small.scope,
+        taken=context.database.connection.sql("SELECT DISTINCT provider FROM patients")
+        .df()["provider"]
+        .dropna(),
+    )
+    if labels.nunique() == 1 and len(labels) > 1:
+        raise InputError(
+            f"For outcome {outcome!r}, all providers fall in one cluster, so there is nothing to compare. "
+            "Lower small_providers.min_patients."
+        )
+    context.note(notes, outcome)
+    members = pd.DataFrame({"provider": labels.array, "member": sizes.index, "patients": sizes.to_numpy()})
+    members = members[members["provider"].duplicated(keep=False)]
+    order = sorted(members.index, key=lambda k: natural(members["provider"][k]))
+    context.database.append("clusters", members.loc[order], {"outcome": outcome})
+    return labels
 
 
 STAGE = Stage("cohort", "Select the cohort", select, ("small_providers",))

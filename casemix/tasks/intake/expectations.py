@@ -2,14 +2,28 @@
 
 import os
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import pandas as pd
 
 from casemix.errors import count
-from casemix.tasks.intake.suite import Check
+from casemix.tasks.intake.inputs import Input
 
 EXAMPLES = 5
+
+
+@dataclass(frozen=True)
+class Check:
+    """`values` is what the expectation sees: the column, or the form of it that will be analysed."""
+
+    column: str
+    rule: str
+    remedy: str
+    expectation: str
+    values: pd.Series | None
+    arguments: dict[str, Any] = field(default_factory=dict)
+    fatal: bool = True
 
 
 def library() -> Any:
@@ -20,14 +34,14 @@ def library() -> Any:
     return great_expectations
 
 
-def evaluate(checks: Sequence[Check], data: pd.DataFrame) -> pd.DataFrame:
-    """A row for each check. `data` is indexed by row number, and supplies the values that are quoted."""
+def evaluate(checks: Sequence[Check], given: Input) -> pd.DataFrame:
+    """A row for each check."""
     gx = library()
     context = gx.get_context(mode="ephemeral")
     context.variables.progress_bars = {"globally": False}
-    # Columns are numbered because one column may be checked in several forms.
+    # Columns are numbered because one may be checked in several forms. Short ones are padded as missing.
     frame = pd.DataFrame(
-        {f"c{k}": c.values for k, c in enumerate(checks) if c.values is not None}, index=data.index
+        {f"c{k}": c.values.reset_index(drop=True) for k, c in enumerate(checks) if c.values is not None}
     )
     expectations = [
         getattr(gx.expectations, check.expectation)(column=f"c{k}", **check.arguments)
@@ -40,29 +54,34 @@ def evaluate(checks: Sequence[Check], data: pd.DataFrame) -> pd.DataFrame:
         result_format={"result_format": "SUMMARY", "partial_unexpected_count": EXAMPLES},
     ).results
     by_column = {result.expectation_config.kwargs["column"]: result for result in results}
-    return pd.DataFrame([_row(check, by_column[f"c{k}"], data) for k, check in enumerate(checks)])
+    return pd.DataFrame([_row(check, by_column[f"c{k}"], given) for k, check in enumerate(checks)])
 
 
-def _row(check: Check, result: Any, data: pd.DataFrame) -> dict[str, Any]:
+def _row(check: Check, result: Any, given: Input) -> dict[str, Any]:
     if not result.success and not result.result and check.values is not None:
         raise RuntimeError(f"Great Expectations could not run {check.expectation}: {result.exception_info}")
-    rows = [] if result.success else result.result.get("partial_unexpected_index_list", [])
-    cells = [(row, data.at[row, check.column]) for row in rows]
+    examples = []
+    if not result.success and check.values is not None:
+        for position in check.values.index[result.result.get("partial_unexpected_index_list", [])]:
+            cell = given.columns[check.column].raw[position]
+            examples.append(given.place(position) + ("" if pd.isna(cell) else f" ({cell[:40]!r})"))
     return {
         "column": check.column,
         "rule": check.rule,
         "expectation": check.expectation,
         "status": "passed" if result.success else "failed" if check.fatal else "warning",
         "unexpected": int(result.result.get("unexpected_count") or 0),
-        "examples": ", ".join(f"row {row}" + ("" if pd.isna(v) else f" ({v[:40]!r})") for row, v in cells),
+        "examples": ", ".join(examples),
         "remedy": "" if result.success else check.remedy,
     }
 
 
-def explain(file: str, results: pd.DataFrame) -> list[str]:
+def explain(given: Input, results: pd.DataFrame) -> list[str]:
     lines = []
     for result in results.itertuples():
-        rows = f" in {count(result.unexpected, 'row')}: {result.examples}" if result.unexpected else ""
+        amount = count(result.unexpected, "distinct value" if given.role == "claims" else "row")
+        rows = f" in {amount}: {result.examples}" if result.unexpected else ""
         more = ", …" if result.unexpected > EXAMPLES else ""
+        file = given.absent[result.column][0] if result.column in given.absent else given.name
         lines.append(f'{file}: column {result.column!r} fails "{result.rule}"{rows}{more}. {result.remedy}')
     return lines

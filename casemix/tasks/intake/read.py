@@ -1,28 +1,99 @@
 """Store the columns that the study uses, as read."""
 
-import hashlib
 import json
+import re
+from collections.abc import Mapping
+from pathlib import Path
 
 import pandas as pd
 
-from casemix.readers.delimited import read_csv
+from casemix.errors import InputError, count
+from casemix.methods.notes import Note
+from casemix.readers.files import expand, read_file
+from casemix.readers.request import VALUE, Reading, Request
+from casemix.store.database import quoted
+from casemix.study import Study
 from casemix.tasks.context import Context, Stage
-from casemix.tasks.patients import VALUE
+
+PERIOD = "{period}"
+
+
+def input_paths(study: Study, base: Path, period: str | None) -> list[Path]:
+    """Every file that a run of this period would read."""
+    return [path for files in _files(study, base, period).values() for path in files.values()]
+
+
+def _files(study: Study, base: Path, period: str | None) -> dict[str, dict[str, Path]]:
+    _check_period(study, period)
+    files, problems = {}, []
+    for role, source in study.sources.items():
+        try:
+            files[role] = expand(base, source.path.replace(PERIOD, period or ""))
+        except InputError as error:
+            problems.append(f"{error} It is named in {role}.path.")
+    if problems:
+        raise InputError("\n".join(problems))
+    return files
+
+
+def _check_period(study: Study, period: str | None) -> None:
+    patients = study.patients
+    if period is None:
+        if yearly := [role for role, source in study.sources.items() if PERIOD in source.path]:
+            raise InputError(f"{yearly[0]}.path holds {PERIOD}. Say which year, with --period.")
+    elif not re.fullmatch("[0-9]{4}", period):
+        raise InputError(f"The period is {period!r}. Give a year, such as 2024.")
+    elif not (patients.period_date or patients.index_date or PERIOD in patients.path):
+        raise InputError(
+            f"Nothing selects the patients of period {period}. Name their date column in "
+            f"patients.period_date, or put {PERIOD} in patients.path."
+        )
 
 
 def read(context: Context) -> None:
-    path = context.base / context.study.patients.path
-    header, frame = read_csv(path, [use.column for use in context.study.uses("")])
-    with path.open("rb") as file:
-        digest = hashlib.file_digest(file, "sha256").hexdigest()
-    context.database.append("input_patients", frame.add_prefix(VALUE).reset_index(names="row"))
-    entry = {"role": "patients", "path": context.study.patients.path, "sha256": digest, "rows": len(frame)}
-    context.database.append("input_files", pd.DataFrame([{**entry, "header": json.dumps(header)}]))
-    if providers := context.study.providers:
-        _, frame = read_csv(context.base / providers.path)
-        kept = frame[[*providers.numeric, *providers.categorical]]
-        kept = kept.astype(dict.fromkeys(providers.numeric, float)).add_prefix(VALUE)
-        context.database.append("providers", kept.assign(provider=frame[providers.id]))
+    files = _files(context.study, context.base, context.period)
+    context.progress.expect(sum(map(len, files.values())))
+    errors = []
+    for role, paths in files.items():
+        try:
+            _record(context, role, _load(context, role, paths))
+        except InputError as error:
+            errors.append(error)
+    if errors:
+        raise InputError("\n".join(map(str, errors))) from errors[0]
 
 
-STAGE = Stage("read", "Read files", read, reads_files=True)
+def _load(context: Context, role: str, paths: Mapping[str, Path]) -> dict[str, Reading]:
+    connection, source, table = context.database.connection, context.study.sources[role], f"input_{role}"
+    wanted = list(dict.fromkeys(use.column for use in context.study.columns(role)))
+    connection.execute(f"CREATE TABLE {table} ({', '.join(f'{quoted(VALUE + c)} VARCHAR' for c in wanted)})")
+    readings: dict[str, Reading] = {}
+    for name, path in paths.items():
+        reading = read_file(Request(path, name, role, source, wanted, connection, table))
+        for other, earlier in readings.items():
+            if reading.rows and earlier.sha256 == reading.sha256:
+                raise InputError(f"{name} is a copy of {other}. Remove one, or narrow {role}.path.")
+        readings[name] = reading
+        context.progress.advance()
+    if not any(reading.rows for reading in readings.values()):
+        raise InputError(f"{', '.join(paths)} is empty: it has no rows of data.")
+    return readings
+
+
+def _record(context: Context, role: str, readings: Mapping[str, Reading]) -> None:
+    for name, reading in readings.items():
+        entry = {"path": name, "sha256": reading.sha256, "rows": reading.rows}
+        entry |= {"separator": reading.separator or "", "header": json.dumps(reading.header)}
+        context.database.append("input_files", pd.DataFrame([entry]), {"role": role})
+        skipped = pd.DataFrame(sorted(reading.skipped.items()), columns=["row", "reason"])
+        skipped = skipped.astype({"row": "int64", "reason": "string"})
+        context.database.append("skipped_rows", skipped, {"role": role, "path": name})
+        context.note(reading.notes)
+        for reason, words in {"above the header": "above the header", "blank": "with nothing in"}.items():
+            if rows := int((skipped["reason"] == reason).sum()):
+                context.note([Note(f"In {name}, reading passed over {count(rows, 'row')} {words}.")])
+        if not reading.rows:
+            context.note([Note(f"{name} has no rows of data.", warning=True)])
+
+
+STAGE = Stage("read", "Read files", read, ("patients", "claims", "enrolment", "providers"), reads_files=True)

@@ -1,0 +1,87 @@
+"""Conditions on columns. They are data, never SQL or Python text, and all must hold."""
+
+from datetime import date
+from typing import Any, Self
+
+from pydantic import field_validator, model_validator
+
+from casemix.settings import Settings
+
+Scalar = bool | int | float | str
+
+
+class Condition(Settings):
+    """Written as a value, a list of values, or a table. Both ends of a range are included.
+
+    `values`, `prefix` and `ranges` together make one list of codes. Every other key must hold as well.
+    """
+
+    values: tuple[Scalar, ...] | None = None
+    prefix: tuple[str, ...] = ()
+    ranges: tuple[tuple[str, str], ...] = ()
+    exclude: tuple[Scalar, ...] = ()
+    min: float | None = None
+    max: float | None = None
+    since: date | None = None
+    until: date | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _shorthand(cls, given: Any) -> Any:
+        return given if isinstance(given, dict | Condition) else {"values": given}
+
+    @field_validator("values", "prefix", "exclude", mode="before")
+    @classmethod
+    def _one_or_many(cls, given: Any) -> Any:
+        listed = given if given is None or isinstance(given, list | tuple) else [given]
+        if any(isinstance(value, date) for value in listed or ()):
+            raise ValueError("give dates as { since = ..., until = ... }.")
+        return listed
+
+    @model_validator(mode="after")
+    def _can_hold(self) -> Self:
+        if self.values == () or not (self.lists_codes or self.exclude or self.is_range or self.is_dated):
+            raise ValueError("the condition is empty. Give values, prefix, ranges, exclude, min or max.")
+        if self.min is not None and self.max is not None and self.min > self.max:
+            raise ValueError(f"min ({self.min:g}) is above max ({self.max:g}).")
+        if self.since and self.until and self.since > self.until:
+            raise ValueError(f"since ({self.since}) is after until ({self.until}).")
+        if self.is_dated and (self.lists_codes or self.exclude or self.is_range):
+            raise ValueError("since and until are for dates, and go with no other key.")
+        if not all(prefix.strip() for prefix in self.prefix):
+            raise ValueError("an empty prefix would match everything.")
+        for first, last in self.ranges:
+            if not first or len(first) != len(last) or first.casefold() > last.casefold():
+                raise ValueError(f"[{first!r}, {last!r}] must be two codes of one length, the lower first.")
+        return self
+
+    @property
+    def lists_codes(self) -> bool:
+        return bool(self.values or self.prefix or self.ranges)
+
+    @property
+    def is_range(self) -> bool:
+        return self.min is not None or self.max is not None
+
+    @property
+    def is_dated(self) -> bool:
+        return self.since is not None or self.until is not None
+
+    def describe(self, column: str) -> str:
+        codes = [*map(str, self.values or ()), *(f"{first} to {last}" for first, last in self.ranges)]
+        listed = [f"is {' or '.join(codes)}"] if codes else []
+        listed += [f"starts with {' or '.join(self.prefix)}"] if self.prefix else []
+        parts = [" or ".join(listed)] if listed else []
+        parts += [f"is not {' or '.join(map(str, self.exclude))}"] if self.exclude else []
+        parts += [f"is at least {self.min:.12g}"] if self.min is not None else []
+        parts += [f"is at most {self.max:.12g}"] if self.max is not None else []
+        parts += [f"is on or after {self.since}"] if self.since else []
+        parts += [f"is on or before {self.until}"] if self.until else []
+        return f"{column} {' and '.join(parts)}"
+
+
+Where = dict[str, Condition]
+
+
+def describe(where: Where) -> str:
+    return ", and ".join(condition.describe(column) for column, condition in where.items())

@@ -1,0 +1,120 @@
+"""What a reader is asked for, and what it reports."""
+
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import duckdb
+
+from casemix.errors import InputError, listing, suggest
+from casemix.methods.notes import Note
+from casemix.methods.text import folded
+from casemix.store.database import quoted
+from casemix.study.sources import Source
+
+MAX_COLUMNS = 20_000
+# The prefix keeps a user's column called "row" or "provider" apart from ours.
+VALUE = "value."
+
+
+@dataclass(frozen=True)
+class Request:
+    """Add the `wanted` columns of one file to `table`, as text.
+
+    `name` is the path as the study gives it, and `key` the study's table, both for messages. With
+    `everything`, the other columns are added too, as far as they can be read.
+    """
+
+    path: Path
+    name: str
+    key: str
+    source: Source
+    wanted: Sequence[str]
+    connection: duckdb.DuckDBPyConnection
+    table: str
+    everything: bool = False
+
+    def refuse(self, problem: str, row: int | None = None) -> InputError:
+        return InputError(f"{self.name}{'' if row is None else f', row {row}'}: {problem}")
+
+    def places(self, header: Sequence[str]) -> dict[str, int]:
+        """Where each column to be read stands. Validation reports those that are absent."""
+        if len(header) > MAX_COLUMNS:
+            raise self.refuse(f"{len(header):,} columns, and the limit is {MAX_COLUMNS:,}. Export fewer.")
+        found = find_columns(header, self.wanted)
+        if not found:
+            hint = "".join(suggest(name, header) for name in self.wanted[:3])
+            if "\N{REPLACEMENT CHARACTER}" in "".join(header):
+                hint += f" If the file is not UTF-8, set encoding in [{self.key}]."
+            raise self.refuse(
+                f"none of the columns {listing(self.wanted)} is there. "
+                f"The header seems to be {listing([name[:40] for name in header], 12)}.{hint}"
+            )
+        for name, where in found.items():
+            if len(where) > 1:
+                numbers = listing([place + 1 for place in where])
+                raise self.refuse(f"columns {numbers} are all named {name!r}. Rename all but one.")
+        places = {name: where[0] for name, where in found.items()}
+        if self.everything:
+            names = [_plain(name) for name in header]
+            single = [k for k, name in enumerate(names) if name and names.count(name) == 1]
+            places |= {header[k]: k for k in single if k not in places.values()}
+        return places
+
+    def insert(self, columns: Mapping[str, str], origin: str, parameters: Sequence[Any] = ()) -> int:
+        """Add rows: `columns` maps each name to its SQL over `origin`. Returns how many."""
+        select = ", ".join(f"{sql} AS {quoted(VALUE + name)}" for name, sql in columns.items())
+        present = self.connection.sql(f"FROM {self.table}").columns if self.everything else None
+        for name in columns:
+            if present is not None and VALUE + name not in present:
+                addition = f"ADD COLUMN IF NOT EXISTS {quoted(VALUE + name)} VARCHAR"
+                self.connection.execute(f"ALTER TABLE {self.table} {addition}")
+        query = f"INSERT INTO {self.table} BY NAME SELECT {select} FROM {origin}"
+        return self.connection.execute(query, parameters).fetchall()[0][0]
+
+    def choose(self, setting: str, names: Sequence[str], header_of: Callable[[str], Sequence[str]]) -> str:
+        """The sheet or table that the study names, or else the only one that fits."""
+        if (given := getattr(self.source, setting)) is not None:
+            if not (found := find_columns(names, [given])):
+                raise self.refuse(f"no {setting} {given!r}.{suggest(given, names)} It has {listing(names)}.")
+            return names[found[given][0]]
+        if not names:
+            raise self.refuse(f"the file is empty: it has no {setting}.")
+        fits = {name: len(find_columns(header_of(name), self.wanted)) for name in names}
+        best = [name for name in names if fits[name] == max(fits.values())]
+        if len(best) > 1 and fits[best[0]]:
+            raise self.refuse(
+                f'the {setting}s {listing(best)} all fit. Set {setting} = "{best[0]}" in [{self.key}], '
+                "or whichever is meant."
+            )
+        return best[0]
+
+
+@dataclass
+class Reading:
+    """`skipped` maps each row of the file that is not data, counting from 1, to what it is."""
+
+    header: list[str]
+    rows: int = 0
+    skipped: dict[int, str] = field(default_factory=dict)
+    separator: str | None = None
+    sha256: str | None = None
+    notes: list[Note] = field(default_factory=list)
+
+
+def find_columns(header: Sequence[str], wanted: Sequence[str]) -> dict[str, list[int]]:
+    """The places that match each name: exactly, or else but for letter case, spaces and underscores."""
+    plain = [_plain(name) for name in header]
+    found = {}
+    for name in wanted:
+        key = _plain(name)
+        near = [k for k, each in enumerate(plain) if each == key]
+        if places := [k for k in near if header[k] == name] or [k for k in near if header[k] not in wanted]:
+            found[name] = places
+    return found
+
+
+def _plain(name: str) -> str:
+    return re.sub(r"[ _]+", " ", folded(name.replace("\ufeff", "")))

@@ -1,0 +1,100 @@
+"""Formats whose columns have types: Parquet, DuckDB, SAS and Stata."""
+
+import glob
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import duckdb
+import pyarrow as pa
+
+from casemix.readers.request import Reading, Request
+from casemix.store.database import OFFLINE, quoted
+
+CHUNK = 2_000_000
+STATISTICAL = {".sas7bdat": "read_sas7bdat", ".xpt": "read_xport", ".dta": "read_dta"}
+
+
+def read_parquet(request: Request) -> Reading:
+    origin, path = "read_parquet(?, hive_partitioning = false)", [glob.escape(str(request.path.resolve()))]
+    try:
+        header = [row[0] for row in request.connection.execute(f"DESCRIBE FROM {origin}", path).fetchall()]
+        return Reading(header, _insert(request, _named(request, header), origin, path))
+    except (duckdb.InvalidInputException, duckdb.NotImplementedException) as error:
+        raise request.refuse(f"cannot be read as Parquet: {str(error).splitlines()[0]}") from None
+
+
+def read_duckdb(request: Request) -> Reading:
+    try:
+        # A view could otherwise draw on files that the run's digests do not cover.
+        other = duckdb.connect(request.path, True, OFFLINE | {"enable_external_access": False})
+    except duckdb.Error as error:
+        problem = str(error).splitlines()[0]
+        raise request.refuse(f"cannot be opened as a DuckDB file, or is in use: {problem}") from None
+    with other:
+        listed = other.sql(
+            "SELECT table_schema, table_name, list(column_name ORDER BY ordinal_position) "
+            "FROM information_schema.columns WHERE table_catalog = current_database() "
+            "GROUP BY ALL ORDER BY ALL"
+        ).fetchall()
+        tables = {row[1] if row[0] == "main" else f"{row[0]}.{row[1]}": row for row in listed}
+        schema, table, header = tables[request.choose("table", list(tables), lambda name: tables[name][2])]
+        columns = _named(request, header)
+        try:
+            query = f"SELECT {', '.join(map(quoted, columns.values()))} FROM {quoted(schema)}.{quoted(table)}"
+            batches = pa.RecordBatchReader.from_stream(other.sql(query))
+        except duckdb.Error as error:
+            raise request.refuse(f"{table} cannot be read: {str(error).splitlines()[0]}") from None
+        return Reading(header, _insert_arrow(request, columns, batches))
+
+
+def read_statistical(request: Request) -> Reading:
+    """Dates arrive as dates where the file formats them so. Labelled values arrive as their codes."""
+    import pyreadstat
+
+    read = getattr(pyreadstat, STATISTICAL[request.path.suffix.lower()])
+    options = {"filename_path": str(request.path), "encoding": request.source.encoding}
+    try:
+        reading = Reading(list(read(**options, metadataonly=True)[1].column_names))
+        columns = _named(request, reading.header)
+        while reading.rows % CHUNK == 0:
+            frame, _ = read(**options, usecols=[*columns.values()], row_offset=reading.rows, row_limit=CHUNK)
+            if frame.empty:
+                break
+            reading.rows += _insert_arrow(request, columns, pa.Table.from_pandas(frame))
+    except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, UnicodeError, OverflowError) as error:
+        raise request.refuse(
+            f"cannot be read: {error}. Export it again or, if its text is at fault, set encoding in "
+            f"[{request.key}]."
+        ) from None
+    return reading
+
+
+def _named(request: Request, header: list[str]) -> dict[str, str]:
+    return {name: header[place] for name, place in request.places(header).items()}
+
+
+def _insert_arrow(request: Request, columns: Mapping[str, str], arrow: Any) -> int:
+    request.connection.register("batches", arrow)
+    rows = _insert(request, columns, "batches")
+    request.connection.unregister("batches")
+    return rows
+
+
+def _insert(request: Request, columns: Mapping[str, str], origin: str, parameters: Sequence[str] = ()) -> int:
+    types = {
+        row[0]: row[1] for row in request.connection.execute(f"DESCRIBE FROM {origin}", parameters).fetchall()
+    }
+    decimal = request.source.decimal or "."
+    texts = {name: _as_text(quoted(column), types[column], decimal) for name, column in columns.items()}
+    return request.insert(texts, origin, parameters)
+
+
+def _as_text(column: str, kind: str, decimal: str) -> str:
+    if kind in ("DOUBLE", "FLOAT") or kind.startswith("DECIMAL"):
+        # SAS and Stata keep every number, ids too, as floating point.
+        whole = f"abs({column}) < 1e18 AND {column} = floor({column})"
+        return f"if({whole}, {column}::BIGINT::VARCHAR, replace({column}::VARCHAR, '.', '{decimal}'))"
+    if kind == "TIMESTAMP WITH TIME ZONE":
+        # In UTC, so that the day does not depend on this machine's zone.
+        return f"make_timestamp(epoch_us({column}))::VARCHAR"
+    return f"{column}::VARCHAR"

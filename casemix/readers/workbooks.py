@@ -1,0 +1,35 @@
+"""Excel and OpenDocument workbooks."""
+
+from datetime import date
+from typing import Any
+
+from python_calamine import CalamineError, CalamineWorkbook
+
+from casemix.methods.text import label
+from casemix.readers.request import Reading, Request
+from casemix.readers.rows import HEADER_WITHIN, Row, find_header, read_rows
+
+
+def read_workbook(request: Request) -> Reading:
+    try:
+        with CalamineWorkbook.from_path(request.path) as book:
+            sheets = {name: book.get_sheet_by_name(name) for name in book.sheet_names}
+    except CalamineError as error:
+        raise request.refuse(f"cannot be opened as a workbook ({error}). Save it again as .xlsx.") from None
+
+    def rows(name: str, most: int | None = None) -> list[Row]:
+        cells = sheets[name].to_python(skip_empty_area=False, nrows=most)
+        return [[_text(cell, request.source.decimal or ".") for cell in row] for row in cells]
+
+    def header(name: str) -> Row:
+        top = rows(name, HEADER_WITHIN)
+        return top[find_header(top, request.wanted)] if top else []
+
+    chosen = rows(request.choose("sheet", list(sheets), header))
+    return read_rows(request, chosen[:HEADER_WITHIN], chosen[HEADER_WITHIN:], None)
+
+
+def _text(cell: Any, decimal: str) -> str:
+    if isinstance(cell, float):
+        return label(cell).replace(".", decimal)
+    return cell.isoformat() if isinstance(cell, date) else str(cell)

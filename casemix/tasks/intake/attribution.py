@@ -1,0 +1,134 @@
+"""Give each eligible patient a provider, from claims."""
+
+import numpy as np
+import pandas as pd
+
+from casemix.errors import InputError, count
+from casemix.methods.conditions import matches
+from casemix.methods.notes import Note
+from casemix.readers.request import VALUE
+from casemix.store.database import quoted, sql_file
+from casemix.study.intake import RULES
+from casemix.study.sources import Claims
+from casemix.tasks.context import Context
+from casemix.tasks.intake.eligibility import link
+from casemix.tasks.intake.inputs import Input, registered, stored_input
+
+NO_CLAIMS = "no claims"
+NO_VISIT = "no qualifying visit"
+NO_MAJORITY = "no provider has a majority of visits"
+REASONS = (NO_CLAIMS, NO_VISIT, NO_MAJORITY)
+
+# As visits.sql numbers them.
+FAULTS = {1: "not for an eligible patient", 2: "no provider or no date", 3: "outside the window"}
+
+
+def attribute(context: Context, patients: Input, reasons: np.ndarray) -> pd.DataFrame:
+    """The attributed patients' evidence, by position. Fills in `reasons` for the others."""
+    study, connection = context.study, context.database.connection
+    assert study.claims is not None
+    claims, eligible = stored_input(context, "claims"), reasons == ""
+    owners, found = link(context, claims, claims.columns[study.claims.patient], eligible)
+    owners = np.where(eligible[owners], owners, -1)
+    names = _find_visits(context, study.claims, patients, claims, owners)
+    _count_lines(context, study.claims, int(claims.files["rows"].sum()))
+    seen = connection.execute(sql_file("attribution"), {"rule": study.attribution.rule}).df()
+    connection.execute("DROP TABLE temp.visits")
+    seen = seen.set_index("position").sort_index()
+    _compare_rules(context, seen, [rule for rule in RULES if study.claims.cost or rule != "highest_cost"])
+    won = seen[seen["provider"].notna()]
+    if won.empty:
+        raise InputError('No patient has a majority of visits with one provider. Try rule = "plurality".')
+    reasons[eligible] = np.where(found[eligible], NO_VISIT, NO_CLAIMS)
+    reasons[seen.index] = np.where(seen["provider"].isna(), NO_MAJORITY, "")
+    evidence = won.drop(columns=[f"by_{rule}" for rule in RULES] + ([] if study.claims.cost else ["cost"]))
+    evidence["provider"] = names.take(won["provider"].to_numpy(int))
+    for day in ("first_visit", "last_visit"):
+        evidence[day] = won[day].to_numpy("int64").astype("datetime64[D]")
+    return evidence.astype(dict.fromkeys(("visits", "all_visits", "providers_seen"), "int64"))
+
+
+def _day_numbers(dates: pd.Series) -> np.ndarray:
+    return dates.to_numpy("datetime64[D]").astype(np.int32)
+
+
+def _find_visits(
+    context: Context, settings: Claims, patients: Input, claims: Input, owners: np.ndarray
+) -> pd.Index:
+    """Make the temporary table `visits`, and return the provider ids that its numbers stand for."""
+    study, connection, columns = context.study, context.database.connection, claims.columns
+    ids, providers, dates = (columns[name] for name in (settings.patient, settings.provider, settings.date))
+    index_days = _day_numbers(patients.columns[study.patients.index_date or ""].typed)
+    codes, names = pd.factorize(providers.text, sort=True)
+    patient_of = {
+        "patient_text": ids.raw,
+        "position": owners.astype(np.int32),
+        "index_day": index_days[owners],
+    }
+    provider_of = {"provider_text": providers.raw, "provider": codes.astype(np.int32)}
+    look_ups = {
+        "patient_of": pd.DataFrame(patient_of)[owners >= 0],
+        "provider_of": pd.DataFrame(provider_of)[codes >= 0],
+        "day_of": pd.DataFrame({"day_text": dates.raw, "day": _day_numbers(dates.typed)})[dates.text.notna()],
+    }
+    # Conditions are decided for each distinct text, so SQL only ever looks text up.
+    joins = []
+    for k, (name, condition) in enumerate(settings.where.items()):
+        met = matches(columns[name].typed.to_frame(), {name: condition})
+        look_ups[f"met_{k}"] = columns[name].raw[met].to_frame("text")
+        joins.append(f"SEMI JOIN met_{k} ON {quoted(VALUE + name)} = met_{k}.text")
+    if settings.cost:
+        costs = columns[settings.cost]
+        look_ups["cost_of"] = pd.DataFrame({"text": costs.raw, "amount": costs.typed}).dropna()
+        joins.append(f"LEFT JOIN cost_of ON {quoted(VALUE + settings.cost)} = cost_of.text")
+    patient, provider, day = (quoted(VALUE + str(each.raw.name)) for each in (ids, providers, dates))
+    with registered(connection, **look_ups):
+        connection.execute(
+            f"CREATE TEMP VIEW claim_lines AS SELECT {patient} AS patient_text, {provider} AS provider_text, "
+            f"{day} AS day_text, {'amount' if settings.cost else 'NULL'}::DECIMAL(18, 4) AS cost "
+            f"FROM input_claims {' '.join(joins)}"
+        )
+        first, last = study.attribution.window_days
+        connection.execute(sql_file("visits"), {"first_day": first, "last_day": last})
+        connection.execute("DROP VIEW claim_lines")
+    return names
+
+
+def _count_lines(context: Context, settings: Claims, read: int) -> None:
+    query = "SELECT fault, sum(lines)::BIGINT, sum(costed)::BIGINT FROM temp.visits GROUP BY fault"
+    found = {fault: counts for fault, *counts in context.database.connection.execute(query).fetchall()}
+    lost = {"read": 0, "conditions not met": read - sum(lines for lines, _ in found.values())}
+    lost |= {step: found.get(fault, [0])[0] for fault, step in FAULTS.items()}
+    if 0 not in found:
+        steps = "; ".join(f"{step}: {lines:,}" for step, lines in lost.items() if lines)
+        raise InputError(
+            f"None of {count(read, 'claim line')} is a qualifying visit ({steps}). "
+            "Check claims.where, claims.date and attribution.window_days."
+        )
+    flow = pd.DataFrame({"step": list(lost), "excluded": list(lost.values())})
+    context.database.append("claim_flow", flow.assign(lines=read - flow["excluded"].cumsum()))
+    if lost[FAULTS[2]]:
+        context.note([Note("Some claim lines have no provider or no date, and count as no visit.")])
+    if settings.cost and found[0][1] < found[0][0]:
+        text = f"Where {settings.cost} is missing, a qualifying claim line costs nothing."
+        context.note([Note(text, warning=context.study.attribution.rule == "highest_cost")])
+
+
+def _compare_rules(context: Context, seen: pd.DataFrame, rules: list[str]) -> None:
+    ours, rows = seen["provider"].fillna(-1), []
+    for rule in rules:
+        theirs = seen[f"by_{rule}"].fillna(-1)
+        rows.append(
+            {
+                "rule": rule,
+                "chosen": rule == context.study.attribution.rule,
+                "attributed": (theirs >= 0).sum(),
+                "same": ((theirs >= 0) & (theirs == ours)).sum(),
+                "moved": ((theirs >= 0) & (ours >= 0) & (theirs != ours)).sum(),
+                "lost": ((theirs < 0) & (ours >= 0)).sum(),
+                "gained": ((theirs >= 0) & (ours < 0)).sum(),
+            }
+        )
+    context.database.append("attribution_rules", pd.DataFrame(rows))
+    decided = seen.loc[ours >= 0, "decided_by"].value_counts().sort_index()
+    context.database.append("attribution_ties", decided.reset_index(name="patients"))

@@ -1,0 +1,107 @@
+"""Who is in the study before any provider is considered: period, conditions and enrolment."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from casemix.conditions import Condition, describe
+from casemix.errors import InputError
+from casemix.methods.conditions import matches
+from casemix.methods.notes import Note
+from casemix.store.database import sql_file
+from casemix.tasks.context import Context
+from casemix.tasks.intake.inputs import Column, Input, locate, registered, stored_input
+
+NO_PERIOD_DATE = "no date to place in a period"
+OTHER_PERIOD = "outside the period"
+INELIGIBLE = "eligibility conditions not met"
+NO_INDEX_DATE = "no index date"
+NO_ENROLMENT = "no enrolment record"
+ENROLMENT_GAP = "not continuously enrolled"
+REASONS = (NO_PERIOD_DATE, OTHER_PERIOD, INELIGIBLE, NO_INDEX_DATE, NO_ENROLMENT, ENROLMENT_GAP)
+
+LOW_MATCH = 0.8
+
+
+def ineligibility(context: Context, patients: Input) -> np.ndarray:
+    """The first reason to leave out each patient; empty text for those who stay."""
+    reasons = np.full(patients.files["rows"].sum(), "", object)
+    for reason, fails, advice in _tests(context, patients, reasons):
+        reasons[(reasons == "") & fails] = reason
+        if (reasons != "").all():
+            raise InputError(f"No patient is left: the last went as {reason!r}. {advice}")
+    return reasons
+
+
+def _tests(context: Context, patients: Input, reasons: np.ndarray) -> Iterator[tuple[str, np.ndarray, str]]:
+    study, columns = context.study, patients.columns
+    if context.period and (name := study.patients.period_date or study.patients.index_date):
+        years = columns[name].typed.dt.year
+        yield NO_PERIOD_DATE, years.isna().to_numpy(), f"Column {name!r} is empty."
+        span = f"The period is {context.period}, and {name} runs from {years.min():.0f} to {years.max():.0f}."
+        yield OTHER_PERIOD, (years != int(context.period)).to_numpy(), span
+    where = study.eligibility.where
+    data = patients.frame(where)
+    for name, condition in where.items():
+        context.note(_unseen(name, condition, data))
+        one = {name: condition}
+        yield INELIGIBLE, ~matches(data, one), f"In eligibility.where, check that {describe(one)}."
+    if (study.claims or study.enrolment) and (name := study.patients.index_date):
+        yield NO_INDEX_DATE, columns[name].text.isna().to_numpy(), f"Column {name!r} is empty."
+    if study.enrolment:
+        spans = stored_input(context, "enrolment")
+        owners, found = link(context, spans, spans.columns[study.enrolment.patient], reasons == "")
+        yield NO_ENROLMENT, ~found, "Check enrolment.patient."
+        gaps = _longest_gaps(context, patients, spans, owners)
+        advice = "Check window_days, max_gap_days and where in [enrolment]."
+        yield ENROLMENT_GAP, ~(gaps <= study.enrolment.max_gap_days), advice
+
+
+def _unseen(name: str, condition: Condition, data: pd.DataFrame) -> Iterator[Note]:
+    """A listed level that nobody has is usually a slip of the pen."""
+    distinct = data[[name]].drop_duplicates()
+    for value in (*(condition.values or ()), *condition.exclude):
+        if not matches(distinct, {name: Condition(values=(value,))}).any():
+            yield Note(f"eligibility.where lists {value!r} for {name}, which no patient has.", warning=True)
+
+
+def link(context: Context, other: Input, ids: Column, sought: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The position in the registry of each of `ids`, or −1, and which patients have any. Stores the rates."""
+    patients = stored_input(context, "patients")
+    registry = patients.columns[context.study.patients.id or ""].text
+    owners = locate(ids.text, registry)
+    found = np.bincount(owners[owners >= 0], minlength=len(registry)) > 0
+    if not found.any():
+        ours, theirs = (each.dropna().head(3).tolist() for each in (registry, ids.text))
+        raise InputError(
+            f"No id in {other.name} ({ids.text.name}: {theirs}) is in {patients.name} "
+            f"({registry.name}: {ours}). Check {other.role}.patient and patients.id."
+        )
+    matched = int((found & sought).sum())
+    rates = {"patients": sought.sum(), "patients_matched": matched, "match_rate": matched / sought.sum()}
+    rates |= {"rows": ids.rows.sum(), "rows_matched": ids.rows[owners >= 0].sum()}
+    context.database.append("linkage", pd.DataFrame([rates]), {"role": other.role})
+    if rates["match_rate"] < LOW_MATCH:
+        text = f"Under {LOW_MATCH:.0%} of patients were found in {other.name}. The rest were left out."
+        context.note([Note(text, int(sought.sum()) - matched, warning=True)])
+    return owners, found
+
+
+def _longest_gaps(context: Context, patients: Input, spans: Input, owners: np.ndarray) -> np.ndarray:
+    """In days, for each patient; NaN if no day that counts is covered."""
+    study, settings, connection = context.study, context.study.enrolment, context.database.connection
+    assert settings is not None and study.patients.index_date is not None
+    index = patients.columns[study.patients.index_date].typed
+    death = (
+        patients.columns[study.patients.death_date].typed
+        if study.patients.death_date
+        else index.where(index.isna())
+    )
+    candidates = pd.DataFrame({"position": index.index, "index_date": index, "death_date": death})
+    days = {"first_day": spans.columns[settings.start].typed, "last_day": spans.columns[settings.end].typed}
+    counted = pd.DataFrame({"position": owners, **days})[matches(spans.frame(settings.where), settings.where)]
+    with registered(connection, candidates=candidates[index.notna()], spans=counted):
+        window = dict(zip(("first_day", "last_day"), settings.window_days, strict=True))
+        found = connection.execute(sql_file("enrolment"), window).df()
+    return found.set_index("position")["longest_gap"].reindex(index.index).to_numpy(float)
