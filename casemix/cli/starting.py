@@ -9,22 +9,33 @@ from casemix.cli.arguments import DEFAULT_OUT, Out, Period, StudyFile
 from casemix.cli.running import run
 
 
-def demo(out: Out = DEFAULT_OUT) -> None:
+def demo(
+    out: Out = DEFAULT_OUT,
+    providers: Annotated[
+        int, typer.Option(metavar="N", help="How many practices. Each has about 140 patients.")
+    ] = 120,
+) -> None:
     """Write a synthetic study, and run it."""
     from casemix.synthetic.demo import write_demo
 
-    run(write_demo(out), out)
+    run(write_demo(out, providers), out)
 
 
 def init(
     data: Annotated[Path, typer.Argument(metavar="DATA", help="A file with a row for each patient.")],
     provider: Annotated[str, typer.Option(metavar="COL", help="The column that names the provider.")],
     outcome: Annotated[str, typer.Option(metavar="COL", help="The column that holds the outcome.")],
+    sheet: Annotated[str | None, typer.Option(metavar="NAME", help="Which sheet of a workbook.")] = None,
+    table: Annotated[str | None, typer.Option(metavar="NAME", help="Which table of a DuckDB file.")] = None,
+    encoding: Annotated[str | None, typer.Option(metavar="NAME", help="If the text is not UTF-8.")] = None,
+    separator: Annotated[str | None, typer.Option(metavar="CHAR", help="If not , ; | or a tab.")] = None,
 ) -> None:
     """Print a commented study file for this data."""
     from casemix.tasks.intake.draft import draft_study
 
-    print(draft_study(data, provider, outcome), end="")
+    layout = {"sheet": sheet, "table": table, "encoding": encoding, "separator": separator}
+    given = {key: value for key, value in layout.items() if value is not None}
+    print(draft_study(data, provider, outcome, given), end="")
 
 
 def check(study: StudyFile, period: Period = None) -> None:
