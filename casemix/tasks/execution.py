@@ -25,10 +25,6 @@ from casemix.tasks.stages import STAGES, stages_for
 Call = Callable[[Stage, Context], None]
 
 
-class NotAsSealed(InputError):
-    """A run cannot be repeated, because it has changed."""
-
-
 @dataclass(frozen=True)
 class _Job:
     study: Study
@@ -60,9 +56,9 @@ def repeat(
 ) -> Run:
     """Compute everything again from the inputs and the resolved study that `run` holds."""
     manifest = run.manifest
-    original = Source(run, manifest["stages"])
+    original = Source(run, [stage for stage in manifest["stages"] if stage["reads_files"]])
     if not original.sound:
-        raise NotAsSealed(f"Run {run.id} is not as it was sealed, so its inputs cannot be trusted.")
+        raise InputError(f"Run {run.id} is not as it was sealed, so its inputs cannot be trusted.")
     study = Study.checked(manifest["study"], f"{run.folder / MANIFEST}: ")
     return _build(_Job(study, run.folder / STUDY, manifest["period"], original), out, progress, mapper, call)
 
@@ -83,9 +79,8 @@ def _build(job: _Job, out: Path, progress: Progress | None, mapper: Mapper, call
             sources.close(spent=True)
             context.lineage = {"run_id": job.original.id, "digest": job.original.run.manifest["digest"]}
         ledger = Ledger(context, site, job.original or sources, STAGES)
-        for stage in stages_for(job.study):
-            if history.is_needed(stage, job.period):
-                call(ledger.tracked(stage), context)
+        for stage in stages_for(job.study, job.period):
+            call(ledger.tracked(stage), context)
         # Closing would do this too, but keeps quiet if the disk is full.
         database.connection.execute("CHECKPOINT")
     return Run(out / "runs" / run_id)
@@ -98,7 +93,7 @@ def check(
     study = load_study(study_path)
     context = Context(study, study_path.parent, Database.create(None, thread_count()), out=out, period=period)
     context.progress = progress or Progress()
-    for stage in (*intake.STAGES, *(history.CHECKS if out else ())):
-        if stage.applies(study) and history.is_needed(stage, period):
+    for stage in stages_for(study, period):
+        if stage in intake.STAGES or (out and stage in history.CHECKS):
             stage.run(context)
     return context

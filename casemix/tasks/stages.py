@@ -16,5 +16,6 @@ STAGES = (
 )
 
 
-def stages_for(study: Study) -> list[Stage]:
-    return [stage for stage in STAGES if stage.applies(study)]
+def stages_for(study: Study, period: str | None = None) -> list[Stage]:
+    # Only a run of one period has others to stand beside.
+    return [stage for stage in STAGES if stage.applies(study) and (period or stage not in history.STAGES)]
