@@ -1,0 +1,19 @@
+# One image for the Prefect server and the worker, so that their versions agree.
+# From the checkout: docker build -f deployment/Dockerfile -t casemix .
+FROM python:3.11-slim
+
+WORKDIR /opt/casemix
+COPY pyproject.toml requirements.txt README.md ./
+COPY casemix casemix
+RUN pip install --no-cache-dir --constraint requirements.txt ".[dask,ml,bayes]" && rm -r casemix
+COPY deployment/prefect.yaml ./
+
+RUN useradd --create-home --uid 1000 casemix
+USER casemix
+ENV HOME=/tmp \
+    NUMBA_CACHE_DIR=/tmp/numba \
+    DO_NOT_TRACK=1 \
+    PREFECT_SERVER_ANALYTICS_ENABLED=false \
+    PREFECT_UI_STATIC_DIRECTORY=/tmp/ui
+
+CMD ["prefect", "worker", "start", "--pool", "casemix", "--type", "process"]
