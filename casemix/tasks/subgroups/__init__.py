@@ -1,5 +1,5 @@
 """Treatment effects in subgroups."""
 
-from casemix.tasks.context import Stage
+from casemix.tasks.subgroups import effects
 
-STAGES: tuple[Stage, ...] = ()
+STAGES = (effects.STAGE,)

@@ -1,0 +1,18 @@
+"""Treatment effects in subgroups."""
+
+from collections.abc import Iterator
+
+from casemix.reports.blocks import Section
+from casemix.reports.results import Results
+from casemix.reports.sections.subgroups import balance, details, effects
+from casemix.reports.sections.subgroups.view import View
+
+
+def sections(results: Results) -> Iterator[Section]:
+    settings = results.study.subgroups
+    if settings is None or not results.has("subgroup_effects"):
+        return
+    for measure in results.measures:
+        view = View(results, settings, measure)
+        blocks = [*effects.blocks(view), *balance.blocks(view), *details.blocks(view)]
+        yield Section(f"The effect of {view.treatment} in subgroups", blocks, measure.name)

@@ -1,0 +1,146 @@
+"""The answer, the forest plot and the table of effects."""
+
+from collections.abc import Iterator
+
+import altair as alt
+import pandas as pd
+
+from casemix.errors import listing
+from casemix.methods.estimators.results import NEGLIGIBLE, RELAXED, SOLVED
+from casemix.methods.subgroups.options import OVERALL
+from casemix.reports import charts
+from casemix.reports.blocks import Answers, Block, Chart, Field, Table, Text
+from casemix.reports.formats import formatted, p_value
+from casemix.reports.sections.subgroups.view import View
+
+DRAWN = ["label", "raw", "estimate", "lower", "upper", "simultaneous_lower", "simultaneous_upper", "status"]
+
+
+def blocks(view: View) -> Iterator[Block]:
+    table = view.rows("subgroup_effects")
+    if table.empty:
+        return
+    overall, subgroups = table[table["subgroup"] == OVERALL], table[table["subgroup"] != OVERALL]
+    yield Answers(
+        [
+            ("What is the effect in all patients?", *_overall(view, overall)),
+            ("Does it differ between subgroups?", *_equality(view, subgroups)),
+            ("Was like compared with like?", *_likeness(table)),
+        ]
+    )
+    whom = "all of its patients" if view.settings.estimand == "ate" else "its treated patients"
+    yield Text(
+        f"Treated patients are those with {view.treatment}; controls are the others. The two are weighted to "
+        f"have the same case-mix, and a subgroup's effect is the average over {whom}. Only the study's "
+        "covariates are balanced: a difference in anything else would be mistaken for an effect.",
+        "aside",
+    )
+    if table["estimate"].notna().any():
+        yield _forest(view, table)
+    serious = table[~table["status"].isin([SOLVED, RELAXED]) | (table["imbalance"] > NEGLIGIBLE)]
+    serious = table[table.index.isin(serious.index) | table["se"].isna()]
+    for reason, rows in serious.groupby("reason", sort=False) if "reason" in table else ():
+        yield Text(f"{listing(rows['label'].tolist())}: {reason}", "warning")
+    yield _table(view, table)
+
+
+def _overall(view: View, overall: pd.DataFrame) -> tuple[str, str]:
+    if overall["estimate"].isna().all():
+        return "The data cannot say.", "No weights were found that make the two groups alike."
+    row, measure = overall.iloc[0], view.measure
+    size = f"{measure.show_gap(abs(row['estimate']))} {'higher' if row['estimate'] > 0 else 'lower'}"
+    if pd.isna(row["lower"]):
+        return "The data cannot say.", f"{measure.label} is {size}, but no interval can be given."
+    ends = f"{formatted(row['lower'], view.kind)} to {formatted(row['upper'], view.kind)}"
+    sentence = f"{measure.label} is {size} with treatment ({_level(view)} interval {ends})."
+    if row["status"] not in (SOLVED, RELAXED) or row["imbalance"] > NEGLIGIBLE:
+        sentence += " See the warning below before relying on this."
+    if row["lower"] <= 0 <= row["upper"]:
+        return "No clear effect.", sentence
+    direction = "higher" if row["estimate"] > 0 else "lower"
+    word = direction if measure.better is None else "better" if direction == measure.better else "worse"
+    return f"{word.capitalize()} with treatment.", sentence
+
+
+def _equality(view: View, subgroups: pd.DataFrame) -> tuple[str, str]:
+    test = view.rows("subgroup_equality") if view.results.has("subgroup_equality") else pd.DataFrame()
+    if test.empty or pd.isna(p := test["p_value"].iloc[0]):
+        return "The data cannot say.", "The test needs two different subgroups with an interval."
+    tested = subgroups[subgroups["se"].notna()]
+    among = "" if len(tested) == len(subgroups) else " Subgroups with no interval were not tested."
+    if p >= 1 - view.settings.confidence:
+        return "Not clearly.", f"Chance could explain the differences seen ({p_value(p)}).{among}"
+    ends = [tested.loc[k] for k in (tested["estimate"].idxmin(), tested["estimate"].idxmax())]
+    low, high = (f"{formatted(row['estimate'], view.kind)} ({row['label']})" for row in ends)
+    return "Yes.", f"It runs from {low} to {high}, more than chance would explain ({p_value(p)}).{among}"
+
+
+def _likeness(table: pd.DataFrame) -> tuple[str, str]:
+    weighted = table[table["imbalance"].notna()]
+    if weighted.empty:
+        return "No.", "There are no weights."
+    worst = weighted.loc[weighted["imbalance"].idxmax()]
+    absent = table["label"][table["imbalance"].isna()].tolist()
+    more = f" No comparison was possible for: {listing(absent)}." if absent else ""
+    if worst["imbalance"] < 1e-6:
+        return "Where possible." if absent else "Yes.", f"Every covariate's mean is matched exactly.{more}"
+    sentence = (
+        f"The largest difference left is {worst['imbalance']:.2f} standard deviations ({worst['label']})"
+    )
+    if worst["imbalance"] <= NEGLIGIBLE:
+        return "Nearly.", f"{sentence}; up to {NEGLIGIBLE} is usually harmless.{more}"
+    return "Not everywhere.", f"{sentence}; more than {NEGLIGIBLE} can bias an effect.{more}"
+
+
+def _level(view: View) -> str:
+    return f"{100 * view.settings.confidence:g}%"
+
+
+def _forest(view: View, table: pd.DataFrame) -> Chart:
+    data = table.reindex(columns=DRAWN)
+    binary = view.measure.binary
+    data[DRAWN[1:-1]] *= 100 if binary else 1
+    base = charts.source("effects").encode(y=alt.Y("label:N", sort=None, title=None))
+    title = "Treated minus controls" + (", percentage points" if binary else "")
+    tips = [alt.Tooltip("label:N", title="Subgroup"), "status:N"]
+    tips += [alt.Tooltip(f"{name}:Q", format=",.3~r") for name in ("estimate", "lower", "upper", "raw")]
+
+    def x(column: str) -> alt.X:
+        return alt.X(f"{column}:Q", title=title, axis=alt.Axis(tickCount=6))
+
+    layers = [
+        # Rows with no estimate keep their place.
+        base.mark_point(opacity=0),
+        base.mark_rule(color=charts.PALE, strokeWidth=1.5).encode(
+            x=alt.datum(0), y=alt.value(0), y2=alt.value("height")
+        ),
+        base.mark_rule(strokeWidth=1.5).encode(x=x("simultaneous_lower"), x2="simultaneous_upper:Q"),
+        base.mark_rule(strokeWidth=5).encode(x=x("lower"), x2="upper:Q"),
+        base.mark_point(color=charts.GREY, size=60, opacity=1).encode(x=x("raw"), tooltip=tips),
+        base.mark_square(color=charts.INK, size=110, opacity=1).encode(x=x("estimate"), tooltip=tips),
+    ]
+    better = view.measure.better
+    side = f" {'Left' if better == 'lower' else 'Right'} of zero favours treatment." if better else ""
+    return Chart(
+        f"{view.measure.label}: the effect in each subgroup",
+        f"Squares are the effects and rings the differences before weighting. Thick lines are {_level(view)} "
+        "intervals; thin ones are wide enough to hold for all subgroups at once, so use them to single one "
+        f"out.{side}",
+        alt.layer(*layers).properties(height=34 * len(data)),
+        {"effects": data},
+    )
+
+
+def _table(view: View, table: pd.DataFrame) -> Table:
+    fields = [
+        Field("label", "Subgroup"),
+        Field("n_treated", "Treated", "count"),
+        Field("n_controls", "Controls", "count"),
+        Field("raw", "Before weighting", view.kind),
+        Field("estimate", f"Effect ({_level(view)} interval)", view.kind, ("lower", "upper")),
+        Field("status", "Status"),
+    ]
+    reading = "Differences are in percentage points. " if view.measure.binary else ""
+    if (table["status"] == RELAXED).any():
+        reading += "“Relaxed” means that some covariates could not be matched exactly; they are listed below."
+    return Table("Effects", table, fields, reading.strip())

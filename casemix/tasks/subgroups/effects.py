@@ -1,0 +1,83 @@
+"""Weights, balance and effects in subgroups, for each outcome and method."""
+
+from dataclasses import asdict
+
+import numpy as np
+import pandas as pd
+
+from casemix.methods.notes import Note
+from casemix.methods.outcomes import require_variation
+from casemix.methods.subgroups.analysis import NO_COUNTERPART, NO_TREATMENT, analyse
+from casemix.methods.subgroups.sample import assemble
+from casemix.methods.subgroups.treatment import require_both_arms
+from casemix.methods.subgroups.weighting import require_suitable, weigh
+from casemix.study.subgroups import Subgroups
+from casemix.tasks.context import Context, Stage
+from casemix.tasks.patients import analysed
+from casemix.tasks.subgroups.definitions import subgroups, treatment
+
+
+def estimate(context: Context) -> None:
+    settings, outcomes = context.study.subgroups, context.study.outcomes
+    assert settings is not None
+    context.progress.expect(len(outcomes) * len(settings.methods))
+    for outcome in outcomes:
+        _one_outcome(context, settings, outcome)
+
+
+def _one_outcome(context: Context, settings: Subgroups, outcome: str) -> None:
+    study, database = context.study, context.database
+    patients = analysed(context, outcome)
+    arm, notes = treatment(context, settings, outcome)
+    kept = np.flatnonzero(~np.isnan(arm))
+    treated, y, values = arm[kept] == 1, patients.outcome.y[kept], patients.values.iloc[kept]
+    require_both_arms(treated)
+    require_variation(y, outcome)
+    masks, about_subgroups = subgroups(settings, values)
+    numeric, categorical = study.covariates.numeric, study.covariates.categorical
+    sample, coded, order = assemble(values, numeric, categorical, treated, masks, settings.estimand, y)
+    for method in settings.methods:
+        require_suitable(sample, method)
+    context.note([*notes, *about_subgroups, *coded.notes], outcome)
+
+    rows, who = kept[order], patients.keys[["row", "patient"]]
+    for method in settings.methods:
+        keys = {"outcome": outcome, "method": method}
+        weighting = weigh(sample, method)
+        options = settings if method == settings.method else settings.model_copy(update={"bootstrap": 0})
+        found = analyse(
+            sample, coded, weighting, patients.outcome.take(rows), options, study.seed, context.mapper
+        )
+        database.append("subgroup_effects", found.effects, keys | {"estimand": settings.estimand})
+        database.append("subgroup_balance", found.balance, keys)
+        database.append("subgroup_equality", pd.DataFrame([asdict(found.equality)]), keys)
+        weights = who.iloc[rows[weighting.kept]].assign(
+            treated=weighting.sample.treated, weight=weighting.weights
+        )
+        database.append("subgroup_weights", weights.sort_index(), keys)
+        if weighting.fitted.bandwidths is not None:
+            database.append("subgroup_bandwidths", weighting.fitted.bandwidths, keys)
+        if method == settings.method:
+            context.note(found.notes, outcome, method=method)
+            reasons = np.where(np.isnan(arm), NO_TREATMENT, "").astype(object)
+            reasons[rows[~weighting.kept]] = NO_COUNTERPART
+            _store_exclusions(context, outcome, who.assign(reason=reasons)[reasons != ""])
+        context.progress.advance()
+
+
+def _store_exclusions(context: Context, outcome: str, left_out: pd.DataFrame) -> None:
+    context.database.append("subgroup_exclusions", left_out, {"outcome": outcome})
+    counts = left_out["reason"].value_counts().sort_index()
+    context.note(
+        [Note(f"Left out of the subgroup analysis: {reason}.", int(n)) for reason, n in counts.items()],
+        outcome,
+    )
+
+
+STAGE = Stage(
+    "subgroups",
+    "Estimate effects in subgroups",
+    estimate,
+    ("subgroups", "seed"),
+    lambda study: study.has_subgroups,
+)
