@@ -9,6 +9,8 @@ import pandas as pd
 
 from casemix.errors import InputError
 from casemix.methods.columns import Coded, code
+from casemix.methods.features import expand
+from casemix.methods.options import Features
 from casemix.methods.text import factorize
 
 NO_PROVIDER = "no provider"
@@ -79,6 +81,7 @@ def assemble(
     numeric: Sequence[str],
     categorical: Sequence[str],
     tiebreak: np.ndarray | None = None,
+    features: Features | None = None,
 ) -> Cohort:
     """Sort by provider and then by content, so that the order of the input changes not even a rounding."""
     codes, labels = factorize(provider)
@@ -89,6 +92,8 @@ def assemble(
     order = np.lexsort([*keys, codes])
     coded = code(covariates.iloc[order], numeric, categorical)
     starts = np.concatenate([[0], np.cumsum(np.bincount(codes))])
+    if features is not None:
+        coded = expand(coded, starts, features)
     return from_coded(np.array(labels, object), starts, order, coded)
 
 

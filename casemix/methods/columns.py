@@ -1,7 +1,7 @@
 """Covariates as columns: an indicator for every level, all centred and scaled by the cohort."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -19,35 +19,54 @@ MAX_COLUMNS = 2000
 
 @dataclass(frozen=True)
 class Column:
-    """`level` is None for a number. `mean` and `sd` (divisor n) are the cohort's, in its own units."""
+    """`level` is None for a number. `mean` and `sd` (divisor n) are the cohort's, in its own units.
+
+    An expanded feature names the covariates that it is made from in `sources`. It is not `portable` if its
+    meaning depends on the cohort in a way that its name does not show.
+    """
 
     name: str
     covariate: str
     level: str | None
     mean: float
     sd: float
+    sources: tuple[str, ...] = ()
+    portable: bool = True
 
 
 @dataclass(frozen=True)
 class Coded:
-    """x is (patients, columns). `constant` holds the columns left out because they never vary."""
+    """x is (patients, columns). `constant` holds the columns left out because they never vary.
+
+    Features follow the covariates' own columns, and `formulas` computes each from those, by its name.
+    """
 
     x: np.ndarray
     columns: tuple[Column, ...]
     constant: tuple[Column, ...]
     notes: tuple[Note, ...]
+    formulas: Mapping[str, Callable[[np.ndarray], np.ndarray]] = field(default_factory=dict)
 
     @property
     def names(self) -> list[str]:
         return [column.name for column in self.columns]
 
     def named(self, wanted: Sequence[str], setting: str) -> np.ndarray:
-        """A mask of the columns meant by covariate names or column names."""
+        """A mask of the columns meant by covariate names or column names, with features made from them."""
         known = {name for column in self.columns + self.constant for name in (column.name, column.covariate)}
         for name in wanted:
             if name not in known:
                 raise InputError(f"{setting}: {name!r} is not a covariate.{suggest(name, sorted(known))}")
-        return np.array([c.name in wanted or c.covariate in wanted for c in self.columns], bool)
+        return np.array([bool({c.name, c.covariate, *c.sources} & {*wanted}) for c in self.columns], bool)
+
+    def covariates(self) -> dict[str, list[Column]]:
+        """Each covariate's own columns, whether or not they vary."""
+        found: dict[str, list[Column]] = {}
+        for column in self.columns + self.constant:
+            if not column.sources:
+                found.setdefault(column.covariate, []).append(column)
+        # A number stands before its indicator of being missing.
+        return {name: sorted(own, key=lambda c: c.level is not None) for name, own in found.items()}
 
     def in_units(self, scaled: np.ndarray) -> np.ndarray:
         return scaled * [c.sd for c in self.columns] + [c.mean for c in self.columns]

@@ -1,12 +1,18 @@
-"""Estimation settings: the study file's [estimation] table and the keywords of `standardize`."""
+"""The study file's [estimation] and [features] tables, and the keywords of `standardize`."""
 
-from typing import Literal, Self
+from math import inf
+from numbers import Real
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from casemix.errors import suggest
-from casemix.methods.estimators import METHODS
+from casemix.conditions import Where
+from casemix.errors import listing, suggest
+from casemix.methods.estimators import METHODS, READ_BY
+from casemix.methods.notes import Note
 from casemix.settings import Settings
+
+AUTO = "auto"
 
 
 class Options(Settings):
@@ -36,6 +42,78 @@ class Options(Settings):
 
     @model_validator(mode="after")
     def _nothing_ignored(self) -> Self:
-        if self.max_weight is not None and "penalized" not in self.methods:
-            raise ValueError('max_weight applies only to method = "penalized".')
+        for key in self.ignored:
+            # One tolerance and penalty are often carried through a loop over methods, so these get a note.
+            if key not in ("tolerance", "penalty") or getattr(self, key) == AUTO:
+                readers = listing([f'"{name}"' for name in READ_BY[key]], 12)
+                raise ValueError(
+                    f"{key} applies only to method = {readers}. Remove it, or change the method."
+                )
+        return self
+
+    @property
+    def ignored(self) -> list[str]:
+        """The settings that were changed from their defaults, and that none of the methods reads."""
+        return [
+            key
+            for key, readers in READ_BY.items()
+            if getattr(self, key) != Options.model_fields[key].default and not {*readers} & {*self.methods}
+        ]
+
+
+class Estimation(Options):
+    """Options as a user writes them, where the tolerance may be left to tuning."""
+
+    tolerance: float | Literal["auto"] = 0.02  # type: ignore[assignment]
+
+    @field_validator("tolerance", mode="before")
+    @classmethod
+    def _number_or_auto(cls, given: Any) -> Any:
+        if given != AUTO and (isinstance(given, bool) or not isinstance(given, Real) or not 0 <= given < inf):
+            raise ValueError(f'{given!r} is neither a number, 0 or more, nor "{AUTO}".')
+        return given
+
+    @property
+    def notes(self) -> list[Note]:
+        return [
+            Note(f"{key} has no effect on {listing(self.methods)}.", warning=True) for key in self.ignored
+        ]
+
+    def tunes(self, method: str) -> bool:
+        return self.tolerance == AUTO and method in READ_BY["tolerance"]
+
+    def of(self, method: str, tuned: float | None = None) -> Options:
+        """One method's options. Until it is `tuned`, an automatic tolerance has its default."""
+        given = {key: value for key, value in self if key in Options.model_fields and value != AUTO}
+        return Options.model_construct(**given | {"method": method} | ({"tolerance": tuned} if tuned else {}))
+
+
+class Features(Settings):
+    """Functions of the covariates that are balanced and modelled beside them.
+
+    `quantiles` and `splines` give each numeric covariate a number of groups or knots, or their positions.
+    """
+
+    squared_components: bool | tuple[str, ...] = False
+    quantiles: dict[str, int | tuple[float, ...]] = Field(default_factory=dict)
+    splines: dict[str, int | tuple[float, ...]] = Field(default_factory=dict)
+    interactions: tuple[tuple[str, ...], ...] = ()
+    segments: dict[str, Annotated[Where, Field(min_length=1)]] = Field(default_factory=dict)
+
+    @model_validator(mode="after")
+    def _can_be_built(self) -> Self:
+        for key, given, counts, positions in (
+            ("quantiles", self.quantiles, range(2, 21), 1),
+            ("splines", self.splines, range(3, 11), 3),
+        ):
+            for name, each in given.items():
+                if each not in counts if isinstance(each, int) else len(set(each)) < positions:
+                    raise ValueError(
+                        f"{key}.{name} must be a number from {counts[0]} to {counts[-1]}, "
+                        f"or a list of {positions} or more different values."
+                    )
+        if any(len(names) < 2 for names in self.interactions):
+            raise ValueError('each interaction names two or more covariates, as in [["AGE", "SEX"]].')
+        if len({tuple(sorted(names)) for names in self.interactions}) < len(self.interactions):
+            raise ValueError("an interaction is listed twice. Remove one.")
         return self

@@ -1,52 +1,26 @@
 """`casemix.standardize`: the whole method on one frame."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 from pydantic import Field
-from threadpoolctl import threadpool_limits
 
+from casemix.errors import InputError
 from casemix.methods import targets
-from casemix.methods.cohort import assemble, exclusion_reasons
+from casemix.methods.cohort import Cohort, assemble, exclusion_reasons
 from casemix.methods.diagnostics import balance_table, caveats, estimates_table
-from casemix.methods.display import Displayed
+from casemix.methods.earlier import of_earlier
 from casemix.methods.estimators import estimator
 from casemix.methods.frames import names, numbers, require_columns, row_mask
 from casemix.methods.notes import Note
-from casemix.methods.options import Options
+from casemix.methods.options import Estimation, Features
 from casemix.methods.outcomes import code_outcome, require_variation
+from casemix.methods.standardized import Analysis, Standardization, one_thread
+from casemix.methods.tuning import tune_tolerance, tuning_note
 from casemix.methods.uncertainty.bootstrap import Resample, draw, summarize
 from casemix.settings import Settings
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class Standardization(Displayed):
-    """estimates   a row a provider
-    weights     on the data's index; NaN for excluded patients and providers without weights
-    balance     a row a provider and column
-    exclusions  the `reason` for each patient left out, on the data's index
-    draws       (replicates, providers) bootstrap estimates, or None
-    notes       fills, fallbacks and cautions, in words
-    """
-
-    estimates: pd.DataFrame
-    weights: pd.Series
-    balance: pd.DataFrame
-    exclusions: pd.DataFrame
-    draws: pd.DataFrame | None
-    notes: tuple[str, ...]
-
-    def _summary(self) -> tuple[str, pd.DataFrame, Sequence[str]]:
-        table, first = self.estimates, self.estimates.iloc[0]
-        heading = (
-            f"{first['outcome']} on target {first['target']}, by {first['method']}: "
-            f"{len(table):,} providers, {table['n'].sum():,} patients"
-        )
-        shown = ["provider", "n", "raw", "estimate", "lower", "upper", "ess", "status", "basis"]
-        return heading, table[shown], self.notes
 
 
 class _Arguments(Settings):
@@ -54,6 +28,9 @@ class _Arguments(Settings):
     bootstrap: int = Field(ge=0)
     scheme: Literal["outcomes", "patients"]
     seed: int = Field(ge=0)
+    better: Literal["lower", "higher"] | None
+    false_discovery_rate: float = Field(gt=0, le=0.5)
+    features: Features
 
 
 def standardize(
@@ -66,7 +43,7 @@ def standardize(
     method: str = "layered",
     target: Any = None,
     min_patients: int = 30,
-    tolerance: float = 0.02,
+    tolerance: float | str = 0.02,
     penalty: float = 0.001,
     bootstrap: int = 0,
     seed: int = 0,
@@ -77,20 +54,36 @@ def standardize(
     null_cases: str = "anywhere",
     solver: str = "newton",
     confidence: float = 0.95,
+    target_means: Mapping[str, Any] | None = None,
+    features: Mapping[str, Any] | None = None,
+    better: str | None = None,
+    false_discovery_rate: float = 0.05,
 ) -> Standardization:
     """Estimate how each provider would do on the same patients.
 
-    `target` is None for all analysed patients, a row mask, or {covariate: value} for one kind of patient.
+    `target` is None for all analysed patients, a row mask, {covariate: value} for one kind of patient, or
+    an earlier result, whose target is kept. Or `target_means` is {number: mean, category: {level: share}}.
     Patients with no provider or no outcome are excluded, then providers left with under `min_patients`.
     `bootstrap` replicates redraw outcomes under fixed weights, or with `scheme="patients"` resample patients
     and solve again. `event` names the event of a binary outcome that is not 0/1, yes/no or true/false.
-    The other arguments are the keys of a study file's [estimation] table.
+    `better` is "lower" or "higher", and orders the ranks. `features` is a study file's [features] table, and
+    the other arguments are keys of its [estimation] and [inference] tables.
     """
     numeric, categorical = names(numeric), names(categorical)
     roles = {"provider": [provider], "outcome": [outcome], "numeric": numeric, "categorical": categorical}
     require_columns(data, roles)
-    _Arguments.checked({"min_patients": min_patients, "bootstrap": bootstrap, "scheme": scheme, "seed": seed})
-    options = Options.checked(
+    given = _Arguments.checked(
+        {
+            "min_patients": min_patients,
+            "bootstrap": bootstrap,
+            "scheme": scheme,
+            "seed": seed,
+            "better": better,
+            "false_discovery_rate": false_discovery_rate,
+            "features": {} if features is None else features,
+        }
+    )
+    estimation = Estimation.checked(
         {
             "method": method,
             "tolerance": tolerance,
@@ -109,24 +102,31 @@ def standardize(
     kept = np.flatnonzero(reasons == "")
     require_variation(everyone.y[kept], outcome)
 
-    # Threaded BLAS rounds differently for each thread count.
-    with threadpool_limits(1, "blas"):
+    with one_thread():
         covariates = data[[*numeric, *categorical]].iloc[kept]
-        cohort = assemble(covariates, data[provider].iloc[kept], numeric, categorical, everyone.y[kept])
+        cohort = assemble(
+            covariates, data[provider].iloc[kept], numeric, categorical, everyone.y[kept], given.features
+        )
         rows = kept[cohort.positions]
         observed = everyone.take(rows)
-        if target is None:
-            aim = targets.of_system(cohort)
-        elif isinstance(target, Mapping):
-            aim = targets.of_values("values", cohort, target)
-        else:
-            aim = targets.of_rows("rows", cohort, row_mask(target, data, "target")[rows])
+        aim, options, tuning = _aim(target, target_means, cohort, data, rows), estimation.of(method), None
+        if estimation.tunes(method):
+            tuning = tune_tolerance(cohort, aim, options)
+            options = estimation.of(method, tuning.loc[tuning["chosen"], "tolerance"].item())
         weights = estimator(method).weigh(cohort, aim, options, lambda done: None)
         fit = estimator(method).fit(cohort, aim, weights, observed, options)
         estimates = estimates_table(cohort, aim, weights, observed, fit)
         exclusions = pd.DataFrame({"reason": reasons}, index=data.index)[reasons != ""]
         notes = [Note(f"Excluded: {reason}.", n) for reason, n in exclusions["reason"].value_counts().items()]
-        notes += [*cohort.coded.notes, *aim.notes, *weights.notes, *fit.notes, *caveats(estimates)]
+        notes += [] if tuning is None else [tuning_note(options.tolerance)]
+        notes += [
+            *estimation.notes,
+            *cohort.coded.notes,
+            *aim.notes,
+            *weights.notes,
+            *fit.notes,
+            *caveats(estimates),
+        ]
         draws = None
         if bootstrap:
             sampler = fit.redraw if scheme == "outcomes" else Resample(cohort, aim, observed, options)
@@ -135,14 +135,33 @@ def standardize(
             estimates = estimates.join(intervals.add_prefix("bootstrap_"))
             notes += withheld
 
-    on_data = np.full(len(data), np.nan)
-    on_data[rows] = weights.values
+    analysis = Analysis(
+        cohort, aim, weights, observed, fit, options, rows, better, given.false_discovery_rate, given.seed
+    )
     keys = pd.DataFrame({"outcome": outcome, "target": aim.name, "method": method}, index=estimates.index)
     return Standardization(
         estimates=keys.join(estimates),
-        weights=pd.Series(on_data, index=data.index, name="weight"),
+        weights=analysis.on_data(weights.values, data.index),
         balance=balance_table(cohort, aim, weights),
         exclusions=exclusions,
         draws=draws,
+        tuning=tuning,
         notes=tuple(str(note) for note in notes),
+        _analysis=analysis,
     )
+
+
+def _aim(target: Any, means: Any, cohort: Cohort, data: pd.DataFrame, rows: np.ndarray) -> targets.Target:
+    if means is not None:
+        if target is not None or not isinstance(means, Mapping | pd.Series):
+            raise InputError(
+                "target_means is a mapping from covariates to means, and is given in place of target."
+            )
+        return targets.of_means("means", cohort, dict(means))
+    if target is None:
+        return targets.of_system(cohort)
+    if isinstance(target, Standardization):
+        return of_earlier("earlier", cohort, target.target_means.to_dict())
+    if isinstance(target, Mapping):
+        return targets.of_values("values", cohort, target)
+    return targets.of_rows("rows", cohort, row_mask(target, data, "target")[rows])

@@ -1,12 +1,13 @@
 """The tables that say on whom providers are judged, and how."""
 
 from collections.abc import Iterator
-from typing import Annotated, Any, Literal
+from pathlib import PureWindowsPath
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, field_validator
+from pydantic import BeforeValidator, Field, field_validator, model_validator
 
-from casemix.conditions import Where, describe
-from casemix.methods.options import Options
+from casemix.conditions import Scalar, Where, describe
+from casemix.methods.options import Estimation, Features
 from casemix.study.conditions import where_uses
 from casemix.study.section import Section, Use
 
@@ -14,15 +15,58 @@ from casemix.study.section import Section, Use
 Identifier = Annotated[str, BeforeValidator(lambda given: str(given) if type(given) is int else given)]
 
 
+KINDS = ("where", "provider", "values", "means", "run")
+
+
 class Target(Section):
-    where: Where = Field(min_length=1)
+    """Exactly one of the keys in `KINDS` says who its patients are."""
+
+    where: Where | None = Field(default=None, min_length=1)
+    provider: Identifier | None = None
+    values: dict[str, Scalar] | None = Field(default=None, min_length=1)
+    means: dict[str, float | dict[str, float]] | None = Field(default=None, min_length=1)
+    run: str | None = Field(default=None, min_length=1)
+    run_target: str | None = None
     label: str | None = None
 
+    @model_validator(mode="after")
+    def _of_one_kind(self) -> Self:
+        if len(given := [kind for kind in KINDS if getattr(self, kind) is not None]) != 1:
+            raise ValueError(
+                f"give exactly one of {', '.join(KINDS)}. It has {' and '.join(given) or 'none'}."
+            )
+        if self.run_target is not None and self.run is None:
+            raise ValueError("run_target names a target of an earlier run. Give run too, or remove it.")
+        return self
+
     def uses(self, key: str) -> Iterator[Use]:
-        return where_uses(self.where, f"{key}.where")
+        return where_uses(self.where or {}, f"{key}.where")
 
     def describe(self) -> str:
-        return f"Patients for whom {describe(self.where)}."
+        if self.where:
+            return f"Patients for whom {describe(self.where)}."
+        if self.values:
+            parts = [f"{name} is {value}" for name, value in self.values.items()]
+            return f"A patient for whom {', '.join(parts)}, and who is otherwise like the cohort on average."
+        if self.means:
+            parts = [_stated(name, value) for name, value in self.means.items()]
+            return f"A population with {', '.join(parts)}, and otherwise like the cohort on average."
+        if self.run:
+            which = "All the patients" if self.run_target in (None, "system") else f"Target {self.run_target}"
+            return f"{which} of an earlier run, {PureWindowsPath(self.run).name}."
+        return f"The patients of provider {self.provider}."
+
+
+def _stated(name: str, value: float | dict[str, float]) -> str:
+    if isinstance(value, dict):
+        return ", ".join(f"{100 * share:.4g}% {name} {level}" for level, share in value.items())
+    return f"a mean {name} of {value:g}"
+
+
+class StudyEstimation(Estimation):
+    """`penalty_curve` is true for the usual penalties, or lists them."""
+
+    penalty_curve: bool | tuple[Annotated[float, Field(gt=0)], ...] = False
 
 
 class Bootstrap(Section):
@@ -46,7 +90,8 @@ class Inference(Section):
 
 
 class StandardizationTables(Section):
-    estimation: Options = Options()
+    estimation: StudyEstimation = StudyEstimation()
+    features: Features = Features()
     targets: dict[str, Target] = Field(default_factory=dict)
     bootstrap: Bootstrap = Bootstrap()
     inference: Inference = Inference()

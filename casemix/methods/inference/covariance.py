@@ -7,7 +7,6 @@ import numpy as np
 
 from casemix.methods.estimators.results import Fit
 from casemix.methods.uncertainty.bootstrap import draw
-from casemix.methods.uncertainty.pooled import Redraw
 
 REPLICATES = 400
 
@@ -37,18 +36,21 @@ class Covariance:
         return np.maximum(self.variances - 2 * with_mean + shares @ with_mean, 0)
 
 
+def through_slopes(gaps: np.ndarray, shared: np.ndarray, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`left` and `right` for means less gaps @ b, where Var(b) is `slopes` and Cov(means, b) is `shared`."""
+    return np.hstack([gaps @ slopes - shared, -gaps]), np.hstack([gaps, shared])
+
+
 def covariance_of(fit: Fit, kept: np.ndarray, seed: int) -> Covariance:
     """Of the estimates in `kept`. Providers covary because they share an outcome model's slopes.
 
     Exact for estimators that are linear in the outcome; for others the correlations come from joint draws.
     """
     se = fit.se[kept]
-    if isinstance(fit.redraw, Redraw):
-        linear = fit.redraw.linear
+    if (linear := fit.linear) is not None:
         gaps, shared = linear.gaps[kept], linear.sums(linear.w[:, None] * linear.solver.T)[kept]
-        left = np.hstack([gaps @ (linear.solver @ linear.solver.T) - shared, -gaps])
-        right = np.hstack([gaps, shared])
-        unit = Covariance(linear.sums(linear.w**2)[kept], left, right).variances
+        left, right = through_slopes(gaps, shared, linear.solver @ linear.solver.T)
+        unit = linear.variances()[kept]
     else:
         draws = draw(fit.redraw, REPLICATES, seed)[:, kept].T
         draws = np.where(np.isfinite(draws), draws, fit.estimate[kept, None])

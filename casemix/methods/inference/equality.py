@@ -9,7 +9,7 @@ between patients or providers.
 import numpy as np
 from scipy.special import chdtrc
 
-from casemix.methods.inference.covariance import Covariance
+from casemix.methods.inference.covariance import Covariance, through_slopes
 from casemix.methods.inference.evidence import Evidence
 from casemix.methods.inference.risk import Risk
 
@@ -49,5 +49,4 @@ def _sandwich(evidence: Evidence, risk: Risk, w: np.ndarray, squares: np.ndarray
     shared = patients.sums((w * squares)[:, None] * basis)
     # Patients of providers with no estimate helped to fit it too; they are taken to be like the rest.
     scatter = (basis.T * squares) @ basis * len(risk.basis) / len(basis)
-    left, right = np.hstack([pull @ scatter - shared, -pull]), np.hstack([pull, shared])
-    return Covariance(patients.sums(w**2 * squares), left, right)
+    return Covariance(patients.sums(w**2 * squares), *through_slopes(pull, shared, scatter))

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from casemix.methods.estimators import SHRUNKEN
 from casemix.methods.inference.chances import chances
 from casemix.methods.inference.equality import equality_test
 from casemix.methods.inference.evidence import Evidence
@@ -31,7 +32,7 @@ def ranks_table(
     found = np.full((len(RANKS + MEASURES), len(providers)), np.nan)
     if evidence is not None:
         total, difference = len(evidence.estimate), evidence.estimate - evidence.average
-        sets, chance = rank_sets(evidence, confidence), chances(evidence, method == "hierarchical", seed)
+        sets, chance = rank_sets(evidence, confidence), chances(evidence, method in SHRUNKEN, seed)
         # Rounded so that estimates equal but for the order of a sum are tied.
         value = np.round(difference / (np.abs(evidence.estimate).max() + 1e-300), 12)
         if better == "higher":

@@ -1,5 +1,7 @@
 """From a cohort to each provider's standardised result."""
 
-from casemix.tasks.standardization import bootstrap, estimates, inference, weights
+from casemix.tasks.standardization import bootstrap, earlier, estimates, inference, targets, tuning, weights
 
-STAGES = (weights.STAGE, estimates.STAGE, bootstrap.STAGE, inference.STAGE)
+# Quick, and they find every mistake in a target or a feature.
+CHECKS = (earlier.STAGE, targets.STAGE)
+STAGES = (*CHECKS, tuning.STAGE, weights.STAGE, estimates.STAGE, bootstrap.STAGE, inference.STAGE)

@@ -21,8 +21,10 @@ def bootstrap(context: Context) -> None:
         intervals, notes = summarize(draws, fit, view.outcome.binary, view.options.confidence)
         providers = view.cohort.providers
         long = {
-            "replicate": np.repeat(np.arange(replicates), len(providers)),
-            "provider": np.tile(providers, replicates),
+            "replicate": np.repeat(np.arange(replicates, dtype=np.int32), len(providers)),
+            "provider": pd.array(providers, "string[pyarrow]").take(
+                np.tile(np.arange(len(providers)), replicates)
+            ),
             "estimate": draws.ravel(),
         }
         context.database.append("bootstrap", pd.DataFrame({"provider": providers}).join(intervals), view.keys)

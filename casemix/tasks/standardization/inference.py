@@ -1,13 +1,17 @@
 """Ranks with their ranges, flags, the test of equality, named contrasts and the funnel."""
 
+import itertools
+
 import pandas as pd
 
 from casemix.errors import count, suggest
-from casemix.methods.inference.evidence import gather
+from casemix.methods.inference.evidence import Evidence, gather
 from casemix.methods.inference.funnel import funnel
 from casemix.methods.inference.risk import Risk, fit_risk
+from casemix.methods.inference.shifts import moved_by_noise, rank_shifts
 from casemix.methods.inference.tables import contrasts_table, equality_table, ranks_table
 from casemix.methods.notes import Note
+from casemix.methods.targets import SYSTEM
 from casemix.tasks.context import Context, Stage
 from casemix.tasks.standardization.views import View, fitted, views
 
@@ -24,12 +28,11 @@ def infer(context: Context) -> None:
         database.append("funnel_limits", found.limits, keys)
         database.append("overdispersion", pd.DataFrame({"phi": [found.phi], "tau2": [found.tau2]}), keys)
         context.note(_absent(study.inference.contrasts, list(own[0].cohort.providers)), outcome)
-        for view in own:
-            _compare(context, view, risk)
-            context.progress.advance()
+        compared = {view.target.name: _compare(context, view, risk) for view in own}
+        _shifts(context, outcome, compared)
 
 
-def _compare(context: Context, view: View, risk: Risk) -> None:
+def _compare(context: Context, view: View, risk: Risk) -> tuple[pd.DataFrame, Evidence | None]:
     study, database, providers = context.study, context.database, view.cohort.providers
     weights, fit = fitted(context, view)
     evidence = gather(view.cohort, view.target, weights, view.outcome, fit, risk, study.seed)
@@ -51,6 +54,24 @@ def _compare(context: Context, view: View, risk: Risk) -> None:
     if unranked := int(ranks["rank"].isna().sum()):
         text = f"No rank or flag for {count(unranked, 'provider')} with no estimate or no interval."
         context.note([Note(f"{text} The others are compared among themselves.")], **view.keys)
+    context.progress.advance()
+    return ranks, evidence
+
+
+def _shifts(
+    context: Context, outcome: str, compared: dict[str, tuple[pd.DataFrame, Evidence | None]]
+) -> None:
+    study, database = context.study, context.database
+    for (name, first), (other, second) in itertools.combinations(compared.items(), 2):
+        if first[1] is None or second[1] is None:
+            continue
+        shifts = rank_shifts(first[0], second[0], moved_by_noise(first[1], second[1], study.seed))
+        keys = {"outcome": outcome, "target": name, "other_target": other, "method": study.estimation.method}
+        database.append("shift_summary", shifts.summary, keys)
+        database.append("shift_quintiles", shifts.quintiles, keys)
+        # For other pairs, which may be hundreds, `ranks` gives the same.
+        if name == SYSTEM:
+            database.append("rank_shifts", shifts.providers, keys)
 
 
 def _absent(pairs: tuple[tuple[str, str], ...], providers: list[str]) -> list[Note]:

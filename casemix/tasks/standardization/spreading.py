@@ -1,0 +1,34 @@
+"""Work on many views, spread by the run's mapper."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from casemix.tasks.context import Context
+from casemix.tasks.standardization.views import View
+
+# Each mapped task has a fixed cost, so cheap views share a few.
+FEW_BATCHES = 4
+PATIENTS_A_BATCH = 200_000
+
+
+def over_views(
+    context: Context, work: Callable[..., Any], views: Sequence[View], *more: Sequence[Any]
+) -> Iterator[tuple[View, Any]]:
+    """Each view with `work(view, ...)`, in order. `more` holds further arguments, a list for each."""
+    jobs = list(zip(views, *more, strict=True))
+    if len(jobs) < 2:
+        return ((job[0], work(*job)) for job in jobs)
+    wanted = max(FEW_BATCHES, sum(len(view.cohort.x) for view in views) // PATIENTS_A_BATCH)
+    size = -(-len(jobs) // wanted)
+    batches = context.mapper(
+        _batch, work, [jobs[first : first + size] for first in range(0, len(jobs), size)]
+    )
+    return zip(views, (result for batch in batches for result in batch), strict=True)
+
+
+def _batch(work: Callable[..., Any], jobs: Sequence[tuple[Any, ...]]) -> list[Any]:
+    # Threaded BLAS rounds differently for each thread count, and this may be another process.
+    with threadpool_limits(1, "blas"):
+        return [work(*job) for job in jobs]
