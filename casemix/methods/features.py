@@ -7,15 +7,17 @@ import itertools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from casemix.conditions import Where, describe
+from casemix.conditions import Condition, Where, describe
 from casemix.errors import InputError, listing, suggest
 from casemix.methods.columns import MAX_COLUMNS, MISSING, Coded, Column
+from casemix.methods.conditions import matches
 from casemix.methods.notes import Note
 from casemix.methods.options import Features
-from casemix.methods.outcomes import token
 
 Formula = Callable[[np.ndarray], np.ndarray]
 
@@ -154,29 +156,39 @@ def _segment(coded: Coded, name: str, where: Where) -> Iterator[Term]:
     key, factors = f"segments.{name}", list[Formula]()
     for covariate, condition in where.items():
         own = _own(coded, covariate, key)
+        if condition.is_dated:
+            raise InputError(f"features.{key}: {covariate} is a covariate, not a date. Use min and max.")
         if condition.is_range or own[0].level is None:
-            column, place, known = _number(coded, covariate, key)
-            low, high = (
-                (end - column.mean) / column.sd if end is not None else absent
-                for end, absent in ((condition.min, -np.inf), (condition.max, np.inf))
-            )
-            factors += [known, partial(_between, place, low, high)]
-            if values := condition.values:
-                if any(isinstance(value, str) for value in values):
-                    raise InputError(
-                        f"features.{key}: {covariate} is numeric, so its values must be numbers."
-                    )
-                factors.append(partial(_among, place, (np.array(values, float) - column.mean) / column.sd))
+            factors += _bounds(coded, covariate, condition, key)
             continue
-        levels = [(token(c.level), c) for c in own if c.level != MISSING]
-        wanted = {token(value) for value in condition.values or ()}
-        if not (met := [_place(coded, c, key) for level, c in levels if level in wanted]):
+        known = [c for c in own if c.level != MISSING]
+        met = matches(pd.DataFrame({covariate: [c.level for c in known]}), {covariate: condition})
+        if not met.any():
             raise InputError(
-                f"features.{key}: {covariate} has no level {listing(condition.values or ())} among analysed "
+                f"features.{key}: there is no level for which {condition.describe(covariate)} among analysed "
                 f"patients. It has {listing([c.level for c in own], 12)}."
             )
-        factors.append(partial(_any_of, met))
+        factors.append(partial(_any_of, [_place(coded, c, key) for c in itertools.compress(known, met)]))
     yield Term(name, "yes", f"{name} ({describe(where)})", tuple(where), partial(_product, factors))
+
+
+def _bounds(coded: Coded, name: str, condition: Condition, key: str) -> list[Formula]:
+    """A condition on a number. Its values are scaled just as the patients' were, so equal ones stay equal."""
+    column, place, known = _number(coded, name, key)
+    listed = (*(condition.values or ()), *condition.exclude)
+    if condition.prefix or condition.ranges or any(isinstance(value, str) for value in listed):
+        raise InputError(f"features.{key}: {name} is numeric, so its values must be numbers.")
+
+    def scaled(values: Sequence[Any]) -> np.ndarray:
+        return (np.array(values, float) - column.mean) / column.sd
+
+    low, high = np.where(np.isnan(ends := scaled([condition.min, condition.max])), [-np.inf, np.inf], ends)
+    factors = [
+        known,
+        partial(_between, place, low, high),
+        partial(_among, place, scaled(condition.exclude), True),
+    ]
+    return factors + ([partial(_among, place, scaled(condition.values), False)] if condition.values else [])
 
 
 def _components(coded: Coded, starts: np.ndarray, asked: bool | Sequence[str]) -> Iterator[Term]:
@@ -210,8 +222,8 @@ def _between(place: int, low: float, high: float, x: np.ndarray) -> np.ndarray:
     return (low <= x[:, place]) & (x[:, place] <= high)
 
 
-def _among(place: int, values: np.ndarray, x: np.ndarray) -> np.ndarray:
-    return np.isin(x[:, place], values)
+def _among(place: int, values: np.ndarray, invert: bool, x: np.ndarray) -> np.ndarray:
+    return np.isin(x[:, place], values, invert=invert)
 
 
 def _any_of(places: Sequence[int], x: np.ndarray) -> np.ndarray:

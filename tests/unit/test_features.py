@@ -129,3 +129,17 @@ def test_a_covariate_left_to_the_model_takes_its_features_with_it():
 def test_bad_features_are_explained(features, message):
     with pytest.raises(InputError, match=message):
         standardize(DATA, **SMALL, features=features)
+
+
+@pytest.mark.parametrize(
+    ("where", "rows"),
+    [
+        ({"x2": {"max": 70, "exclude": [65, 66]}}, (DATA["x2"] <= 70) & ~DATA["x2"].isin([65, 66])),
+        ({"x2": [69, 71]}, DATA["x2"].isin([69, 71])),
+        ({"c1": {"exclude": "a"}}, DATA["c1"] != "a"),
+        ({"c1": {"ranges": [["a", "b"]]}}, DATA["c1"] != "c"),
+        ({"c1": {"prefix": "B"}}, DATA["c1"] == "b"),
+    ],
+)
+def test_a_segment_takes_every_kind_of_condition(where, rows):
+    np.testing.assert_allclose(features_of({"segments": {"some": where}}).iloc[:, 0], rows, atol=1e-12)
