@@ -122,7 +122,7 @@ def test_a_covariate_left_to_the_model_takes_its_features_with_it():
         ({"interactions": [["x1"]]}, "two or more"),
         ({"interactions": [["x1", "c1"], ["c1", "x1"]]}, "twice"),
         ({"segments": {"s": {"y": 1}}}, "not a covariate"),
-        ({"segments": {"s": {"c1": "z"}}}, "no level z"),
+        ({"segments": {"s": {"c1": "z"}}}, "no level for which c1 is z"),
         ({"segments": {"x1": {"c1": "a"}}}, "already the name"),
     ],
 )
