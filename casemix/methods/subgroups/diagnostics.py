@@ -65,11 +65,12 @@ class Balance:
     def table(self, sample: Sample, coded: Coded) -> pd.DataFrame:
         """A row for each column in each group that has both arms."""
         groups = sample.has_both_arms
+        means = coded.in_units(np.concatenate([self.before, self.after]))
+        # A level that no one has should read 0, not what rounding leaves of it.
+        means[np.abs(means) < [1e-12 * column.sd for column in coded.columns]] = 0
+        names = ("treated_before", "controls_before", "treated_after", "controls_after")
         wide = {
-            "treated_before": coded.in_units(self.before[0]),
-            "controls_before": coded.in_units(self.before[1]),
-            "treated_after": coded.in_units(self.after[0]),
-            "controls_after": coded.in_units(self.after[1]),
+            **dict(zip(names, means, strict=True)),
             "before": self.differences(self.before),
             "after": self.differences(self.after),
             "relaxed": self.reasons != "",

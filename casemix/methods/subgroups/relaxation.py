@@ -89,12 +89,26 @@ def balance(terms: Terms) -> tuple[Solution, dict[int, str]]:
     """The fit, and why each relaxed term was relaxed."""
     dropped = terms.impossible
     while not (solution := terms.fit(kept := terms.basis(dropped))).converged:
-        # The coefficients have run off in a direction that separates the arms. Blame its largest part.
-        blame = np.where(np.isin(kept, terms.totals), -1, np.abs(solution.coefficients) * terms.sd[kept])
-        if blame.max() < 0:
+        if (culprit := _culprit(terms, solution)) is None:
             return solution, {}
-        dropped = np.append(dropped, kept[blame.argmax()])
+        dropped = np.append(dropped, culprit)
     return _restore(terms, kept) if len(dropped) else (solution, {})
+
+
+def _culprit(terms: Terms, failed: Solution) -> int | None:
+    """A failed fit's coefficients run off in a direction that separates the arms. Blame its largest part.
+
+    Overall balance gives way first, if that lets the subgroups keep theirs.
+    """
+    kept, groups = failed.design.terms, terms.problem.members.shape[1]
+    suspect = ~np.isin(kept, terms.totals)
+    overall = suspect & (kept // failed.design.width == groups - 1)
+    if groups > 1 and overall.any():
+        without = terms.fit(kept[~overall])
+        failed, suspect = (failed, overall) if without.converged else (without, suspect[~overall])
+    suspects = failed.design.terms[suspect]
+    blame = np.abs(failed.coefficients[suspect]) * terms.sd[suspects]
+    return int(suspects[blame.argmax()]) if len(suspects) else None
 
 
 def _restore(terms: Terms, kept: np.ndarray) -> tuple[Solution, dict[int, str]]:
