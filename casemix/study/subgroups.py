@@ -5,9 +5,10 @@ from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, Field, field_validator, model_validator
 
+from casemix.conditions import Scalar, Where
 from casemix.errors import suggest
 from casemix.methods.subgroups.options import Options, known_method
-from casemix.study.conditions import Scalar, Where, where_uses
+from casemix.study.conditions import where_uses
 from casemix.study.intake import IntakeTables
 from casemix.study.section import Section, Use
 

@@ -5,11 +5,11 @@ from functools import cached_property
 
 import pandas as pd
 
+from casemix.conditions import describe
 from casemix.errors import listing
 from casemix.methods.subgroups.options import OVERALL
 from casemix.reports.blocks import Kind
 from casemix.reports.results import Measure, Results
-from casemix.study.conditions import describe
 from casemix.study.subgroups import Subgroups
 
 
