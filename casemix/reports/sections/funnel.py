@@ -1,10 +1,147 @@
-"""Funnel plots."""
+"""Funnel plots: each provider's own patients, against what was expected for them."""
 
 from collections.abc import Iterator
 
-from casemix.reports.blocks import Section
-from casemix.reports.results import Results
+import altair as alt
+import numpy as np
+import pandas as pd
+
+from casemix.errors import count
+from casemix.methods.inference.funnel import LEVELS
+from casemix.reports import charts
+from casemix.reports.blocks import Block, Chart, Field, Kind, Section, Table, Text
+from casemix.reports.formats import formatted
+from casemix.reports.results import Measure, Results
+
+INNER, OUTER = LEVELS
+PLACES = {0.0: "Inside the limits", INNER: "Outside 95%", OUTER: "Outside 99.8%"}
+# Volumes that span more than this factor are drawn on a logarithmic axis.
+WIDE = 50
 
 
 def sections(results: Results) -> Iterator[Section]:
-    yield from ()
+    if not results.has("funnel", "funnel_limits", "overdispersion"):
+        return
+    for measure in results.measures:
+        table = results.table("funnel", outcome=measure.name)
+        if len(table) > 1 and table["z"].notna().any():
+            yield Section(
+                "Observed against expected", list(_blocks(results, measure, table)), measure.name, "system"
+            )
+
+
+def _blocks(results: Results, measure: Measure, table: pd.DataFrame) -> Iterator[Block]:
+    spread = results.table("overdispersion", outcome=measure.name).iloc[0]
+    limits = results.table("funnel_limits", outcome=measure.name)
+    yield Text(
+        f"{_outside(table['outside'])} By chance alone, about 1 in 20 would be outside the 95% limits, "
+        "and 1 in 500 outside the 99.8% limits.",
+        "lead",
+    )
+    yield Text(
+        "Here each provider is judged on its own patients, not on a shared target. So compare a provider "
+        "with the limits, not with another provider. These limits make no allowance for how many providers "
+        "there are, so they may point to others than the flags above do.",
+        "aside",
+    )
+    middle = "1" if measure.binary else "0"
+    reading = (
+        f"Each mark is a provider. At the level line, {middle}, its result was just as expected. The dashed "
+        "curves are the 95% limits and the solid ones 99.8%; they narrow because chance matters less with "
+        "more patients."
+    )
+    yield Chart("Limits for chance alone", reading, *_plot(measure, table, limits, adjusted=False))
+    scatter = f"(overdispersion factor {formatted(spread['phi'], 'number')}, where 1 is chance alone)"
+    if spread["tau2"] > 0:
+        yield Text(
+            f"Even ordinary providers scatter more than chance explains {scatter}. Wider limits allow for "
+            f"that. {_outside(table['outside_adjusted'])}"
+        )
+        reading = (
+            "The same providers. One outside these wider limits is unusual even among providers that differ."
+        )
+        yield Chart("Limits that allow for the extra scatter", reading, *_plot(measure, table, limits, True))
+    else:
+        yield Text(f"Ordinary providers scatter no more than chance explains {scatter}, so the limits stay.")
+    if (table["outside"] > 0).any():
+        yield _table(measure, table[table["outside"] > 0])
+
+
+def _outside(levels: pd.Series) -> str:
+    inner, outer = int((levels > 0).sum()), int((levels == OUTER).sum())
+    return (
+        f"Of {count(len(levels), 'provider')}, {inner:,} {'is' if inner == 1 else 'are'} outside the 95% "
+        f"limits, and {outer:,} outside the 99.8% limits."
+    )
+
+
+def _plot(
+    measure: Measure, table: pd.DataFrame, limits: pd.DataFrame, adjusted: bool
+) -> tuple[alt.LayerChart, dict[str, pd.DataFrame]]:
+    """Both charts have the same axes, so that only the limits seem to move."""
+    middle, volumes = float(measure.binary), limits["volume"]
+    # The limits of the smallest providers could dwarf every result, so the axis follows typical ones.
+    typical = limits[volumes >= table["volume"].quantile(0.25)]
+    ends = np.concatenate([table["value"], typical["lower"], typical["upper"], [middle]])
+    margin = 0.05 * np.ptp(ends)
+    titles = (
+        ("Events expected", "Observed over expected")
+        if measure.binary
+        else ("Patients", "Observed less expected, on average")
+    )
+    x = alt.X("volume:Q", title=titles[0]).axis(format=",~r", tickCount=6)
+    x = x.scale(
+        type="log" if volumes.max() > WIDE * volumes.min() else "linear",
+        domain=[volumes.min(), volumes.max()],
+        nice=False,
+    )
+    y = alt.Y("value:Q", title=titles[1]).scale(domain=[ends.min() - margin, ends.max() + margin], nice=False)
+    places = list(PLACES.values())
+    marks = charts.source("providers").mark_point(filled=True, size=max(8, min(60, 8000 // len(table))))
+    marks = marks.encode(
+        x=x,
+        y=y,
+        color=alt.Color("place:N").scale(domain=places, range=[charts.GREY, charts.BLUE, charts.ORANGE]),
+        shape=alt.Shape("place:N").scale(domain=places, range=["circle", "square", "diamond"]),
+        tooltip=[
+            alt.Tooltip("provider:N"),
+            alt.Tooltip("volume:Q", title=titles[0], format=",.3~r"),
+            alt.Tooltip("value:Q", title=titles[1], format=",.3~r"),
+        ],
+    )
+    curves = [
+        charts.source("limits")
+        .transform_filter(alt.FieldEqualPredicate(field="level", equal=level))
+        .transform_fold(["lower", "upper"])
+        .mark_line(color=charts.INK, strokeWidth=1, strokeDash=dash, clip=True)
+        .encode(x=x, y=y, detail="key:N")
+        for level, dash in ((INNER, [5, 4]), (OUTER, [1, 0]))
+    ]
+    centre = charts.source("middle").mark_rule(color=charts.PALE, strokeWidth=2).encode(y=y)
+    outside = table["outside_adjusted" if adjusted else "outside"]
+    data = {
+        "providers": table[["provider", "volume", "value"]].assign(place=outside.map(PLACES)),
+        "limits": limits.loc[limits["adjusted"] == adjusted, ["level", "volume", "lower", "upper"]],
+        "middle": pd.DataFrame({"value": [middle]}),
+    }
+    return alt.layer(centre, *curves, marks, charts.ring_chosen("providers", x, y)), data
+
+
+def _table(measure: Measure, table: pd.DataFrame) -> Table:
+    table = table.sort_values("z", key=abs, ascending=False, kind="stable")
+    if not measure.binary:
+        table = table.assign(**{name: table[name] / table["volume"] for name in ("observed", "expected")})
+    observed: Kind = "count" if measure.binary else "number"
+    return Table(
+        "Providers outside the limits",
+        table.assign(plain=table["outside"].map(PLACES), wider=table["outside_adjusted"].map(PLACES)),
+        [
+            Field("provider", "Provider", "provider"),
+            Field("observed", "Observed", observed),
+            Field("expected", "Expected", "number"),
+            Field("value", "Ratio" if measure.binary else "Difference", "number"),
+            Field("plain", "For chance alone"),
+            Field("wider", "Allowing for extra scatter"),
+        ],
+        folded=True,
+    )

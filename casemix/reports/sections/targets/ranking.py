@@ -1,0 +1,92 @@
+"""Who is probably in the top or the bottom fifth, and the contrasts that the study names."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from casemix.errors import count
+from casemix.reports.blocks import Block, Field, Kind, Table, Text
+from casemix.reports.sections.targets.support import ON_REQUEST, extrapolated, supported_first
+from casemix.reports.standings import Standings
+
+LIKELY = 0.5
+FEWEST = 5
+
+
+def blocks(standings: Standings) -> Iterator[Block]:
+    table = standings.table
+    if "chance_top" in table and table["rank"].count() >= FEWEST:
+        yield from _fifths(standings)
+    if standings.results.has("contrasts"):
+        yield _contrasts(standings)
+
+
+def _fifths(standings: Standings) -> Iterator[Block]:
+    table, names = standings.table, ("best", "worst") if standings.measure.better else ("lowest", "highest")
+    top, bottom = table["chance_top"] > LIKELY, table["chance_bottom"] > LIKELY
+    if not (top | bottom).any():
+        yield Text(
+            f"No provider is more likely than not to be in the {names[0]} fifth, or in the {names[1]}.",
+            "lead",
+        )
+        return
+    yield Text(
+        f"More likely than not to be in the {names[0]} fifth: {count(int(top.sum()), 'provider')}. "
+        f"In the {names[1]} fifth: {int(bottom.sum()):,}.",
+        "lead",
+    )
+    rows = table[top | bottom].assign(lean=table["chance_bottom"] - table["chance_top"])
+    rows = supported_first(standings, rows.sort_values("lean", kind="stable"))
+    yield Table(
+        "The providers likely to be at either end",
+        rows.assign(**{name: rows[name].map(_chance) for name in ("chance_top", "chance_bottom")}),
+        [
+            Field("provider", "Provider", "provider"),
+            Field("chance_top", f"Chance of the {names[0]} fifth", "percent"),
+            Field("chance_bottom", f"Chance of the {names[1]} fifth", "percent"),
+            Field("rank", "Rank (range)", "count", ("rank_lower", "rank_upper")),
+            Field("rank", "Rank (strict range)", "count", ("simultaneous_lower", "simultaneous_upper")),
+        ],
+        "A provider about which nothing was known would have a 20% chance of each. The chances assume that "
+        "true results follow a bell curve; the ranges do not, and are cautious. A range holds a provider's "
+        f"true rank with {standings.confidence} confidence, and the strict ranges hold everyone's at once.",
+        folded=True,
+        on_request=ON_REQUEST,
+    )
+
+
+def _chance(value: float) -> str:
+    """Never as a certainty."""
+    return "<1%" if value < 0.01 else "99%+" if value > 0.99 else f"{value:.0%}"
+
+
+def _contrasts(standings: Standings) -> Table:
+    measure, providers = standings.measure, standings.table
+    table = standings.results.main("contrasts", measure.name, standings.target)
+    doubtful = set(providers["provider"][extrapolated(providers)])
+    either = table["provider"].isin(doubtful) | table["other"].isin(doubtful)
+    verdicts = np.select(
+        [table["difference"].isna(), table["lower"] > 0, table["upper"] < 0],
+        ["Not both estimated", "The first is higher", "The first is lower"],
+        "No clear gap",
+    )
+    kind: Kind = "points" if measure.binary else "number"
+    units = ", in percentage points" if measure.binary else ""
+    return Table(
+        "Chosen pairs",
+        table.assign(
+            verdict=pd.Series(verdicts) + np.where(either, " (extrapolated)", ""),
+            held=either & (standings.target != "system"),
+        ),
+        [
+            Field("provider", "Provider", "provider"),
+            Field("other", "Against", "provider"),
+            Field("difference", f"Difference ({standings.confidence} interval)", kind, ("lower", "upper")),
+            Field("p_value", "p", "p"),
+            Field("verdict", "Reading"),
+        ],
+        f"The first provider's result less the second's, on the same patients{units}. "
+        "No allowance is made for the number of pairs.",
+        on_request=ON_REQUEST,
+    )
