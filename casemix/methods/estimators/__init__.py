@@ -19,6 +19,9 @@ METHODS = {
     "ipw": "Inverse-probability weights from a multinomial model of who goes where",
     "ipw_corrected": "Inverse-probability weights, with a fixed-effects correction for what they leave",
     "ipw_regression": "Inverse-probability weights, then weighted regression",
+    "indirect": "Observed against expected, each provider on its own patients",
+    "logistic_fixed_effects": "One logistic regression with a level for each provider",
+    "hierarchical": "A random intercept for each provider, which pulls small ones towards the average",
 }
 
 # Their estimates are already pulled towards the average, so their spread understates that of the providers.

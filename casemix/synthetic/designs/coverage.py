@@ -1,35 +1,139 @@
-"""How often the default 95% intervals cover each provider's true standardised result."""
+"""How often 95% intervals cover each provider's true standardised result."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.optimize import brentq
+from scipy.special import expit
 
-from casemix.methods.standardization import standardize
+from casemix.methods import targets
+from casemix.methods.cohort import Cohort, assemble
+from casemix.methods.estimators import METHODS, estimator
+from casemix.methods.options import Options
+from casemix.methods.outcomes import Outcome
+from casemix.methods.uncertainty.bootstrap import Resample, draw, summarize
 from casemix.synthetic.designs.plan import Plan
 from casemix.synthetic.providers import population
 
-EVENT_RATES = {"continuous": None, "25%": 0.25, "7%": 0.07}
+EVENT_RATES = {"25%": 0.25, "7%": 0.07, "2%": 0.02}
+# Skewed outcomes are log-normal, as costs are. In uneven ones the noise differs by provider.
+OUTCOMES = ("continuous", *EVENT_RATES, "skewed", "uneven")
+TARGETS = ("system", "riskier")
+SCHEMES = ("outcomes", "patients")
 SMALL = 50
+DRAWS = 200
+
+
+@dataclass(frozen=True)
+class World:
+    """`risk` is (patients,) and linear in the columns; `quality` is (providers,), on the same scale."""
+
+    cohort: Cohort
+    risk: np.ndarray
+    quality: np.ndarray
+
+    def target(self, name: str) -> targets.Target:
+        """`riskier` is the third of patients highest in the covariate that matters most."""
+        first = self.cohort.x[:, 0]
+        if name == "system":
+            return targets.of_system(self.cohort)
+        return targets.of_rows(name, self.cohort, first > np.quantile(first, 2 / 3))
+
+    def observe(self, kind: str, rng: np.random.Generator) -> tuple[Outcome, dict[str, np.ndarray]]:
+        """The outcome, and each provider's true mean on each target."""
+        score, noise = self.risk + self.cohort.spread(self.quality), rng.normal(size=len(self.risk))
+        risks = {name: self.risk[self.target(name).rows] for name in TARGETS}
+        if kind in EVENT_RATES:
+            shift = brentq(lambda at: expit(at + score).mean() - EVENT_RATES[kind], -20, 20)
+            scores = {name: shift + self.quality[:, None] + risk for name, risk in risks.items()}
+            events = rng.random(len(score)) < expit(shift + score)
+            return Outcome(events.astype(float), True), {k: expit(v).mean(axis=1) for k, v in scores.items()}
+        if kind == "skewed":
+            truth = {name: np.exp(self.quality / 2) * np.exp(risk / 2).mean() for name, risk in risks.items()}
+            return Outcome(np.exp(score / 2 + noise - 1 / 2), False), truth
+        if kind == "uneven":
+            noise *= self.cohort.spread(rng.lognormal(0, 0.4, len(self.quality)))
+        return Outcome(score + noise, False), {k: self.quality + risk.mean() for k, risk in risks.items()}
 
 
 def simulate(plan: Plan) -> Iterator[tuple[str, pd.DataFrame]]:
-    cells, rows = plan.cells(outcome=list(EVENT_RATES)), []
-    plan.progress.expect(len(cells))
-    for cell in cells:
-        found = pd.concat(plan.repeat(_once, cell, 200))
-        small = found["n"] < SMALL
-        shares = {"coverage": found["covered"].mean(), f"under_{SMALL}": found["covered"][small].mean()}
-        rows.append({**cell, "intervals": len(found), **shares, "no_interval": found["covered"].isna().sum()})
-    yield "Coverage of 95% intervals: layered, 100 providers, 10 covariates", pd.DataFrame(rows)
+    tables = ("default", "methods", "bootstrap")
+    chosen = plan.select(table=tables, outcome=OUTCOMES, target=TARGETS, method=list(METHODS), scheme=SCHEMES)
+    plan.progress.expect(len(chosen["table"]))
+    if "default" in chosen["table"]:
+        found = pd.concat(plan.repeat(_intervals, chosen | {"method": ["layered"]}, 200))
+        yield "Default intervals: layered, 100 providers, 10 covariates", _shares(found, "outcome", "target")
+    if "methods" in chosen["table"]:
+        found = pd.concat(plan.repeat(_intervals, chosen, 40))
+        yield "Each method's intervals", _shares(found, "target", "method", "outcome")
+    if "bootstrap" in chosen["table"]:
+        found = pd.concat(plan.repeat(_bootstrapped, chosen, 10))
+        yield f"Percentile intervals from {DRAWS} draws: layered", _shares(found, "scheme", "outcome")
 
 
-def _once(cell: dict[str, Any], rng: np.random.Generator) -> pd.DataFrame:
-    made = population(rng, event_rate=EVENT_RATES[cell["outcome"]])
-    table = standardize(
-        made.data, provider="provider", outcome="y", numeric=made.numeric, categorical=made.categorical
-    ).estimates
-    truth = made.truth[table["provider"]].to_numpy()
-    covered = (table["lower"] <= truth) & (truth <= table["upper"])
-    return pd.DataFrame({"n": table["n"], "covered": covered.astype(float).where(table["lower"].notna())})
+def _world(rng: np.random.Generator) -> World:
+    made = population(rng)
+    cohort = assemble(made.data, made.data["provider"], made.numeric, made.categorical)
+    order = np.arange(cohort.x.shape[1])
+    risk = cohort.x @ ((-1.0) ** order / (1 + order / 2))
+    return World(cohort, 0.9 * risk / risk.std(), rng.normal(0, 0.3, len(cohort.providers)))
+
+
+def _intervals(chosen: dict[str, Any], rng: np.random.Generator) -> pd.DataFrame:
+    world, rows = _world(rng), []
+    # All are drawn, so that leaving one out changes no other's figures.
+    observed = {kind: world.observe(kind, rng) for kind in OUTCOMES}
+    for target in map(world.target, chosen["target"]):
+        for method in chosen["method"]:
+            options, module = Options(method=method), estimator(method)
+            weights = module.weigh(world.cohort, target, options, lambda done: None)
+            for kind in chosen["outcome"]:
+                outcome, truth = observed[kind]
+                fit = module.fit(world.cohort, target, weights, outcome, options)
+                judged = _judged(world, fit.estimate, fit.lower, fit.upper, truth[target.name])
+                rows.append(judged.assign(outcome=kind, target=target.name, method=method))
+    return pd.concat(rows)
+
+
+def _bootstrapped(chosen: dict[str, Any], rng: np.random.Generator) -> pd.DataFrame:
+    world, rows = _world(rng), []
+    observed, seed = {kind: world.observe(kind, rng) for kind in OUTCOMES}, int(rng.integers(2**32))
+    target, options, module = world.target("system"), Options(), estimator("layered")
+    weights = module.weigh(world.cohort, target, options, lambda done: None)
+    for scheme in chosen["scheme"]:
+        for kind in chosen["outcome"]:
+            outcome, truth = observed[kind]
+            fit = module.fit(world.cohort, target, weights, outcome, options)
+            sampler = fit.redraw if scheme == "outcomes" else Resample(world.cohort, target, outcome, options)
+            found, _ = summarize(draw(sampler, DRAWS, seed), fit, outcome.binary, options.confidence)
+            lower, upper = found["lower"].to_numpy(), found["upper"].to_numpy()
+            judged = _judged(world, fit.estimate, lower, upper, truth["system"])
+            rows.append(judged.assign(outcome=kind, scheme=scheme))
+    return pd.concat(rows)
+
+
+def _judged(
+    world: World, estimate: np.ndarray, lower: np.ndarray, upper: np.ndarray, truth: np.ndarray
+) -> pd.DataFrame:
+    covered = np.where(np.isnan(lower), np.nan, (lower <= truth) & (truth <= upper))
+    small = np.where(world.cohort.sizes < SMALL, covered, np.nan)
+    return pd.DataFrame(
+        {"covered": covered, "small": small, "width": upper - lower, "error": (estimate - truth) ** 2}
+    )
+
+
+def _shares(found: pd.DataFrame, *factors: str) -> pd.DataFrame:
+    """Coverage is among the providers that have an interval; `given` is their share."""
+    groups = found.groupby(list(factors), sort=False)
+    table = {
+        "intervals": groups["covered"].count(),
+        "given": groups["covered"].count() / groups.size(),
+        "coverage": groups["covered"].mean(),
+        f"under_{SMALL}": groups["small"].mean(),
+        "width": groups["width"].median(),
+        "rmse": np.sqrt(groups["error"].mean()),
+    }
+    return pd.DataFrame(table).query("intervals > 0").reset_index()
