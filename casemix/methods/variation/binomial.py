@@ -58,7 +58,7 @@ def sample(x: np.ndarray, rate: np.ndarray, size: np.ndarray, draws: int, seed: 
     rng = generator(seed, 0, STREAM)
     start = rng.uniform(-2, 2, (CHAINS, 1 + x.shape[1] + len(x)))
     # Newer versions moved this switch. It is scoped, to leave a user's own JAX work as it was.
-    double_precision = getattr(jax, "enable_x64", None) or jax.experimental.enable_x64
+    double_precision = jax.enable_x64 if hasattr(jax, "enable_x64") else jax.experimental.enable_x64
     with double_precision(True):
         chains = numpyro.infer.MCMC(
             numpyro.infer.NUTS(potential_fn=model.potential, target_accept_prob=0.95),

@@ -120,7 +120,8 @@ def meta_regression(
         else:
             _require_rates(estimate)
             found = by_binomial_model(design, estimate, noise, given.confidence, given.draws, given.seed)
-    return MetaRegression(**vars(found) | {"notes": tuple(map(str, [*notes, *design.notes, *found.notes]))})
+    fit = {name: value for name, value in vars(found).items() if name != "notes"}
+    return MetaRegression(**fit, notes=tuple(map(str, [*notes, *design.notes, *found.notes])))
 
 
 def _read(estimates: pd.DataFrame, noise: str) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[Note]]:
