@@ -1,0 +1,102 @@
+"""Tables 1, 2, A3 and A4 of the targeted paper, ours beside the printed values, with `adaptive` added."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from casemix.methods import targets
+from casemix.methods.cohort import Cohort, assemble
+from casemix.methods.estimators import estimator
+from casemix.methods.estimators.results import Fit
+from casemix.methods.options import Features, Options
+from casemix.methods.outcomes import Outcome
+from casemix.synthetic.designs.plan import Plan
+from casemix.synthetic.designs.targeted.patients import SETTINGS, TARGETS, WEIGHTED, Sample, sample
+from casemix.synthetic.designs.targeted.tables import ADAPTIVE, METHODS, Errors, Key, measures, tables
+
+REPLICATES = 40
+NAMES = [f"x{k}" for k in range(1, 31)]
+# The paper's X and X̃.
+COLUMNS = {"plain": None, "squared": Features(squared_components=tuple(NAMES[:WEIGHTED]))}
+
+
+@dataclass(frozen=True)
+class Cell:
+    """Everything in a cell is estimated on the same data sets."""
+
+    practices: int
+    setting: list[str]
+    target: list[str]
+    method: list[str]
+    columns: list[str]
+
+
+def simulate(plan: Plan) -> Iterator[tuple[str, pd.DataFrame]]:
+    chosen = plan.select(
+        practices=[100, 200],
+        setting=list(SETTINGS),
+        target=TARGETS,
+        method=[*METHODS, ADAPTIVE],
+        columns=list(COLUMNS),
+    )
+    sizes = chosen.pop("practices")
+    plan.progress.expect(len(sizes))
+    for practices in sizes:
+        replicates = plan.repeat(_once, Cell(practices, **chosen), REPLICATES)
+        yield from tables(measures(replicates), practices, len(replicates))
+
+
+def _once(cell: Cell, rng: np.random.Generator) -> dict[Key, Errors]:
+    made = sample(rng, cell.practices)
+    found: dict[Key, Errors] = {}
+    data = pd.DataFrame(made.x, columns=NAMES)
+    practice = pd.Series([f"{p:03}" for p in made.practice])
+    if published := [method for method in cell.method if method != ADAPTIVE]:
+        for columns in cell.columns:
+            cohort = assemble(data, practice, NAMES, [], features=COLUMNS[columns])
+            found |= _published(made, cohort, cell, columns, published)
+    if ADAPTIVE in cell.method:
+        found |= _adaptive(made, assemble(data, practice, NAMES, []), cell)
+    return found
+
+
+def _published(
+    made: Sample, cohort: Cohort, cell: Cell, columns: str, methods: list[str]
+) -> dict[Key, Errors]:
+    """These are linear in the outcome, so one fit serves all four settings."""
+    outcomes, found = {setting: made.outcome(setting)[cohort.positions] for setting in cell.setting}, {}
+    for target in cell.target:
+        for method in methods:
+            options = Options(method=method, leave_to_model=tuple(NAMES[WEIGHTED:]))
+            fit = _fit(made, cohort, target, outcomes[cell.setting[0]], options)
+            assert fit.linear is not None
+            for setting, y in outcomes.items():
+                estimate = np.where(np.isnan(fit.estimate), np.nan, fit.linear(y))
+                truth = made.truth(setting, made.rows(target))
+                found[Key(columns, method, setting, target)] = Errors.of(estimate, truth)
+    return found
+
+
+def _adaptive(made: Sample, cohort: Cohort, cell: Cell) -> dict[Key, Errors]:
+    """With its defaults: it is told neither which covariates matter nor that there is a square."""
+    found = {}
+    for setting in cell.setting:
+        y = made.outcome(setting)[cohort.positions]
+        for target in cell.target:
+            fit = _fit(made, cohort, target, y, Options(method=ADAPTIVE))
+            truth = made.truth(setting, made.rows(target))
+            covered = float(np.mean((fit.lower <= truth) & (truth <= fit.upper)))
+            found[Key("plain", ADAPTIVE, setting, target)] = Errors.of(fit.estimate, truth, covered)
+    return found
+
+
+def _fit(made: Sample, cohort: Cohort, target: str, y: np.ndarray, options: Options) -> Fit:
+    aim, method = (
+        targets.of_rows(target, cohort, made.rows(target)[cohort.positions]),
+        estimator(options.method),
+    )
+    return method.fit(
+        cohort, aim, method.weigh(cohort, aim, options, lambda done: None), Outcome(y, False), options
+    )
