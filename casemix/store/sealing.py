@@ -6,7 +6,7 @@ report prints the run digest, so it is digested with a stand-in at that place.
 
 import hashlib
 import json
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -43,7 +43,7 @@ def _table_entry(database: Database, table: str) -> dict[str, Any]:
 
 
 def seal(folder: Path, database: Database, description: dict[str, Any]) -> None:
-    manifest = description | {
+    manifest: dict[str, Any] = description | {
         "tables": {table: _table_entry(database, table) for table in database.tables()},
         "files": {name: digests.of_file(folder / name) for name in (STUDY, REPORT)},
     }
@@ -54,8 +54,11 @@ def seal(folder: Path, database: Database, description: dict[str, Any]) -> None:
     (folder / MANIFEST).write_bytes(_text(manifest))
 
 
-def verify(run: Run, expected: str | None = None) -> list[str]:
-    """What has changed since the run was sealed, a sentence each. `expected` is a digest kept elsewhere."""
+def verify(run: Run, expected: str | None = None, only: Collection[str] | None = None) -> list[str]:
+    """What has changed since the run was sealed, a sentence each.
+
+    `expected` is a digest kept elsewhere. With `only`, the content of other tables is not read.
+    """
     try:
         manifest = run.manifest
     except NewerFormat:
@@ -71,7 +74,7 @@ def verify(run: Run, expected: str | None = None) -> list[str]:
         problems.append(f"The run digest is {digest}, not the expected {expected}.")
     if manifest["run_id"] != run.id:
         problems.append(f"The folder has been renamed: it holds run {manifest['run_id']}.")
-    return [*problems, *_file_changes(run, manifest), *_table_changes(run, manifest)]
+    return [*problems, *_file_changes(run, manifest), *_table_changes(run, manifest, only)]
 
 
 def _file_changes(run: Run, manifest: dict[str, Any]) -> Iterator[str]:
@@ -87,7 +90,7 @@ def _file_changes(run: Run, manifest: dict[str, Any]) -> Iterator[str]:
             yield f"{name} has changed."
 
 
-def _table_changes(run: Run, manifest: dict[str, Any]) -> Iterator[str]:
+def _table_changes(run: Run, manifest: dict[str, Any], only: Collection[str] | None) -> Iterator[str]:
     try:
         with run.open() as database:
             present = database.tables()
@@ -99,7 +102,7 @@ def _table_changes(run: Run, manifest: dict[str, Any]) -> Iterator[str]:
             for table, entry in manifest["tables"].items():
                 if table not in present:
                     yield f"Table {table} is missing."
-                elif _table_entry(database, table) != entry:
+                elif (only is None or table in only) and _table_entry(database, table) != entry:
                     yield f"Table {table} has changed."
     except InputError as error:
         yield str(error)

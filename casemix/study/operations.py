@@ -1,4 +1,4 @@
-"""The table that says when a study runs."""
+"""The tables that say when a study runs, and how its periods are compared."""
 
 from datetime import datetime
 from zoneinfo import ZoneInfo
@@ -35,5 +35,12 @@ class Schedule(Section):
         return name
 
 
+class Trend(Section):
+    """`target` is fixed as it stood in the first period."""
+
+    target: str = "system"
+
+
 class OperationsTables(Section):
     schedule: Schedule = Schedule()
+    trend: Trend = Trend()

@@ -19,6 +19,7 @@ class Context:
 
     `memo` holds only what can be rebuilt from tables, as an earlier stage may not have run in this process.
     `records` says what each finished stage wrote, and `lineage` which run this one repeats.
+    `study_file` is the full path by which other periods' runs of the study are known.
     """
 
     study: Study
@@ -34,6 +35,7 @@ class Context:
     memo: dict[Any, Any] = field(default_factory=dict)
     records: list[Record] = field(default_factory=list)
     lineage: dict[str, str] | None = None
+    study_file: str = ""
 
     def note(
         self,

@@ -75,6 +75,7 @@ def _build(job: _Job, out: Path, progress: Progress | None, mapper: Mapper, call
         shutil.copyfile(job.study_path, site.folder / STUDY)
         context = Context(job.study, job.study_path.parent, database, site.folder, out, run_id, job.period)
         context.progress, context.mapper = progress or Progress(), mapper
+        context.study_file = str(job.study_path.resolve())
         if job.original:
             sources.close(spent=True)
             context.lineage = {"run_id": job.original.id, "digest": job.original.run.manifest["digest"]}
@@ -92,7 +93,7 @@ def check(
     """Run the stages up to the cohort, and keep nothing. With `out`, look for drift from the runs there."""
     study = load_study(study_path)
     context = Context(study, study_path.parent, Database.create(None, thread_count()), out=out, period=period)
-    context.progress = progress or Progress()
+    context.progress, context.study_file = progress or Progress(), str(study_path.resolve())
     for stage in stages_for(study, period):
         if stage in intake.STAGES or (out and stage in history.CHECKS):
             stage.run(context)

@@ -21,6 +21,7 @@ def seal(context: Context) -> None:
         "rerun_of": context.lineage,
         "seed": context.study.seed,
         "solver": context.study.estimation.solver,
+        "study_file": context.study_file,
         "study": context.study.model_dump(mode="json"),
         "inputs": json.loads(inputs.to_json(orient="records")),
         **environment(),

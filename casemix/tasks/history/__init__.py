@@ -1,6 +1,9 @@
-"""This run beside those of earlier periods."""
+"""This run beside those of earlier periods.
 
-from casemix.tasks.context import Stage
+These stages come last, so that a new run of an earlier period does not stop the others from being reused.
+"""
 
-STAGES: tuple[Stage, ...] = ()
-CHECKS: tuple[Stage, ...] = ()
+from casemix.tasks.history import drift, earlier, trend
+
+CHECKS = (earlier.STAGE, drift.STAGE)
+STAGES = (*CHECKS, trend.STAGE)

@@ -1,0 +1,48 @@
+"""Describe this period's patients, and warn where they differ from the last period's."""
+
+from typing import Any
+
+from casemix.errors import listing
+from casemix.methods import periods
+from casemix.methods.notes import Note
+from casemix.tasks.context import Context, Stage
+from casemix.tasks.intake.eligibility import OTHER_PERIOD
+from casemix.tasks.patients import analysed
+
+
+def check_drift(context: Context) -> None:
+    database, covariates = context.database, context.study.covariates
+    for outcome in context.study.outcomes:
+        patients, flow = analysed(context, outcome), database.read("cohort_flow", outcome=outcome)
+        # That share changes whenever a year is added to the file.
+        flow.loc[flow["step"] == OTHER_PERIOD, "excluded"] = 0
+        now = periods.profile(
+            patients.values, covariates.numeric, covariates.categorical, patients.outcome.y, flow
+        )
+        database.append("profile", now, {"outcome": outcome})
+        earlier = (
+            database.read("earlier_profile", outcome=outcome) if database.has("earlier_profile") else now[:0]
+        )
+        if earlier.empty:
+            continue
+        found, period = periods.drift(earlier[list(now)], now), earlier["period"].iloc[0]
+        database.append("drift", found, {"outcome": outcome, "earlier_period": period})
+        if moved := list(dict.fromkeys(map(_name, found[found["drifted"]].to_dict("records")))):
+            text = (
+                f"For {outcome}, these have drifted since period {period}: {listing(moved, 12)}. "
+                "Check that the data were extracted and coded in the same way."
+            )
+            context.note([Note(text, warning=True)], outcome)
+
+
+def _name(row: dict[str, Any]) -> str:
+    """Without levels or values, from which a small count could be worked out."""
+    return {
+        periods.COUNT: f"the number of {row['column']}",
+        periods.EXCLUDED: f"the share excluded ({row['column']})",
+        periods.OUTCOME: "the outcome itself",
+        periods.COVARIATE: row["column"],
+    }[row["kind"]]
+
+
+STAGE = Stage("drift", "Look for drift", check_drift)
