@@ -6,14 +6,31 @@ from typing import TYPE_CHECKING, Any
 from casemix.errors import InputError
 
 if TYPE_CHECKING:
+    from casemix.methods.clustering import cluster_providers
+    from casemix.methods.decomposition import decompose
     from casemix.methods.standardization import standardize
+    from casemix.methods.subgroups import subgroup_effects
+    from casemix.methods.variation import heterogeneity, meta_regression
 
 __version__ = "0.1.0"
-__all__ = ["InputError", "standardize"]
+__all__ = [
+    "InputError",
+    "cluster_providers",
+    "decompose",
+    "heterogeneity",
+    "meta_regression",
+    "standardize",
+    "subgroup_effects",
+]
 
 # Loaded on first use, so that the command line starts at once.
 _MODULES = {
+    "cluster_providers": "casemix.methods.clustering",
+    "decompose": "casemix.methods.decomposition",
+    "heterogeneity": "casemix.methods.variation",
+    "meta_regression": "casemix.methods.variation",
     "standardize": "casemix.methods.standardization",
+    "subgroup_effects": "casemix.methods.subgroups",
 }
 
 

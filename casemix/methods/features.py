@@ -43,7 +43,8 @@ def expand(coded: Coded, starts: np.ndarray, features: Features) -> Coded:
         *(_interaction(coded, names) for names in features.interactions),
         *(_segment(coded, name, where) for name, where in features.segments.items()),
     )
-    kept, constant, scaled, formulas = [], [], [], {}
+    kept, constant, scaled = [], [], []
+    formulas: dict[int, Any] = {}
     taken = {*coded.covariates(), *coded.names}
     for term in terms:
         if term.group in taken or term.name in taken:
@@ -183,7 +184,7 @@ def _bounds(coded: Coded, name: str, condition: Condition, key: str) -> list[For
         return (np.array(values, float) - column.mean) / column.sd
 
     low, high = np.where(np.isnan(ends := scaled([condition.min, condition.max])), [-np.inf, np.inf], ends)
-    factors = [
+    factors: list[Callable[[np.ndarray], np.ndarray]] = [
         known,
         partial(_between, place, low, high),
         partial(_among, place, scaled(condition.exclude), True),
@@ -228,7 +229,7 @@ def _among(place: int, values: np.ndarray, invert: bool, x: np.ndarray) -> np.nd
 
 def _any_of(places: Sequence[int], x: np.ndarray) -> np.ndarray:
     # A centred indicator is positive just where it was 1.
-    return (x[:, places] > 0).any(axis=1)
+    return np.asarray((x[:, places] > 0).any(axis=1))
 
 
 def _score(places: Sequence[int], x: np.ndarray) -> np.ndarray:

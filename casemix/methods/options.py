@@ -69,7 +69,9 @@ class Estimation(Options):
     @field_validator("tolerance", mode="before")
     @classmethod
     def _number_or_auto(cls, given: Any) -> Any:
-        if given != AUTO and (isinstance(given, bool) or not isinstance(given, Real) or not 0 <= given < inf):
+        if given != AUTO and (
+            isinstance(given, bool) or not isinstance(given, Real) or not 0 <= float(given) < inf
+        ):
             raise ValueError(f'{given!r} is neither a number, 0 or more, nor "{AUTO}".')
         return given
 
@@ -85,7 +87,8 @@ class Estimation(Options):
     def of(self, method: str, tuned: float | None = None) -> Options:
         """One method's options. Until it is `tuned`, an automatic tolerance has its default."""
         given = {key: value for key, value in self if key in Options.model_fields and value != AUTO}
-        return Options.model_construct(**given | {"method": method} | ({"tolerance": tuned} if tuned else {}))
+        given |= {"method": method} | ({"tolerance": tuned} if tuned else {})
+        return Options.model_construct(None, **given)
 
 
 class Features(Settings):

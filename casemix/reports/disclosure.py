@@ -82,8 +82,8 @@ def release(results: Results, threshold: int) -> Results:
     rule = Rule(threshold)
     providers = pd.Index(results.table("cohort")["provider"].fillna("").unique()).sort_values()
     tallies = {measure.name: _tally(results, measure.name, providers) for measure in results.measures}
-    covers = _covers(list(tallies.values()), rule, providers)
-    flows, covers = _flows(results, rule, dict(zip(tallies, covers, strict=True)))
+    needed = _covers(list(tallies.values()), rule, providers)
+    flows, covers = _flows(results, rule, dict(zip(tallies, needed, strict=True)))
     overall = [tallies[name].patients["y"].mean() if cover.rate else np.nan for name, cover in covers.items()]
     tables = {
         "outcomes": results.table("outcomes")[["outcome", "label", "binary", "better"]].assign(
@@ -168,6 +168,9 @@ def _cover_events(tally: Tally, sealed: np.ndarray, order: np.ndarray, rule: Rul
     small = rule.small(events) | rule.small(others)
     (least, most), (least_others, most_others) = rule.bounds(events), rule.bounds(others)
     low, high = np.maximum(least, tally.sizes - most_others), np.minimum(most, tally.sizes - least_others)
+    # Of 20 patients, 10 and 10 is the only way for both counts to be small, but 9 and 11 is withheld too.
+    pinned = small & (low == high)
+    low, high = low - (pinned & (events > 1)), high + (pinned & (others > 1))
     # Withholding a provider that can have only one count would protect nothing.
     useful = order[(high > low)[order]]
     hidden, safe = _complement(

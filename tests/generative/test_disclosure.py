@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import assume, given, settings
+from hypothesis import Phase, assume, example, given, settings
 from hypothesis import strategies as st
 
 from casemix.reports.disclosure import release
@@ -77,7 +77,9 @@ def twins(cells, j, k):
             yield moved(cells, source, destination)
 
 
-@settings(max_examples=30)
+@settings(max_examples=30, phases=[Phase.explicit, Phase.generate])
+@example(cells=[(10, 10), (11, 11)], threshold=11)
+@example(cells=[(1, 11), (30, 40), (20, 25)], threshold=11)
 @given(cells=tables, threshold=st.sampled_from([5, 11]))
 def test_another_study_with_another_small_count_is_released_identically(cells, threshold):
     seen = released(patients(cells), threshold)
@@ -141,7 +143,7 @@ def test_a_whole_public_report_and_export_give_up_no_small_count(seed, tmp_path)
     with publication(tmp_path / "out", run.id, Audience(public=True)) as source:
         page = source.report(None).read_text(encoding="utf-8")
         sheets = [path.read_text(encoding="utf-8") for path in source.sheets(None, None)]
-        book = pd.read_excel(source.workbook([], None)[0], sheet_name=None)
+        book = pd.read_excel(source.workbook([], None)[0], sheet_name=None, engine="calamine")
     estimates, small = book["estimates"], set(range(1, 11))
     assert estimates["estimate"].notna().any() and estimates["estimate"].isna().any()
 

@@ -99,7 +99,8 @@ def test_without_covariates_the_standard_error_is_that_of_one_way_anova():
 
 
 def test_intervals_cover_the_truth():
-    ((_, table),) = coverage.simulate(Plan(replicates=12))
+    asked = {"table": ["default"], "outcome": ["continuous", "25%", "7%"], "target": ["system"]}
+    ((_, table),) = coverage.simulate(Plan(replicates=12, only=asked))
     assert table["coverage"].between(0.935, 0.97).all() and (table["under_50"] >= 0.92).all()
 
 

@@ -34,7 +34,8 @@ WORDS = {
 def check_groups(levels: list[str], group: str) -> None:
     if len(levels) < 2:
         raise InputError(
-            f"Group {group!r} is {levels[0]!r} for every analysed patient. Name a column that varies, or no group."
+            f"Group {group!r} is {levels[0]!r} for every analysed patient. "
+            "Name a column that varies, or no group."
         )
     if len(levels) > MAX_GROUPS:
         raise InputError(
@@ -56,8 +57,9 @@ def check_design(sample: Sample, group: str | None) -> None:
         )
     if len(sample.y) < present.sum() + sample.rank + SPARE_PATIENTS:
         raise InputError(
-            f"{count(len(sample.y), 'patient')} are too few to decompose over {count(len(present), 'provider')} "
-            f"and {count(sample.rank - 1, 'case-mix column')}. Leave out the smallest providers, or some covariates."
+            f"{count(len(sample.y), 'patient')} are too few to decompose over "
+            f"{count(len(present), 'provider')} and {count(sample.rank - 1, 'case-mix column')}. "
+            "Leave out the smallest providers, or some covariates."
         )
 
 
@@ -70,7 +72,7 @@ def about_design(sample: Sample, options: DecompositionOptions) -> Iterator[Note
             "How such patients would fare there is predicted from other groups and providers."
         )
         if unsupported > UNSUPPORTED:
-            text += " The groups share too few providers for their effect and the providers' to be told apart well."
+            text += " The groups share too few providers to tell their effect from the providers' well."
         yield Note(text, warning=bool(unsupported > UNSUPPORTED))
     if group is not None and _foretold(sample):
         yield Note(

@@ -31,7 +31,7 @@ class Chances(Protocol):
 
 
 def terms(means: np.ndarray, groups: np.ndarray, providers: np.ndarray) -> np.ndarray:
-    """(patients, 8): the first six components at each case mix, then the mean of `means` and of its square."""
+    """(patients, 8): the first six components at each case mix, then the mean of `means` and its square."""
     weights = groups[:, None, :]
     # crossed[i, z, s] is group z's outcome at the providers that group s goes to.
     crossed = means @ providers.swapaxes(1, 2)

@@ -57,7 +57,7 @@ class Sample:
         return columns.shape[1], np.argsort(risk.round(9), kind="stable")
 
     def profiles(self, predictions: int, least: int = 300) -> np.ndarray:
-        """All of x, or if that would take over so many predictions, rows spaced evenly from low risk to high."""
+        """All of x, or if that takes over so many predictions, rows spaced evenly from low risk to high."""
         wanted = max(predictions // self.sizes.size, least)
         if wanted >= len(self.x):
             return self.x

@@ -87,7 +87,7 @@ def fit_tuned(sample: Sample, kind: str, seed: int, mapper: Mapper) -> TreeFit:
 
 
 def halves(sample: Sample, learner: Learner) -> tuple[TreeFit, TreeFit]:
-    """Fits to two random halves. Half their difference has the noise of a fit to all, and none of its signal."""
+    """Fits to two random halves. Half their difference has the noise of a fit to all, and no signal."""
     order = generator(learner.seed, 1, STREAM).permutation(len(sample.y))
     return fit_trees(sample, learner, order[0::2]), fit_trees(sample, learner, order[1::2])
 

@@ -103,7 +103,8 @@ def interacted(x: np.ndarray, members: np.ndarray) -> tuple[Design, np.ndarray]:
 def independent(gram: np.ndarray, order: np.ndarray) -> np.ndarray:
     """Those of `order` that are no combination of the ones before them."""
     gram = gram.take(order, axis=0).take(order, axis=1)
-    factor, kept = np.zeros_like(gram), []
+    factor = np.zeros_like(gram)
+    kept: list[int] = []
     for k in range(len(order)):
         rank = len(kept)
         left = gram[k, k:] - factor[:rank, k] @ factor[:rank, k:]

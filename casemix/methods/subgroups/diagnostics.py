@@ -49,7 +49,9 @@ class Balance:
             after[:, group] = arm_means(x, treated, weighting.weights[weighted.members[:, group]])
             off = np.abs(after[0, group] - after[1, group]) >= EXACT * spread[group]
             if group in fitted.exact:
-                reasons[group, off] = [fitted.reasons.get((group, k), FOLLOWS) for k in np.flatnonzero(off)]
+                reasons[group, off] = [
+                    fitted.reasons.get((int(group), int(k)), FOLLOWS) for k in np.flatnonzero(off)
+                ]
             if off.any() and (group in fitted.exact or weighting.method == "kgsbps"):
                 reasons[group, off & one_sided(x, treated, sample.estimand)] = ALONE
         return cls(before, after, spread, reasons)

@@ -14,7 +14,8 @@ EXHAUSTIVE = 12
 
 
 def gsbps(sample: Sample) -> Fitted:
-    models, reasons = [], {}
+    models = []
+    reasons: dict[tuple[int, int], str] = {}
     for part in parts(sample):
         model, found = _balanced(sample, part, _terms(sample, part))
         models.append(model)
@@ -62,7 +63,7 @@ def _terms(sample: Sample, part: Part, main_effects: bool = False, likelihood: b
     # Centring on the part keeps a column that barely varies there apart from the intercept.
     x = sample.x[part.rows]
     x = x - x.mean(axis=0)
-    indicators = sample.subgroups if main_effects else []
+    indicators = sample.subgroups if main_effects else sample.subgroups[:0]
     if len(indicators):
         x = np.hstack([x, sample.members[np.ix_(part.rows, indicators)]])
     return Terms.of(Problem.of(sample, part, x, likelihood), sample.estimand, len(indicators))

@@ -71,8 +71,9 @@ def _blocks(results: Results, measure: Measure, table: pd.DataFrame) -> Iterator
     options, shares = results.study.decomposition, table["share"]
     group = None if options is None else options.group
     yield Text(
-        f"Of all the variation from one patient to the next, case mix accounts for {_share(shares['case_mix'])} "
-        f"and the provider for {_share(shares['provider'])}; {_share(shares['residual'])} is unexplained.",
+        f"Of all the variation from one patient to the next, case mix accounts for "
+        f"{_share(shares['case_mix'])} and the provider for {_share(shares['provider'])}; "
+        f"{_share(shares['residual'])} is unexplained.",
         "lead",
     )
     notes = (
@@ -84,7 +85,7 @@ def _blocks(results: Results, measure: Measure, table: pd.DataFrame) -> Iterator
     yield _chart(table, results.study.estimation.confidence)
     yield Text(
         "One patient's result is mostly chance, so a small share can still matter across many patients. "
-        "Risks that were not measured count as the provider's, or the group's, wherever they differ between them.",
+        "Risks that were not measured count as the provider's or the group's wherever they differ.",
         "aside",
     )
     yield _detail(table)
@@ -145,7 +146,7 @@ def _chart(table: pd.DataFrame, confidence: float) -> Chart:
     axis = {"title": "Share of all variation", "axis": alt.Axis(format=".2~%", tickCount=5)}
     tips = [alt.Tooltip("part:N", title="Source"), alt.Tooltip("share:Q", title="Share", format=".2%")]
     spec = charts.source("parts").mark_bar(size=18).encode(x=alt.X("share:Q", **axis), y=part, tooltip=tips)
-    reading = "A longer bar explains more. The unexplained share is left out, and the table below defines each source."
+    reading = "A longer bar explains more. The unexplained share is left out. The table defines each source."
     if "share_lower" in shown:
         line = charts.source("parts").mark_rule(color=charts.INK, strokeWidth=2)
         spec += line.encode(x=alt.X("share_lower:Q", **axis), x2="share_upper:Q", y=part)

@@ -52,7 +52,7 @@ def _methods(results: Results) -> Iterator[Block]:
     settings = options.model_dump(mode="json", exclude_none=True) | {"seed": study.seed}
     settings |= {f"bootstrap {key}": value for key, value in study.bootstrap.model_dump(mode="json").items()}
     shown = [
-        f"{key}: {', '.join(value) if isinstance(value, list) else value}"
+        f"{key}: {', '.join(map(str, value)) if isinstance(value, list) else value}"
         for key, value in settings.items()
         if value != []
     ]

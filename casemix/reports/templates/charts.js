@@ -10,7 +10,8 @@ async function drawChart(root) {
   const many = Object.values(datasets).some((rows) => rows.length > MANY_MARKS);
   // Vega would warn of every layer that is empty until a provider is chosen.
   const options = { actions: false, mode: "vega-lite", renderer: many ? "canvas" : "svg", logLevel: ERRORS_ONLY };
-  const { view } = await vegaEmbed(root, { ...spec, datasets }, options);
+  // Vega replaces the element's label with the description.
+  const { view } = await vegaEmbed(root, { ...spec, datasets, description: root.ariaLabel }, options);
   view.addEventListener("click", (_, mark) => providerNames.has(mark?.datum?.provider) && choose(mark.datum.provider));
   charts.set(root, view);
 }

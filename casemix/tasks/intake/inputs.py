@@ -112,7 +112,7 @@ def stored_input(context: Context, role: str) -> Input:
 
 def _understand(database: Database, role: str, source: Source, kinds: dict[str, set[str]]) -> Input:
     files = database.read("input_files", role=role)
-    absent = {}
+    absent: dict[str, tuple[str, list[str]]] = {}
     for path, text in zip(files["path"], files["header"], strict=True):
         header = json.loads(text)
         absent |= dict.fromkeys(kinds.keys() - find_columns(header, list(kinds)), (path, header))

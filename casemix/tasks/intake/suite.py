@@ -49,7 +49,7 @@ def checks(study: Study, role: str, inputs: Mapping[str, Input]) -> Iterator[Che
 
 
 def _present(columns: Mapping[str, Column], names: Iterable[str | None]) -> list[Column]:
-    return [columns[name] for name in names if name in columns]
+    return [columns[name] for name in names if name and name in columns]
 
 
 def _patients(study: Study, columns: Mapping[str, Column]) -> Iterator[Check]:
@@ -106,7 +106,7 @@ def _between(values: pd.Series, low: float | None, high: float | None, remedy: s
 
 
 def _not_before(columns: Mapping[str, Column], later: str | None, earlier: str | None) -> Iterator[Check]:
-    if later in columns and earlier in columns:
+    if later and earlier and later in columns and earlier in columns:
         days = (columns[later].typed - columns[earlier].typed).dt.days
         rule, remedy = f"is not before {earlier}", "Correct one of the two dates, or remove the row."
         yield Check(later, rule, remedy, "ExpectColumnValuesToBeBetween", days, {"min_value": 0})

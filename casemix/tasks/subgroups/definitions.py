@@ -43,7 +43,8 @@ def treatment(context: Context, settings: Subgroups, outcome: str) -> tuple[np.n
 
 def subgroups(settings: Subgroups, values: pd.DataFrame) -> tuple[dict[str, np.ndarray], list[Note]]:
     """Each subgroup's name and members: first the levels of `by`, then the named groups."""
-    masks, notes = {}, []
+    masks: dict[str, np.ndarray] = {}
+    notes = []
     for column in dict.fromkeys(settings.by):
         codes, levels = factorize(values[column])
         masks |= {f"{column}={level}": codes == k for k, level in enumerate(levels)}
