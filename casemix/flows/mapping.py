@@ -39,7 +39,7 @@ def _work(common: Parcel, batch: Parcel) -> Parcel:
 
 @task(name="batch", **PRIVATE_TASK)
 def _batch(common: Parcel, batch: Parcel) -> Parcel:
-    return withholding(lambda: _work(common, batch))
+    return withholding(lambda: _work(common, batch), travels=True)
 
 
 def _map(

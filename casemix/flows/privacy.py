@@ -31,10 +31,20 @@ class Withheld(Exception):
 
     original: Exception
     transient: bool
+    travels = False
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Prefect pickles a failed flow's exception into its storage, even with persistence off.
+        return type(self), self.args, vars(self) if self.travels else None
 
 
-def withholding(work: Callable[[], T], explain: Callable[[Exception], str] = lambda error: "") -> T:
-    """`explain` may put the error somewhere safe, and give a sentence that says where."""
+def withholding(
+    work: Callable[[], T], explain: Callable[[Exception], str] = lambda error: "", travels: bool = False
+) -> T:
+    """`explain` may put the error somewhere safe, and give a sentence that says where.
+
+    The real error survives pickling only if it `travels`, as it must to come back from a Dask worker.
+    """
     try:
         return work()
     except Exception as error:
@@ -42,7 +52,7 @@ def withholding(work: Callable[[], T], explain: Callable[[Exception], str] = lam
             raise KeyboardInterrupt from None
         text = f"{type(error).__name__}. Its message is withheld, as it may quote patient data."
         stand_in = Withheld(text + explain(error))
-        stand_in.original, stand_in.transient = error, is_transient(error)
+        stand_in.original, stand_in.transient, stand_in.travels = error, is_transient(error), travels
     # Raised out here so that the traceback does not chain to the original.
     raise stand_in
 
