@@ -23,6 +23,7 @@ class Options(Settings):
     max_weight: float | None = Field(default=None, gt=0, le=1)
     leave_to_model: tuple[str, ...] = ()
     null_cases: Literal["anywhere", "own"] = "anywhere"
+    propensity: Literal["multinomial", "separate"] = "multinomial"
     solver: Literal["newton", "clarabel", "mosek"] = "newton"
     confidence: float = Field(default=0.95, ge=0.5, lt=1)
 

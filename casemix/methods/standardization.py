@@ -52,6 +52,7 @@ def standardize(
     max_weight: float | None = None,
     leave_to_model: Sequence[str] = (),
     null_cases: str = "anywhere",
+    propensity: str = "multinomial",
     solver: str = "newton",
     confidence: float = 0.95,
     target_means: Mapping[str, Any] | None = None,
@@ -91,6 +92,7 @@ def standardize(
             "max_weight": max_weight,
             "leave_to_model": names(leave_to_model),
             "null_cases": null_cases,
+            "propensity": propensity,
             "solver": solver,
             "confidence": confidence,
         }

@@ -90,7 +90,8 @@ def test_degenerate_data_give_numbers_or_reasons(method, rate, shape):
 
 
 @pytest.mark.parametrize(
-    ("setting", "value"), [("tolerance", 0.2), ("penalty", 0.1), ("leave_to_model", ("x1",))]
+    ("setting", "value"),
+    [("tolerance", 0.2), ("penalty", 0.1), ("leave_to_model", ("x1",)), ("propensity", "separate")],
 )
 def test_the_table_of_settings_names_the_methods_that_read_them(setting, value):
     def changes(method):

@@ -35,6 +35,7 @@ READ_BY = {
     "max_weight": ("penalized",),
     "leave_to_model": _SPLIT,
     "null_cases": _SPLIT,
+    "propensity": ("ipw", "ipw_corrected", "ipw_regression"),
     "solver": ("layered", "adaptive", "sbw", "sbw_signed", "penalized"),
 }
 

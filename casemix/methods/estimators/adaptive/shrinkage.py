@@ -95,7 +95,7 @@ def slope_variances(
     information = cross[:, moving[:, None], varying[moving]]
     information -= linked[:, :, moving].swapaxes(1, 2) @ answered[:, :, moving]
     score, variances = score[:, moving], variances.copy()
-    for place, k in [*enumerate(moving)] * 2:
+    for place, k in [*enumerate(moving.tolist())] * 2:
         alone = _without_own(information[:, place, [place]], score[:, [place]], variances[k])
         posteriors[k] = posterior(grid.likelihood(*alone)[0], priors[k])
         change = (new := settled(k)) - variances[k]

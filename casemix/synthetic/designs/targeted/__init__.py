@@ -8,7 +8,7 @@ import pandas as pd
 
 from casemix.methods import targets
 from casemix.methods.cohort import Cohort, assemble
-from casemix.methods.estimators import estimator
+from casemix.methods.estimators import READ_BY, estimator
 from casemix.methods.estimators.results import Fit
 from casemix.methods.options import Features, Options
 from casemix.methods.outcomes import Outcome
@@ -16,8 +16,11 @@ from casemix.synthetic.designs.plan import Plan
 from casemix.synthetic.designs.targeted.patients import SETTINGS, TARGETS, WEIGHTED, Sample, sample
 from casemix.synthetic.designs.targeted.tables import ADAPTIVE, METHODS, Errors, Key, measures, tables
 
-REPLICATES = 40
+REPLICATES = 100
 NAMES = [f"x{k}" for k in range(1, 31)]
+# The paper states only the first. Its layered method has no bias where outcomes are linear, which needs exact
+# balance, and its inverse-probability weights have the bias of a separate model for each practice.
+AS_PRINTED = {"leave_to_model": NAMES[WEIGHTED:], "tolerance": 0, "propensity": "separate"}
 # The paper's X and X̃.
 COLUMNS = {"plain": None, "squared": Features(squared_components=tuple(NAMES[:WEIGHTED]))}
 
@@ -69,7 +72,8 @@ def _published(
     outcomes, found = {setting: made.outcome(setting)[cohort.positions] for setting in cell.setting}, {}
     for target in cell.target:
         for method in methods:
-            options = Options(method=method, leave_to_model=tuple(NAMES[WEIGHTED:]))
+            settings = {key: value for key, value in AS_PRINTED.items() if method in READ_BY[key]}
+            options = Options.checked({"method": method, **settings})
             fit = _fit(made, cohort, target, outcomes[cell.setting[0]], options)
             assert fit.linear is not None
             for setting, y in outcomes.items():
