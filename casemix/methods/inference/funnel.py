@@ -14,6 +14,7 @@ from casemix.methods.outcomes import Outcome
 LEVELS = (0.95, 0.998)
 WINSORISED = 0.1
 POINTS = 60
+REVERSED = "Most patients have this outcome, so the counts here are of those who did not."
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -25,19 +26,26 @@ class Funnel(Displayed):
     limits     `lower` and `upper` by `level`, `adjusted` and `volume`, for drawing
     phi        the overdispersion factor, 1 where chance explains the scatter
     tau2       the variance between providers that the adjusted limits add; of √value for a binary outcome
+    reversed   patients without the event were counted, because most had it
     """
 
     providers: pd.DataFrame
     limits: pd.DataFrame
     phi: float
     tau2: float
+    reversed: bool
 
     def _summary(self) -> tuple[str, pd.DataFrame, list[str]]:
-        return f"Observed against expected: phi {self.phi:.4g}, tau² {self.tau2:.4g}", self.providers, []
+        heading = f"Observed against expected: phi {self.phi:.4g}, tau² {self.tau2:.4g}"
+        return heading, self.providers, [REVERSED] * self.reversed
 
 
 def funnel(cohort: Cohort, outcome: Outcome, risk: Risk) -> Funnel:
     observed, expected = cohort.sums(outcome.y), cohort.sums(risk.expected)
+    # Poisson limits are far too wide for a common event, such as survival, so its absence is counted.
+    common = bool(outcome.binary and outcome.y.mean() > 0.5)
+    if common:
+        observed, expected = cohort.sizes - observed, cohort.sums(1 - risk.expected)
     if outcome.binary:
         # The square root has variance 1/(4·expected), and needs no special case for no events.
         volume, value, unit = expected, observed / expected, 0.25
@@ -62,7 +70,7 @@ def funnel(cohort: Cohort, outcome: Outcome, risk: Risk) -> Funnel:
             keys = {"level": level, "adjusted": column != "outside"}
             curves.append(pd.DataFrame({**keys, "volume": grid, "lower": lower, "upper": upper}))
     providers = pd.DataFrame({"provider": cohort.providers, **table})
-    return Funnel(providers, pd.concat(curves, ignore_index=True), phi, tau2)
+    return Funnel(providers, pd.concat(curves, ignore_index=True), phi, tau2, common)
 
 
 def overdispersion(z: np.ndarray, precision: np.ndarray) -> tuple[float, float]:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from casemix.errors import count
-from casemix.methods.inference.funnel import LEVELS
+from casemix.methods.inference.funnel import LEVELS, REVERSED
 from casemix.reports import charts
 from casemix.reports.blocks import Block, Chart, Field, Kind, Section, Table, Text
 from casemix.reports.formats import formatted
@@ -50,6 +50,10 @@ def _blocks(results: Results, measure: Measure, table: pd.DataFrame) -> Iterator
         "curves are the 95% limits and the solid ones 99.8%; they narrow because chance matters less with "
         "more patients."
     )
+    if spread["reversed"]:
+        reading += f" {REVERSED}"
+    if measure.better:
+        reading += f" {'Lower' if (measure.better == 'lower') != spread['reversed'] else 'Higher'} is better."
     yield Chart("Limits for chance alone", reading, *_plot(measure, table, limits, adjusted=False))
     scatter = f"(overdispersion factor {formatted(spread['phi'], 'number')}, where 1 is chance alone)"
     if spread["tau2"] > 0:
@@ -85,7 +89,7 @@ def _plot(
     ends = np.concatenate([table["value"], typical["lower"], typical["upper"], [middle]])
     margin = 0.05 * np.ptp(ends)
     titles = (
-        ("Events expected", "Observed over expected")
+        ("Number expected", "Observed over expected")
         if measure.binary
         else ("Patients", "Observed less expected, on average")
     )

@@ -26,7 +26,8 @@ def infer(context: Context) -> None:
         found, keys = funnel(own[0].cohort, own[0].outcome, risk), {"outcome": outcome}
         database.append("funnel", found.providers, keys)
         database.append("funnel_limits", found.limits, keys)
-        database.append("overdispersion", pd.DataFrame({"phi": [found.phi], "tau2": [found.tau2]}), keys)
+        spread = {"phi": found.phi, "tau2": found.tau2, "reversed": found.reversed}
+        database.append("overdispersion", pd.DataFrame([spread]), keys)
         context.note(_absent(study.inference.contrasts, list(own[0].cohort.providers)), outcome)
         compared = {view.target.name: _compare(context, view, risk) for view in own}
         _shifts(context, outcome, compared)

@@ -1,0 +1,125 @@
+"""Flags, contrasts, the test of equality, ranks and the funnel."""
+
+import itertools
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import casemix
+from casemix.methods.inference.flags import q_values
+from casemix.methods.inference.pairs import range_deviate
+from casemix.methods.inference.tails import bernoulli_tail
+from casemix.synthetic.designs import ranking
+from casemix.synthetic.designs.plan import Plan
+from tests.support import DATA, IST, SMALL, needs_data, small_data
+
+
+def test_q_values_are_scipys():
+    p = np.random.default_rng(0).random(60) ** 3
+    np.testing.assert_allclose(q_values(p), stats.false_discovery_control(p))
+
+
+@pytest.mark.parametrize("providers", [2, 10, 200])
+def test_the_critical_value_for_all_pairs_is_tukeys(providers):
+    expected = stats.studentized_range.ppf(0.95, providers, np.inf) / np.sqrt(2)
+    assert range_deviate(providers, 0.95) == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.mark.parametrize("events", [0, 1, 9, 14])
+def test_the_saddlepoint_tail_is_near_the_binomial(events):
+    n, p = 60, 0.07
+    found = bernoulli_tail(np.full(n, 1 / n), np.full(n, p), np.array([0, n]), np.array([events / n - p]))
+    exact = stats.binom.cdf(events, n, p) if events < n * p else stats.binom.sf(events - 1, n, p)
+    assert found[0] == pytest.approx(exact, rel=0.05)
+
+
+def least_squares(data):
+    """Provider levels and their covariance, from the full regression."""
+    levels = pd.get_dummies(data["provider"]).to_numpy(float)
+    design = np.column_stack([levels, data[["x1", "x2"]], pd.get_dummies(data["c1"], drop_first=True)])
+    design = design.astype(float)
+    inverse = np.linalg.inv(design.T @ design)
+    coefficients = inverse @ design.T @ data["y"]
+    residuals = data["y"].to_numpy() - design @ coefficients
+    return design, inverse, coefficients, residuals
+
+
+def test_contrasts_are_those_of_the_full_regression():
+    data = small_data(event_rate=None)
+    design, inverse, coefficients, residuals = least_squares(data)
+    covariance = inverse * (residuals @ residuals) / (len(design) - design.shape[1])
+    found = casemix.standardize(data, **SMALL, method="fixed_effects").contrasts("P0001")
+    np.testing.assert_allclose(found["difference"], coefficients[0] - coefficients[1:12])
+    variances = covariance[0, 0] + covariance.diagonal()[1:12] - 2 * covariance[0, 1:12]
+    np.testing.assert_allclose(found["se"], np.sqrt(variances))
+    assert ((found["p_value"] < 0.05) == ((found["lower"] > 0) | (found["upper"] < 0))).all()
+    assert (found["upper"] - found["lower"] >= 2 * 1.959 * found["se"]).all()
+
+
+def test_in_large_samples_the_test_of_equality_is_the_robust_wald_test():
+    data = small_data(providers=6, median_size=3000, event_rate=None, quality_sd=0.03)
+    design, inverse, coefficients, residuals = least_squares(data)
+    sandwich = inverse @ (design.T * residuals**2) @ design @ inverse
+    gaps = np.eye(6, design.shape[1])[1:] - np.eye(1, design.shape[1])
+    wald = (gaps @ coefficients) @ np.linalg.solve(gaps @ sandwich @ gaps.T, gaps @ coefficients)
+    found = casemix.standardize(data, **SMALL, method="fixed_effects").equality
+    assert stats.norm.isf(found["p_value"]) == pytest.approx(stats.norm.isf(stats.chi2.sf(wald, 5)), abs=0.1)
+
+
+def test_providers_far_apart_are_ranked_and_flagged_with_certainty():
+    data = small_data(providers=5, median_size=200, event_rate=None, quality_sd=0)
+    data["y"] += 3 * data["provider"].str[-1].astype(int)
+    lower, higher = (casemix.standardize(data, **SMALL, better=way).ranks for way in ("lower", "higher"))
+    for column in ("rank", "rank_lower", "rank_upper", "simultaneous_lower", "simultaneous_upper"):
+        assert list(lower[column]) == [1, 2, 3, 4, 5] == list(higher[column][::-1])
+    assert list(lower["flag"].iloc[[0, -1]]) == ["better", "worse"] == list(higher["flag"].iloc[[-1, 0]])
+    assert list(lower["chance_top"]) == [1, 0, 0, 0, 0] == list(higher["chance_bottom"])
+
+
+def test_identical_providers_are_seldom_flagged_and_their_rank_sets_cover():
+    asked = {"providers": ["identical"], "outcome": ["7%"], "target": ["system"]}
+    ((_, table),) = ranking.simulate(Plan(replicates=34, only=asked))
+    assert table["any_flag"].item() <= 0.06 and table["simultaneous_covers"].item() >= 0.94
+
+
+def test_a_rank_lies_in_its_range_and_that_in_the_simultaneous_one():
+    ranks = casemix.standardize(small_data(providers=40, quality_sd=1), **SMALL).ranks
+    order = ["simultaneous_lower", "rank_lower", "rank", "rank_upper", "simultaneous_upper"]
+    assert all((ranks[a] <= ranks[b]).all() for a, b in itertools.pairwise(order))
+    assert ranks["chance_top"].sum() == pytest.approx(8) and (ranks["rank_lower"] > 1).any()
+
+
+def test_the_quintile_table_counts_the_moves():
+    data = small_data(providers=40, event_rate=None)
+    first, second = (casemix.standardize(data, **SMALL, target=each) for each in (None, {"x1": 1.0}))
+    fifths = [pd.qcut(each.estimates["estimate"], 5, labels=False) for each in (first, second)]
+    shifts = first.rank_shifts(second)
+    assert list(shifts.quintiles["providers"]) == list(pd.crosstab(*fifths).to_numpy().ravel())
+    assert shifts.summary["same_quintile"].item() == (fifths[0] == fifths[1]).sum() < 40
+
+
+def test_the_funnel_follows_poisson_tails_and_allows_no_events():
+    data = small_data(providers=60, quality_sd=0.8)
+    data.loc[data["provider"] == "P0001", "y"] = 0
+    table = casemix.standardize(data, **SMALL).funnel.providers
+    counts = stats.poisson(table["expected"])
+    tail = np.minimum(counts.cdf(table["observed"]), counts.sf(table["observed"] - 1))
+    assert list(table["outside"]) == list(np.select([tail < 0.001, tail < 0.025], [0.998, 0.95], 0))
+    assert set(table["outside"]) == {0, 0.95, 0.998} and np.isfinite(table["z"]).all()
+    assert (table["outside_adjusted"] <= table["outside"]).all()
+
+
+def test_survival_has_the_same_funnel_as_death():
+    data = small_data(providers=30)
+    death, survival = (casemix.standardize(data.assign(y=y), **SMALL).funnel for y in (data.y, 1 - data.y))
+    pd.testing.assert_frame_equal(death.providers, survival.providers, atol=1e-6)
+    assert survival.reversed and not death.reversed and "did not" in repr(survival)
+
+
+@needs_data
+def test_ist_has_the_reference_overdispersion():
+    found = casemix.standardize(pd.read_csv(DATA / "ist.csv", encoding="latin-1", low_memory=False), **IST)
+    assert found.funnel.phi == pytest.approx(1.33833, abs=1e-5)
+    assert found.funnel.tau2 == pytest.approx(0.0044679, abs=1e-7)
