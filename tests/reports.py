@@ -72,3 +72,35 @@ label = "High </option><b>x1"
 where = { x1 = { min = 1.6 } }
 """
     return write_study(folder, text, data)
+
+
+ANALYSES = (
+    SMALL_STUDY
+    + """
+[providers]
+numeric = ["beds"]
+
+[estimation]
+compare = ["indirect"]
+penalty_curve = true
+
+[variation]
+permutations = 99
+
+[decomposition]
+group = "sex"
+draws = 20
+
+[subgroups]
+treatment = "drug"
+by = "sex"
+compare = ["cbps"]
+"""
+)
+
+
+def analysed_data():
+    """For `ANALYSES`. No provider has a small count."""
+    data, rng = small_data(providers=8, median_size=260, event_rate=0.4), np.random.default_rng(2)
+    beds = data.groupby("provider")["y"].transform("size")
+    return data.assign(sex=rng.choice(["f", "m"], len(data)), drug=rng.integers(2, size=len(data)), beds=beds)

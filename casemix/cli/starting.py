@@ -38,15 +38,15 @@ def init(
     print(draft_study(data, provider, outcome, given), end="")
 
 
-def check(study: StudyFile, period: Period = None) -> None:
-    """Validate a study and its data, without estimating."""
+def check(study: StudyFile, out: Out = DEFAULT_OUT, period: Period = None) -> None:
+    """Validate a study and its data, without estimating. With --period, look for drift from the runs."""
     from casemix.cli.console import StageDisplay
     from casemix.reports.results import Results
     from casemix.reports.summary import check_summary
     from casemix.tasks import execution
 
     with StageDisplay() as display:
-        context = execution.check(study, period, display)
+        context = execution.check(study, period, display, out)
     with context.database as database:
         print(check_summary(Results.of(database, context.study, {})))
 

@@ -44,7 +44,7 @@ def expand(coded: Coded, starts: np.ndarray, features: Features) -> Coded:
         *(_segment(coded, name, where) for name, where in features.segments.items()),
     )
     kept, constant, scaled = [], [], []
-    formulas: dict[int, Any] = {}
+    formulas: dict[str, Callable[[np.ndarray], np.ndarray]] = {}
     taken = {*coded.covariates(), *coded.names}
     for term in terms:
         if term.group in taken or term.name in taken:

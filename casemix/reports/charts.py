@@ -3,6 +3,7 @@
 from typing import Any
 
 import altair as alt
+import pandas as pd
 
 # Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
 BLUE, ORANGE, GREEN, PINK, SKY, AMBER = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#56B4E9", "#E69F00"
@@ -24,7 +25,7 @@ CONFIG = {
         "labelLimit": 150,
         "labelOverlap": True,
     },
-    "legend": {"orient": "top", "labelFontSize": 12, "title": None, "columns": 2, "labelLimit": 160},
+    "legend": {"orient": "top", "labelFontSize": 12, "title": None, "columns": 2, "labelLimit": 170},
     "range": {"category": PALETTE},
     "mark": {"color": BLUE, "aria": False},
 }
@@ -45,6 +46,19 @@ def ring_chosen(name: str, x: Any, y: Any) -> Any:
     return (
         only_chosen(source(name)).mark_point(size=220, strokeWidth=2.5, color=INK, opacity=1).encode(x=x, y=y)
     )
+
+
+def against_equality(
+    table: pd.DataFrame, x: Any, y: Any, written: str
+) -> tuple[Any, dict[str, pd.DataFrame]]:
+    """A spec and its data: `table` is provider, x and y, drawn over the line on which the two are equal."""
+    _, first, second = table.columns
+    tips = ["provider:N", *(alt.Tooltip(f"{name}:Q", format=written) for name in (first, second))]
+    points = source("providers").mark_circle(opacity=0.6).encode(x, y, tooltip=tips)
+    line = source("equal").mark_line(color=GREY, strokeDash=[4, 4], strokeWidth=1).encode(x, y)
+    ends = table[first].agg(["min", "max"]).to_numpy()
+    data = {"providers": table, "equal": pd.DataFrame({first: ends, second: ends})}
+    return line + points + ring_chosen("providers", x, y), data
 
 
 def specification(chart: Any, validate: bool = False) -> dict[str, Any]:

@@ -32,7 +32,9 @@ P_BANDS = np.array([0.001, 0.01, 0.05, 1])
 # Analyses of the whole cohort that hold no count of patients.
 SUMMARIES = {
     "heterogeneity": ["outcome", "target", "method", "p_value", "tau", "tau_lower", "tau_upper"],
+    "decomposition": ["outcome", "model", "component", "variance", "share", "share_lower", "share_upper"],
 }
+EFFECTS = ["estimate", "se", "lower", "upper", "simultaneous_lower", "simultaneous_upper", "imbalance"]
 
 
 @dataclass(frozen=True)
@@ -100,6 +102,9 @@ def release(results: Results, threshold: int) -> Results:
         ]
         tables["estimates"] = pd.concat(rows, ignore_index=True)
         tables |= _summaries(results, tables["estimates"])
+    # The effect of being seen by some providers would give away a result that is withheld for them.
+    if (asked := results.study.subgroups) and asked.treatment not in (None, results.study.patients.provider):
+        tables |= _subgroups(results, rule, asked.method)
     if results.has("clusters"):
         tables["clusters"] = results.table("clusters")[["outcome", "provider", "member"]]
     facts = {**results.facts, "Smallest count shown": str(threshold)}
@@ -284,10 +289,24 @@ def _summaries(results: Results, estimates: pd.DataFrame) -> dict[str, pd.DataFr
     }
     for name, columns in SUMMARIES.items():
         if results.has(name):
-            table = results.table(name)[columns]
+            table = results.table(name).filter(columns)
             table = table[(unknowns(table) == 0) | (unknowns(table) > FEW_UNKNOWNS)]
             tables[name] = table.assign(**{c: _significant(table[c]) for c in table.select_dtypes(float)})
     return tables
+
+
+def _subgroups(results: Results, rule: Rule, method: str) -> dict[str, pd.DataFrame]:
+    """Rounded differences only: with no size and no arm's own rate, there is nothing to solve for a count."""
+    table = results.table("subgroup_effects", method=method)
+    thin = table[["ess_treated", "ess_controls"]].min(axis="columns") < rule.threshold
+    effects = table[["outcome", "method", "estimand", "subgroup"]].assign(
+        **{name: _significant(table[name]).mask(thin) for name in EFFECTS},
+        status=table["status"].mask(thin, WITHHELD),
+    )
+    tests = results.table("subgroup_equality", method=method)
+    tests = tests[~tests["outcome"].isin(table["outcome"][thin])]
+    equality = tests[["outcome", "method"]].assign(p_value=_significant(tests["p_value"]))
+    return {"subgroup_effects": effects, "subgroup_equality": equality}
 
 
 def _significant(values: pd.Series, digits: int = 2) -> pd.Series:
@@ -297,7 +316,7 @@ def _significant(values: pd.Series, digits: int = 2) -> pd.Series:
 def _notes(notes: pd.DataFrame) -> pd.DataFrame:
     """A note with any figure in it is held back, as nothing says what the figure counts."""
     held = notes["text"].str.contains(r"\d")
-    public = notes.loc[~held, ["outcome", "target", "method", "text", "warning"]]
+    public = notes.loc[~held, ["stage", "outcome", "target", "method", "text", "warning"]]
     if not held.any():
         return public
     warnings = int(notes["warning"][held].sum())

@@ -16,6 +16,8 @@ from casemix.reports.results import Results
 
 KEY_FILE = "pseudonyms.key"
 LETTERS = 9
+# A subgroup can be one provider's patients.
+MAY_NAME = {"clusters", "subgroup_effects", "subgroup_equality"}
 
 
 def secret_key(out: Path) -> bytes:
@@ -49,7 +51,7 @@ def pseudonymous(public: Results, names: dict[str, str]) -> Results:
     """Released tables under these codes, without whatever else could name a provider."""
     hidden = [name for name, target in public.study.targets.items() if target.provider is not None]
     tables = {}
-    for name in set(public.names) - {"clusters"}:
+    for name in set(public.names) - MAY_NAME:
         table = public.table(name)
         if "target" in table:
             table = table[~table["target"].isin(hidden)]

@@ -2,6 +2,8 @@
 
 from casemix.errors import count
 from casemix.reports.results import Results
+from casemix.reports.sections.findings import answers
+from casemix.reports.standings import all_standings
 
 
 def check_summary(results: Results) -> str:
@@ -10,7 +12,16 @@ def check_summary(results: Results) -> str:
 
 
 def console_summary(results: Results) -> str:
-    return "\n".join([results.study.title, *_cohorts(results), *_warnings(results)])
+    return "\n".join([results.study.title, *_cohorts(results), *_findings(results), *_warnings(results)])
+
+
+def _findings(results: Results) -> list[str]:
+    lines = []
+    for standings in all_standings(results):
+        if standings.target == "system":
+            lines += [f"{standings.measure.label}:"] if len(results.measures) > 1 else []
+            lines += [f"  {question} {headline}." for question, headline, _ in answers(standings)[2:]]
+    return lines
 
 
 def _cohorts(results: Results) -> list[str]:

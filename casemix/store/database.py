@@ -8,7 +8,7 @@ from typing import Any, Self
 import duckdb
 import pandas as pd
 
-from casemix.errors import InputError, suggest
+from casemix.errors import InputError
 
 FORMAT = 1
 
@@ -83,12 +83,6 @@ class Database:
 
     def has(self, table: str) -> bool:
         return table in self.tables()
-
-    def require(self, table: str) -> None:
-        if table not in (tables := self.tables()):
-            raise InputError(
-                f"This run has no table {table!r}.{suggest(table, tables)} It has: {', '.join(tables)}."
-            )
 
     def read(self, table: str, **equal: object) -> pd.DataFrame:
         """The rows whose columns have the given values, in the order they were written."""

@@ -9,8 +9,8 @@ import pytest
 
 from casemix.synthetic.demo import write_demo
 from casemix.tasks.publishing import Audience, publication
-from tests.reports import HOSTILE, hostile_study
-from tests.support import ist_study, needs_data, run_study
+from tests.reports import ANALYSES, HOSTILE, analysed_data, hostile_study
+from tests.support import ist_study, needs_data, run_study, write_study
 
 QUIET = [
     "--disable-gpu",
@@ -130,6 +130,18 @@ def test_the_demo_in_every_view_on_a_phone_and_in_public(browser, tmp_path):
         sheet = source.sheets(None, None)[0]
     with opened(browser, sheet) as page:
         assert 1 <= len(re.findall(rb"/Type\s*/Page\b", page.pdf(format="A4"))) <= 2
+
+
+def test_every_analysis_and_the_trend_are_drawn(browser, tmp_path):
+    text = ANALYSES.replace("[covariates]", 'period_date = "day"\n[covariates]')
+    study = write_study(tmp_path, text, analysed_data().assign(day=lambda d: 20210101 + d.index % 2 * 10_000))
+    with opened(
+        browser, [run_study(study, period=year) for year in ("2021", "2022")][1].folder / "report.html"
+    ) as page:
+        page.fill("#provider", "P0002")
+        titles = " ".join(chart["title"] for chart in drawn(page))
+    expected = ["one fixed target", "against chance", "What explains", "each subgroup", "indirect against"]
+    assert [part for part in expected if part not in titles] == []
 
 
 def test_names_stay_text(browser, tmp_path):

@@ -49,7 +49,9 @@ def released(data, threshold=11, steps=()):
         "weights": rows.assign(weight=1 / rows["provider"].map(sizes), **keys),
         "ranks": estimates.assign(flag=""),
         "equality": pd.DataFrame([{**keys, "p_value": 0.5, "average": data["y"].mean()}]),
-        "notes": pd.DataFrame(columns=["outcome", "target", "method", "text", "warning"], dtype="string"),
+        "notes": pd.DataFrame(
+            columns=["stage", "outcome", "target", "method", "text", "warning"], dtype="string"
+        ),
     }
     public = release(Results(STUDY, {}, stored, stored.__getitem__), threshold)
     return {name: public.table(name) for name in public.names}

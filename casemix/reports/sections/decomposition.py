@@ -76,11 +76,8 @@ def _blocks(results: Results, measure: Measure, table: pd.DataFrame) -> Iterator
         f"{_share(shares['residual'])} is unexplained.",
         "lead",
     )
-    notes = (
-        results.table("notes", stage="decomposition", outcome=measure.name) if results.has("notes") else None
-    )
-    if notes is not None:
-        yield from (Text(text, "warning") for text in notes["text"][notes["warning"]])
+    notes = results.table("notes", stage="decomposition", outcome=measure.name)
+    yield from (Text(text, "warning") for text in notes["text"][notes["warning"]])
     yield Answers(list(_answers(measure, table, group)))
     yield _chart(table, results.study.estimation.confidence)
     yield Text(
@@ -89,7 +86,7 @@ def _blocks(results: Results, measure: Measure, table: pd.DataFrame) -> Iterator
         "aside",
     )
     yield _detail(table)
-    if notes is not None and not notes["warning"].all():
+    if not notes["warning"].all():
         yield Bullets("Notes on these figures", list(notes["text"][~notes["warning"]]), folded=True)
 
 

@@ -38,7 +38,8 @@ function drawProfiles() {
       continue;
     }
     const known = facts.map(([label, index]) => [label, column(index)[row]]).filter(([, text]) => text !== "");
-    const list = known.map(([label, text]) => element("div", {}, element("dt", {}, label), element("dd", {}, text)));
+    const list = known.map(([label, text]) =>
+      element("div", { className: text.length > 60 ? "long" : "" }, element("dt", {}, label), element("dd", {}, text)));
     root.replaceChildren(
       element("h3", { className: "name" }, `Provider ${state.provider}`),
       element("dl", { className: "facts" }, ...list),

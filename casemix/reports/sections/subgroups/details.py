@@ -13,7 +13,7 @@ from casemix.reports.sections.subgroups.view import View
 
 def blocks(view: View) -> Iterator[Block]:
     yield _precision(view)
-    if len(view.settings.methods) > 1:
+    if len(view.settings.methods) > 1 and not view.results.public:
         yield _other_methods(view)
     if view.results.has("subgroup_bandwidths"):
         yield _bandwidths(view)

@@ -20,12 +20,14 @@ def sections(results: Results) -> Iterator[Section]:
     for measure in results.measures:
         for target in results.targets:
             for title, stage, blocks in PARTS:
-                found = [*blocks(results, measure, target), *_notes(results, stage, measure.name, target)]
+                found = list(blocks(results, measure, target))
+                # Notes alone say why an analysis has no result, but in public it may only be withheld.
+                if found or not results.public:
+                    found += _notes(results, stage, measure.name, target)
                 if found:
                     yield Section(title, found, measure.name, target)
 
 
 def _notes(results: Results, stage: str, outcome: str, target: str) -> Iterator[Block]:
-    if results.has("notes") and "stage" in results.table("notes"):
-        for note in results.table("notes", stage=stage, outcome=outcome, target=target).itertuples():
-            yield Text(str(note.text), "warning" if note.warning else "aside")
+    for note in results.table("notes", stage=stage, outcome=outcome, target=target).itertuples():
+        yield Text(str(note.text), "warning" if note.warning else "aside")

@@ -122,16 +122,11 @@ def _shrinkage(table: pd.DataFrame, measure: Measure) -> Chart:
     axis, scale = alt.Axis(format=measure.axis_format), alt.Scale(zero=False)
     x = alt.X("estimate:Q", title="Result", axis=axis, scale=scale)
     y = alt.Y("shrunken:Q", title="Shrunken result", axis=axis, scale=scale)
-    tips = [alt.Tooltip(f"{name}:Q", format=measure.axis_format) for name in ("estimate", "shrunken")]
-    points = charts.source("providers").mark_circle(opacity=0.6).encode(x, y, tooltip=["provider:N", *tips])
-    line = charts.source("equal").mark_line(color=charts.GREY, strokeDash=[4, 4], strokeWidth=1).encode(x, y)
-    ends = table["estimate"].agg(["min", "max"]).to_numpy()
     return Chart(
         "Results with chance taken out",
         "Each dot is a provider. Its shrunken result is pulled towards the average, most where it rests on "
         "few patients. Dots would lie on the dashed line if results held no chance at all.",
-        line + points + charts.ring_chosen("providers", x, y),
-        {"providers": table, "equal": pd.DataFrame({"estimate": ends, "shrunken": ends})},
+        *charts.against_equality(table, x, y, measure.axis_format),
     )
 
 
