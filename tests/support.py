@@ -69,3 +69,13 @@ def command(*arguments, **options):
     """The real command, in a process of its own."""
     line = [sys.executable, "-m", "casemix", *map(str, arguments)]
     return subprocess.run(line, capture_output=True, encoding="utf-8", **{"cwd": ROOT, **options})
+
+
+def checked(folder, text, period=None, **files):
+    """Write a study and its frames as CSV, run the stages up to the cohort, and give the tables' reader."""
+    from casemix.tasks.execution import check
+
+    for name, frame in files.items():
+        frame.to_csv(folder / f"{name}.csv", index=False)
+    (folder / "study.toml").write_text(text, encoding="utf-8")
+    return check(folder / "study.toml", period).database.read
