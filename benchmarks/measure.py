@@ -1,11 +1,13 @@
 """Timing and memory, as every benchmark measures them."""
 
+import inspect
 import os
 import subprocess
 import sys
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from threadpoolctl import threadpool_limits
@@ -42,3 +44,10 @@ def process(command: Sequence[object]) -> Process:
         raise RuntimeError(f"{line} failed:\n{output}")
     peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     return Process(time.perf_counter() - began, usage.ru_utime + usage.ru_stime, peak / 1e9, output)
+
+
+def alone(function: Callable[..., object], *arguments: object) -> Process:
+    """Call a benchmark's function in a new process, for its own peak memory. Arguments arrive as text."""
+    module = f"benchmarks.{Path(inspect.getfile(function)).stem}"
+    code = f"import sys, {module} as m; m.{function.__name__}(*sys.argv[1:])"
+    return process([sys.executable, "-c", code, *arguments])

@@ -114,7 +114,7 @@ def each_provider(peer: Peer, blocks: list[np.ndarray], penalized: bool, accurac
 def main() -> None:
     warnings.simplefilter("ignore")
     made = population(
-        np.random.default_rng(1), providers=600, median_size=110, numeric=9, levels=(2, 2, 3, 4, 4)
+        np.random.default_rng(1), providers=600, median_size=117, numeric=9, levels=(2, 2, 3, 4, 4)
     )
     cohort = assemble(made.data, made.data["provider"], made.numeric, made.categorical)
     blocks, target = np.split(cohort.x, cohort.starts[1:-1]), np.zeros(cohort.x.shape[1])

@@ -28,7 +28,7 @@ REMEMBERED = 4
 
 @dataclass(frozen=True)
 class Assignment:
-    """`own` is (patients,): the chance of being at the provider where one was. Separate fits have no `model`."""
+    """`own` is (patients,): the chance of being at one's own provider. Separate fits have no `model`."""
 
     model: Multinomial | None
     own: np.ndarray

@@ -1,0 +1,40 @@
+"""A whole `casemix run` at 600 providers, 85,000 patients and 2 million claim lines, and ten times that."""
+
+import sys
+import tempfile
+from pathlib import Path
+
+import pandas as pd
+
+from benchmarks.measure import alone, process
+from casemix.store.runs import REPORT, list_runs
+from casemix.synthetic.demo import write_demo
+
+
+def make(folder, providers):
+    """The demo's study with its three targets, but not its optional analyses, which have their own."""
+    study = write_demo(Path(folder), int(providers))
+    study.write_text(study.read_text(encoding="utf-8").partition("[estimation]")[0], encoding="utf-8")
+
+
+def measured(providers):
+    with tempfile.TemporaryDirectory() as folder:
+        alone(make, folder, providers)
+        whole = process([sys.executable, "-m", "casemix", "run", f"{folder}/study.toml", "--out", folder])
+        (run,) = list_runs(Path(folder))
+        stages = {f"{stage['name']}, s": stage["seconds"] for stage in run.manifest["stages"]}
+        return stages | {
+            "start-up and sealing, s": whole.seconds - sum(stages.values()),
+            "whole run, s": whole.seconds,
+            "memory, GB": whole.gigabytes,
+            "report, MB": (run.folder / REPORT).stat().st_size / 1e6,
+        }
+
+
+def main():
+    table = pd.DataFrame({providers: measured(providers) for providers in (600, 6000)})
+    print(table.assign(ratio=table[6000] / table[600]).round(2).to_string())
+
+
+if __name__ == "__main__":
+    main()
