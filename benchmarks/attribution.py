@@ -1,5 +1,6 @@
 """20 million claim lines to each patient's provider, against a bare DuckDB read and group-by."""
 
+import re
 import tempfile
 import time
 from pathlib import Path
@@ -22,7 +23,11 @@ SELECT BENE_ID, TAX_NUM, count(DISTINCT CLM_FROM_DT), sum(LINE_NCH_PMT_AMT) FROM
 
 
 def make(folder):
-    write_demo(Path(folder), 6000, lines=20_000_000)
+    """The demo's claims and its 850,000 patients, without their covariates, enrolment and practices."""
+    study = write_demo(Path(folder), 6000, lines=20_000_000)
+    tables = study.read_text(encoding="utf-8").split("\n\n")
+    kept = [table for table in tables if re.search(r"^\[(patients|claims|attribution|outcomes)", table, re.M)]
+    study.write_text("\n\n".join(kept), encoding="utf-8")
 
 
 def bare(folder):
@@ -34,7 +39,7 @@ def bare(folder):
 
 
 def ours(folder):
-    """All four files read and stored, validated, and linked. Imports are left out on both sides."""
+    """Both files read and stored, validated, and linked. Imports are left out on both sides."""
     library()
     with tempfile.TemporaryDirectory() as scratch, Database.create(Path(scratch, "run.duckdb")) as database:
         context = Context(load_study(Path(folder, "study.toml")), Path(folder), database)

@@ -30,7 +30,10 @@ def library() -> Any:
     """Imported late, as it takes seconds, and with its analytics off."""
     os.environ["GX_ANALYTICS_ENABLED"] = "false"
     import great_expectations
+    from great_expectations.execution_engine import pandas_execution_engine
 
+    # It fingerprints any table smaller than this, which takes half of its time. Runs have their own digests.
+    pandas_execution_engine.HASH_THRESHOLD = 0
     return great_expectations
 
 
@@ -39,22 +42,24 @@ def evaluate(checks: Sequence[Check], given: Input) -> pd.DataFrame:
     gx = library()
     context = gx.get_context(mode="ephemeral")
     context.variables.progress_bars = {"globally": False}
-    # Columns are numbered because one may be checked in several forms. Short ones are padded as missing.
-    frame = pd.DataFrame(
-        {f"c{k}": c.values.reset_index(drop=True) for k, c in enumerate(checks) if c.values is not None}
-    )
-    expectations = [
-        getattr(gx.expectations, check.expectation)(column=f"c{k}", **check.arguments)
-        for k, check in enumerate(checks)
-    ]
     asset = context.data_sources.add_pandas("study").add_dataframe_asset("table")
-    batch = asset.add_batch_definition_whole_dataframe("all").get_batch({"dataframe": frame})
-    results = batch.validate(
-        gx.ExpectationSuite(name="study", expectations=expectations),
-        result_format={"result_format": "SUMMARY", "partial_unexpected_count": EXAMPLES},
-    ).results
-    by_column = {result.expectation_config.kwargs["column"]: result for result in results}
-    return pd.DataFrame([_row(check, by_column[f"c{k}"], given) for k, check in enumerate(checks)])
+    table, results = asset.add_batch_definition_whole_dataframe("all"), {}
+    # Columns are numbered because one may be checked in several forms. Those of one length make a table.
+    by_length: dict[int, dict[str, Check]] = {}
+    for k, check in enumerate(checks):
+        by_length.setdefault(0 if check.values is None else len(check.values), {})[f"c{k}"] = check
+    for group in by_length.values():
+        columns = {name: c.values.reset_index(drop=True) for name, c in group.items() if c.values is not None}
+        expectations = [
+            getattr(gx.expectations, check.expectation)(column=name, **check.arguments)
+            for name, check in group.items()
+        ]
+        found = table.get_batch({"dataframe": pd.DataFrame(columns)}).validate(
+            gx.ExpectationSuite(name="study", expectations=expectations),
+            result_format={"result_format": "SUMMARY", "partial_unexpected_count": EXAMPLES},
+        )
+        results |= {result.expectation_config.kwargs["column"]: result for result in found.results}
+    return pd.DataFrame([_row(check, results[f"c{k}"], given) for k, check in enumerate(checks)])
 
 
 def _row(check: Check, result: Any, given: Input) -> dict[str, Any]:

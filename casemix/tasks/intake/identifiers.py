@@ -46,7 +46,9 @@ def _none_of(suspects: pd.Series, rule: str, remedy: str, fatal: bool) -> Check:
 
 def _joins(keys: pd.Series, known: pd.Series, other: str) -> Iterator[Check]:
     joined = locate(keys, known) >= 0
-    strays = keys[~joined]
+    strays = keys[~joined].dropna()
+    # Respelling a million ids is wasted when every key has joined.
+    known = known if len(strays) else known[:0]
     stripped = strays[locate(strays.str.lstrip("0"), known.str.lstrip("0")) >= 0]
     remedy = f"These match only without their leading zeros, which a spreadsheet strips. {AS_TEXT}"
     yield _none_of(stripped, f"has the same leading zeros as {other}", remedy, True)
