@@ -1,5 +1,6 @@
 """The `casemix` command. Heavy libraries are imported inside each command, so that help is instant."""
 
+import io
 import os
 import sys
 
@@ -39,6 +40,9 @@ def _options(
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A terminal may lack a letter of a title. What goes to a file, as `init` does, is read as UTF-8.
+        sys.stdout.reconfigure(encoding=None if sys.stdout.isatty() else "utf-8", errors="replace")
     try:
         app(prog_name="casemix")
     except InputError as error:

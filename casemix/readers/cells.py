@@ -48,8 +48,10 @@ def clean(columns: Mapping[str, Cells], source: Source, key: str, separators: Co
             # Whole numbers gain ".0" on their way through pandas or a spreadsheet.
             if cells.text.dropna().str.fullmatch(r"-?[0-9]+(\.0+)?").all():
                 cells.text = cells.text.str.replace(r"\.0+$", "", regex=True)
-            if "identifier" not in cells.kinds and _merge_case(cells):
-                notes.append(Note(f"Levels of {name} that differ only in letter case were read as one."))
+            if "identifier" not in cells.kinds and _merge_spellings(cells):
+                notes.append(
+                    Note(f"Levels of {name} that differ only in case or a full stop were read as one.")
+                )
     return notes
 
 
@@ -126,11 +128,12 @@ def _take(cells: Cells, spelt: pd.Series) -> None:
     cells.text = spelt.fillna(cells.text)
 
 
-def _merge_case(cells: Cells) -> bool:
-    """Give levels that differ only in letter case their commonest spelling. True if there were any."""
-    if cells.text.str.lower().nunique() == cells.text.nunique():
+def _merge_spellings(cells: Cells) -> bool:
+    """Give levels that differ only in case, width or a last full stop their commonest spelling, if any do."""
+    plain = cells.text.str.normalize("NFKC").str.casefold().str.removesuffix(".")
+    if plain.nunique() == cells.text.nunique():
         return False
-    rows = pd.Series(cells.rows).groupby(cells.text.array).sum().sort_values(ascending=False, kind="stable")
-    commonest = {folded(level): level for level in reversed(rows.index)}
-    cells.text = cells.text.map({level: commonest[folded(level)] for level in rows.index}).astype(TEXT)
+    rows = pd.Series(cells.rows).groupby(cells.text.array).transform("sum")
+    ranked = pd.DataFrame({"rows": -rows, "text": cells.text}).sort_values(["rows", "text"])
+    cells.text = ranked["text"].groupby(plain).transform("first").sort_index().astype(TEXT)
     return True

@@ -66,7 +66,7 @@ class Publication:
         rows = self._read(table)
         if to is None:
             if isinstance(sys.stdout, io.TextIOWrapper):
-                sys.stdout.reconfigure(encoding="utf-8", newline="")
+                sys.stdout.reconfigure(newline="")
             return exports.write_csv(rows, sys.stdout, verbatim)
         # Without a byte-order mark, Excel garbles accents.
         encoding = "utf-8" if verbatim else "utf-8-sig"

@@ -1,5 +1,7 @@
 """`casemix run` as a user runs it, on Prefect's embedded server."""
 
+import os
+
 import pandas as pd
 import pytest
 
@@ -22,6 +24,12 @@ def test_a_backfill_prints_stages_then_a_summary_for_each_year_and_nothing_of_pr
     *progress, error = done.stderr.splitlines()
     assert done.returncode == 2 and error.startswith("Error: No patient is left") and "2023" in error
     assert [line for line in progress if not line.startswith(("✓", "+", "Period 20"))] == []
+
+
+def test_output_is_utf8_in_any_locale(tmp_path):
+    small_data().rename(columns={"x1": "Łódź"}).to_csv(tmp_path / "data.csv", index=False)
+    line = ["init", tmp_path / "data.csv", "--provider", "provider", "--outcome", "y"]
+    assert '"Łódź"' in command(*line, env=os.environ | {"PYTHONIOENCODING": "ascii"}).stdout
 
 
 def test_two_dask_workers_give_the_tables_of_one_process(tmp_path):

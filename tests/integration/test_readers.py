@@ -74,6 +74,7 @@ TEXTS = {
     "totals": csv() + "Total,,1415.75,,,2\n",
     "spaces": csv().replace(",", " , "),
     "letter case": csv(CLEAN.assign(sex=["f", "m", "F", "f"]).rename(columns=str.upper)),
+    "full stops and wide letters": csv(CLEAN.assign(sex=["f", "m", "f.", "ｆ"])),
     "missing values": csv(na_rep="#N/A"),
     "SAS missing value": csv(na_rep="."),
     "yes and no": csv(CLEAN.assign(died=["Yes", "no", "NO", "yes"])),
