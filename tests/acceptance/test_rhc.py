@@ -1,6 +1,8 @@
 """The RHC example, against Table S4 and the raw differences of Li, Kuo and Li (2023)."""
 
 import runpy
+import shutil
+from pathlib import Path
 
 import numpy as np
 
@@ -12,10 +14,8 @@ EXAMPLE = ROOT / "examples" / "rhc"
 @needs_data
 def test_counts_and_raw_differences_are_the_papers_and_what_is_not_relaxed_is_exact(tmp_path):
     runpy.run_path(str(EXAMPLE / "prepare.py"))["prepare"](DATA / "rhc.csv", tmp_path)
-    study = tmp_path / "study.toml"
-    # The kernel method takes a minute here, and has its own tests.
-    study.write_text((EXAMPLE / "six_subgroups.toml").read_text("utf-8").replace('"kgsbps", ', ""), "utf-8")
-    with run_study(study).open() as database:
+    with run_study(Path(shutil.copy(EXAMPLE / "six_subgroups.toml", tmp_path))).open() as database:
+        assert database.read("subgroup_effects", method="kgsbps")["lower"].notna().all()
         effects, balance = (
             database.read(f"subgroup_{name}", method="gsbps") for name in ("effects", "balance")
         )
