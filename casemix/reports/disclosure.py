@@ -291,7 +291,8 @@ def _summaries(results: Results, estimates: pd.DataFrame) -> dict[str, pd.DataFr
         if results.has(name):
             table = results.table(name).filter(columns)
             table = table[(unknowns(table) == 0) | (unknowns(table) > FEW_UNKNOWNS)]
-            tables[name] = table.assign(**{c: _significant(table[c]) for c in table.select_dtypes(float)})
+            digits = {c: 3 if c.startswith("share") else 2 for c in table.select_dtypes(float)}
+            tables[name] = table.assign(**{c: _significant(table[c], each) for c, each in digits.items()})
     return tables
 
 

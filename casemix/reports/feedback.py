@@ -112,7 +112,10 @@ class _View:
             if pd.notna(own["lower"]):
                 ends = f"{measure.show(own['lower'])} to {measure.show(own['upper'])}"
                 verdict = f"{own['flag']} than" if own["flag"] else "not clearly different from"
-                sentence += f" ({standings.confidence} interval {ends}), which is {verdict} the average"
+                sentence += (
+                    f" ({standings.confidence} interval {ends}). Allowing for the number of providers "
+                )
+                sentence += f"compared, that is {verdict} the average"
                 sentence += "" if standings.average is None else f" of {measure.show(standings.average)}"
             sentence, chart = f"{sentence}.", self._chart(own)
         return {"measure": measure, "sentence": sentence, "explanation": own["explanation"], "chart": chart}

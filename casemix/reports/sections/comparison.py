@@ -7,7 +7,7 @@ import pandas as pd
 
 from casemix.methods.estimators import METHODS
 from casemix.reports import charts
-from casemix.reports.blocks import Block, Chart, Field, Section, Table, Text
+from casemix.reports.blocks import Block, Bullets, Chart, Field, Section, Table, Text
 from casemix.reports.results import Measure, Results
 
 
@@ -29,7 +29,6 @@ def _blocks(measure: Measure, table: pd.DataFrame, main: str) -> Iterator[Block]
     summary = pd.DataFrame(
         {
             "method": methods,
-            "meaning": [METHODS[name] for name in methods],
             "estimated": wide.count().to_numpy(),
             "gap": wide.sub(wide[main], axis="index").abs().median().to_numpy(),
             "width": widths[methods].to_numpy(),
@@ -39,12 +38,12 @@ def _blocks(measure: Measure, table: pd.DataFrame, main: str) -> Iterator[Block]
         f"The rest of this report uses {main}. Where methods disagree about a provider, its result depends "
         "on assumptions that its own patients cannot check."
     )
+    yield Bullets("The methods", [f"{name}: {METHODS[name]}." for name in methods])
     yield Table(
-        "Each method",
+        "How they compare",
         summary.assign(gap=summary["gap"].mask(summary["method"] == main)),
         [
             Field("method", "Method"),
-            Field("meaning", "What it is"),
             Field("estimated", "Providers with a result", "count"),
             Field("gap", f"Typical gap from {main}", measure.kind),
             Field("width", "Typical width of interval", measure.kind),

@@ -56,7 +56,7 @@ def _blocks(results: Results, measure: Measure, table: pd.DataFrame) -> Iterator
         reading += f" {'Lower' if (measure.better == 'lower') != spread['reversed'] else 'Higher'} is better."
     yield Chart("Limits for chance alone", reading, *_plot(measure, table, limits, adjusted=False))
     scatter = f"(overdispersion factor {formatted(spread['phi'], 'number')}, where 1 is chance alone)"
-    if spread["tau2"] > 0:
+    if spread["phi"] > 1:
         yield Text(
             f"Even ordinary providers scatter more than chance explains {scatter}. Wider limits allow for "
             f"that. {_outside(table['outside_adjusted'])}"
@@ -66,7 +66,7 @@ def _blocks(results: Results, measure: Measure, table: pd.DataFrame) -> Iterator
         )
         yield Chart("Limits that allow for the extra scatter", reading, *_plot(measure, table, limits, True))
     else:
-        yield Text(f"Ordinary providers scatter no more than chance explains {scatter}, so the limits stay.")
+        yield Text(f"Ordinary providers scatter no more than chance explains {scatter}.")
     if (table["outside"] > 0).any():
         yield _table(measure, table[table["outside"] > 0])
 

@@ -14,7 +14,9 @@ function caseMixTable(entries, row) {
       const value = entry.mean + standardised * entry.sd;
       if (entry.share) return `${Math.abs(Math.round(100 * value))}%`;
       const digits = Math.min(20, Math.max(0, 1 - Math.floor(Math.log10(entry.sd * 2))));
-      return value.toLocaleString("en", { maximumFractionDigits: digits });
+      return value
+        .toLocaleString("en", { maximumFractionDigits: digits, signDisplay: "negative" })
+        .replace("-", "−");
     };
     const [own, after] = [column(entry.own)[row], column(entry.after)[row]];
     return [entry.label, inUnits(own / 100), inUnits(entry.target), gap(own - 100 * entry.target), gap(after)];
