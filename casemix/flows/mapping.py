@@ -9,11 +9,10 @@ from typing import Any
 import scipy.linalg  # noqa: F401  (loads the second BLAS, so that a worker can limit its threads)
 from prefect import task
 from prefect.task_runners import ThreadPoolTaskRunner
-from threadpoolctl import threadpool_limits
 
 from casemix.errors import InputError, import_extra, listing
 from casemix.flows.privacy import PRIVATE_TASK, Parcel, disclosing, withholding
-from casemix.methods.parallel import Mapper, thread_count
+from casemix.methods.parallel import Mapper, one_thread, thread_count
 from casemix.store.environment import code_digest, dependencies
 
 ARITHMETIC = ("numpy", "scipy", "numba", "pandas", "cvxpy", "clarabel")
@@ -33,7 +32,7 @@ def _work(common: Parcel, batch: Parcel) -> Parcel:
                 f"A Dask worker has another {listing(differing)}. Install the same on all machines."
             )
         # Not restored afterwards, as the worker's other threads may be in the middle of a batch.
-        threadpool_limits(1, "blas")
+        one_thread()
     return Parcel(function(shared, batch.content))
 
 
@@ -65,7 +64,7 @@ def _map(
 @contextmanager
 def mapping(dask: str | None) -> Iterator[Mapper]:
     """`dask` is a scheduler's address, a number of worker processes to start here, or None for threads."""
-    with threadpool_limits(1, "blas"), _threads() if dask is None else _cluster(dask) as runner:
+    with one_thread(), _threads() if dask is None else _cluster(dask) as runner:
         yield partial(_map, runner, dask is not None)
 
 

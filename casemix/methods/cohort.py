@@ -10,7 +10,9 @@ import pandas as pd
 from casemix.errors import InputError
 from casemix.methods.columns import Coded, code
 from casemix.methods.features import expand
+from casemix.methods.notes import Note
 from casemix.methods.options import Features
+from casemix.methods.outcomes import Outcome, code_outcome, require_variation
 from casemix.methods.text import factorize
 
 NO_PROVIDER = "no provider"
@@ -73,6 +75,21 @@ def exclusion_reasons(provider: pd.Series, y: np.ndarray, min_patients: int, out
         )
     tests = [codes < 0, np.isnan(y), sizes[codes] < min_patients]
     return np.array(["", NO_PROVIDER, NO_OUTCOME, SMALL_PROVIDER], object)[np.select(tests, [1, 2, 3], 0)]
+
+
+def select(
+    data: pd.DataFrame, provider: str, outcome: str, event: object, min_patients: int
+) -> tuple[Outcome, np.ndarray, pd.DataFrame]:
+    """For a notebook's frame: every row's outcome, the positions to analyse, and each other row's reason."""
+    everyone = code_outcome(data[outcome], event)
+    reasons = exclusion_reasons(data[provider], everyone.y, min_patients, outcome)
+    kept = np.flatnonzero(reasons == "")
+    require_variation(everyone.y[kept], outcome)
+    return everyone, kept, pd.DataFrame({"reason": reasons}, index=data.index)[reasons != ""]
+
+
+def exclusion_notes(exclusions: pd.DataFrame) -> list[Note]:
+    return [Note(f"Excluded: {reason}.", n) for reason, n in exclusions["reason"].value_counts().items()]
 
 
 def assemble(

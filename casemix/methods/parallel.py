@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Protocol
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from casemix.errors import InputError
 
@@ -33,6 +34,11 @@ def batches_of(replicates: int, most: int = 8) -> list[range]:
 def generator(seed: int, replicate: int, stream: Iterable[int] = ()) -> np.random.Generator:
     """One replicate's random numbers, whichever batch, thread or machine draws them."""
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(*stream, replicate)))
+
+
+def one_thread() -> threadpool_limits:
+    """Threaded BLAS rounds differently for each thread count."""
+    return threadpool_limits(1, "blas")
 
 
 def thread_count(asked: int | None = None) -> int:

@@ -9,15 +9,14 @@ from pydantic import Field
 
 from casemix.errors import InputError
 from casemix.methods import targets
-from casemix.methods.cohort import Cohort, assemble, exclusion_reasons
+from casemix.methods.cohort import Cohort, assemble, exclusion_notes, select
 from casemix.methods.diagnostics import balance_table, caveats, estimates_table
 from casemix.methods.earlier import of_earlier
 from casemix.methods.estimators import estimator
 from casemix.methods.frames import names, numbers, require_columns, row_mask
-from casemix.methods.notes import Note
 from casemix.methods.options import Estimation, Features
-from casemix.methods.outcomes import code_outcome, require_variation
-from casemix.methods.standardized import Analysis, Standardization, one_thread
+from casemix.methods.parallel import one_thread
+from casemix.methods.standardized import Analysis, Standardization
 from casemix.methods.tuning import tune_tolerance, tuning_note
 from casemix.methods.uncertainty.bootstrap import Resample, draw, summarize
 from casemix.settings import Settings
@@ -99,10 +98,7 @@ def standardize(
     )
     for column in numeric:
         numbers(data[column])
-    everyone = code_outcome(data[outcome], event)
-    reasons = exclusion_reasons(data[provider], everyone.y, min_patients, outcome)
-    kept = np.flatnonzero(reasons == "")
-    require_variation(everyone.y[kept], outcome)
+    everyone, kept, exclusions = select(data, provider, outcome, event, min_patients)
 
     with one_thread():
         covariates = data[[*numeric, *categorical]].iloc[kept]
@@ -118,8 +114,7 @@ def standardize(
         weights = estimator(method).weigh(cohort, aim, options, lambda done: None)
         fit = estimator(method).fit(cohort, aim, weights, observed, options)
         estimates = estimates_table(cohort, aim, weights, observed, fit)
-        exclusions = pd.DataFrame({"reason": reasons}, index=data.index)[reasons != ""]
-        notes = [Note(f"Excluded: {reason}.", n) for reason, n in exclusions["reason"].value_counts().items()]
+        notes = exclusion_notes(exclusions)
         notes += [] if tuning is None else [tuning_note(options.tolerance)]
         notes += [
             *estimation.notes,

@@ -7,7 +7,6 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from threadpoolctl import threadpool_limits
 
 from casemix.errors import InputError, suggest
 from casemix.methods.cohort import Cohort
@@ -21,6 +20,7 @@ from casemix.methods.inference.shifts import RankShifts, moved_by_noise, rank_sh
 from casemix.methods.inference.tables import contrasts_table, equality_table, ranks_table
 from casemix.methods.options import Options
 from casemix.methods.outcomes import Outcome
+from casemix.methods.parallel import one_thread
 from casemix.methods.targets import Target, null_case_table
 from casemix.methods.text import label
 from casemix.methods.tuning import PENALTIES, penalty_curve
@@ -53,11 +53,6 @@ class Analysis:
         placed = np.full(len(index), np.nan)
         placed[self.rows] = values
         return pd.Series(placed, index=index, name="weight")
-
-
-def one_thread() -> threadpool_limits:
-    """Threaded BLAS rounds differently for each thread count."""
-    return threadpool_limits(1, "blas")
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -6,10 +6,8 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 
-from threadpoolctl import threadpool_limits
-
 from casemix.errors import InputError
-from casemix.methods.parallel import Mapper, in_process, thread_count
+from casemix.methods.parallel import Mapper, in_process, one_thread, thread_count
 from casemix.progress import Progress
 from casemix.store import digests
 from casemix.store.building import building
@@ -70,8 +68,7 @@ def _build(job: _Job, out: Path, progress: Progress | None, mapper: Mapper, call
         sources = Sources(out, name)
         stack.callback(sources.close)
         database = stack.enter_context(Database.create(site.folder / DATABASE, thread_count()))
-        # Threaded BLAS rounds differently for each thread count.
-        stack.enter_context(threadpool_limits(1, "blas"))
+        stack.enter_context(one_thread())
         shutil.copyfile(job.study_path, site.folder / STUDY)
         context = Context(job.study, job.study_path.parent, database, site.folder, out, run_id, job.period)
         context.progress, context.mapper = progress or Progress(), mapper

@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from pydantic import Field
-from threadpoolctl import threadpool_limits
 
-from casemix.methods.cohort import assemble, exclusion_reasons
+from casemix.methods.cohort import assemble, exclusion_notes, select
 from casemix.methods.columns import MISSING
 from casemix.methods.decomposition import cautions
 from casemix.methods.decomposition.components import CASE_MIX, FLOOR, NAMES, PROVIDER, RESIDUAL
@@ -20,8 +19,8 @@ from casemix.methods.decomposition.sample import Sample, arrange
 from casemix.methods.display import Displayed
 from casemix.methods.frames import names, numbers, require_columns
 from casemix.methods.notes import Note
-from casemix.methods.outcomes import Outcome, code_outcome, require_variation
-from casemix.methods.parallel import Mapper, in_process
+from casemix.methods.outcomes import Outcome
+from casemix.methods.parallel import Mapper, in_process, one_thread
 from casemix.methods.text import factorize
 
 THREE_WAY = [CASE_MIX, PROVIDER, RESIDUAL]
@@ -95,15 +94,10 @@ def decompose(
     require_columns(data, {**roles, "group": names(group)})
     for column in numeric:
         numbers(data[column])
-    everyone = code_outcome(data[outcome], event)
-    reasons = exclusion_reasons(data[provider], everyone.y, min_patients, outcome)
-    kept = np.flatnonzero(reasons == "")
-    require_variation(everyone.y[kept], outcome)
-    exclusions = pd.DataFrame({"reason": reasons}, index=data.index)[reasons != ""]
-    notes = [Note(f"Excluded: {reason}.", n) for reason, n in exclusions["reason"].value_counts().items()]
+    everyone, kept, exclusions = select(data, provider, outcome, event, min_patients)
+    notes = exclusion_notes(exclusions)
 
-    # Threaded BLAS rounds differently for each thread count.
-    with threadpool_limits(1, "blas"):
+    with one_thread():
         values = data[list(dict.fromkeys([*numeric, *categorical, *names(group)]))].iloc[kept]
         patients = prepare(
             values, data[provider].iloc[kept], everyone.take(kept), numeric, categorical, group

@@ -7,14 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from pydantic import Field
-from threadpoolctl import threadpool_limits
 
 from casemix.errors import InputError
-from casemix.methods.cohort import NO_OUTCOME
+from casemix.methods.cohort import NO_OUTCOME, exclusion_notes
 from casemix.methods.display import Displayed
 from casemix.methods.frames import names, numbers, require_columns, row_mask
-from casemix.methods.notes import Note
 from casemix.methods.outcomes import code_outcome, require_variation
+from casemix.methods.parallel import one_thread
 from casemix.methods.subgroups.analysis import NO_COUNTERPART, NO_TREATMENT, analyse
 from casemix.methods.subgroups.inference import EqualityTest
 from casemix.methods.subgroups.options import Options
@@ -110,8 +109,7 @@ def subgroup_effects(
     require_both_arms(arm[kept] == 1)
     require_variation(everyone.y[kept], outcome)
 
-    # Threaded BLAS rounds differently for each thread count.
-    with threadpool_limits(1, "blas"):
+    with one_thread():
         covariates = data[[*numeric, *categorical]].iloc[kept]
         masks = {name: mask[kept] for name, mask in masks.items()}
         sample, coded, order = assemble(
@@ -125,7 +123,7 @@ def subgroup_effects(
     weights[rows[weighting.kept]] = weighting.weights
     reasons[rows[~weighting.kept]] = NO_COUNTERPART
     exclusions = pd.DataFrame({"reason": reasons}, index=data.index)[reasons != ""]
-    notes += [Note(f"Excluded: {reason}.", n) for reason, n in exclusions["reason"].value_counts().items()]
+    notes += exclusion_notes(exclusions)
     return SubgroupEffects(
         estimand=options.estimand,
         method=method,

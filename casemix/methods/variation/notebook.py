@@ -7,13 +7,13 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 from pydantic import Field
-from threadpoolctl import threadpool_limits
 
 from casemix.errors import InputError, count, listing
 from casemix.methods.display import Displayed
 from casemix.methods.estimators import SHRUNKEN
 from casemix.methods.frames import names, numbers, require_columns
 from casemix.methods.notes import Note
+from casemix.methods.parallel import one_thread
 from casemix.methods.text import as_text
 from casemix.methods.variation.binomial import DRAWS
 from casemix.methods.variation.characteristics import design_of
@@ -113,7 +113,7 @@ def meta_regression(
     source = estimates if providers is None else providers
     require_columns(source, {"numeric": numeric, "categorical": categorical})
     table = estimates[kept] if providers is None else _matched(providers, estimates[kept])
-    with threadpool_limits(1, "blas"):
+    with one_thread():
         design = design_of(table, numeric, categorical)
         if model == "normal":
             found = by_normal_model(design, estimate, noise, given.confidence)

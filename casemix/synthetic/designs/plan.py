@@ -6,10 +6,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from casemix.errors import InputError, listing, suggest
-from casemix.methods.parallel import Mapper, batches_of, generator, in_process
+from casemix.methods.parallel import Mapper, batches_of, generator, in_process, one_thread
 from casemix.progress import Progress
 
 
@@ -52,5 +51,5 @@ class Plan:
 
 def _batch(shared: tuple[Callable[[Any, np.random.Generator], Any], Any, int], batch: range) -> list[Any]:
     once, cell, seed = shared
-    with threadpool_limits(1, "blas"):
+    with one_thread():
         return [once(cell, generator(seed, replicate)) for replicate in batch]

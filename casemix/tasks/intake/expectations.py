@@ -43,7 +43,8 @@ def evaluate(checks: Sequence[Check], given: Input) -> pd.DataFrame:
     context = gx.get_context(mode="ephemeral")
     context.variables.progress_bars = {"globally": False}
     asset = context.data_sources.add_pandas("study").add_dataframe_asset("table")
-    table, results = asset.add_batch_definition_whole_dataframe("all"), {}
+    table = asset.add_batch_definition_whole_dataframe("all")
+    results: dict[str, Any] = {}
     # Columns are numbered because one may be checked in several forms. Those of one length make a table.
     by_length: dict[int, dict[str, Check]] = {}
     for k, check in enumerate(checks):

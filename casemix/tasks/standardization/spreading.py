@@ -3,8 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from threadpoolctl import threadpool_limits
-
+from casemix.methods.parallel import one_thread
 from casemix.tasks.context import Context
 from casemix.tasks.standardization.views import View
 
@@ -30,5 +29,5 @@ def over_views(
 
 def _batch(work: Callable[..., Any], jobs: Sequence[tuple[Any, ...]]) -> list[Any]:
     # Threaded BLAS rounds differently for each thread count, and this may be another process.
-    with threadpool_limits(1, "blas"):
+    with one_thread():
         return [work(*job) for job in jobs]
