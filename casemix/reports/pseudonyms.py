@@ -56,7 +56,7 @@ def pseudonymous(public: Results, names: dict[str, str]) -> Results:
         if "target" in table:
             table = table[~table["target"].isin(hidden)]
         if name == "notes":
-            table = table[[not any(provider in text for provider in names) for text in table["text"]]]
+            table = table.loc[[not any(provider in text for provider in names) for text in table["text"]]]
         if "provider" in table:
             table = _renamed(table, names)
         tables[name] = table.reset_index(drop=True)
