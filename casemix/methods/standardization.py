@@ -18,7 +18,7 @@ from casemix.methods.options import Estimation, Features
 from casemix.methods.parallel import one_thread
 from casemix.methods.standardized import Analysis, Standardization
 from casemix.methods.tuning import tune_tolerance, tuning_note
-from casemix.methods.uncertainty.bootstrap import Resample, draw, summarize
+from casemix.methods.uncertainty.bootstrap import Resample, draw, summarize, too_rare_to_resample
 from casemix.settings import Settings
 
 
@@ -130,7 +130,7 @@ def standardize(
             draws = pd.DataFrame(draw(sampler, bootstrap, seed), columns=cohort.providers)
             intervals, withheld = summarize(draws.to_numpy(), fit, observed.binary, confidence)
             estimates = estimates.join(intervals.add_prefix("bootstrap_"))
-            notes += withheld
+            notes += withheld + (too_rare_to_resample(cohort, observed) if scheme == "patients" else [])
 
     analysis = Analysis(
         cohort, aim, weights, observed, fit, options, rows, better, given.false_discovery_rate, given.seed

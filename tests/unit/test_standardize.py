@@ -110,6 +110,12 @@ def test_bootstrap_spread_agrees_with_the_standard_error(scheme):
     assert (found["bootstrap_se"] / found["se"]).median() == pytest.approx(1, abs=0.08)
 
 
+@pytest.mark.parametrize(("rate", "warned"), [(0.05, True), (0.4, False), (0.95, True)])
+def test_resampling_rare_events_is_warned_of(rate, warned):
+    notes = casemix.standardize(small_data(event_rate=rate), **SMALL, bootstrap=5, scheme="patients").notes
+    assert any("too few events" in note for note in notes) == warned
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [

@@ -18,6 +18,8 @@ from casemix.methods.targets import Target
 
 # With fewer usable replicates than this, those that remain are a selected sample.
 MIN_USABLE = 0.8
+# Where the typical provider has fewer events than this, resampled intervals cover well under their level.
+FEW_EVENTS = 10
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,17 @@ class Resample:
             target = replace(target, rows=members)
         weights = method.weigh(cohort, target, self.options, lambda done: None)
         return method.fit(cohort, target, weights, self.outcome.take(rows), self.options).estimate
+
+
+def too_rare_to_resample(cohort: Cohort, outcome: Outcome) -> list[Note]:
+    events = cohort.sums(outcome.y)
+    if not outcome.binary or np.median(np.minimum(events, cohort.sizes - events)) >= FEW_EVENTS:
+        return []
+    text = (
+        "Providers have too few events for resampling patients, so the bootstrap intervals are too narrow. "
+        'Use the default intervals, or scheme "outcomes".'
+    )
+    return [Note(text, warning=True)]
 
 
 def draw(

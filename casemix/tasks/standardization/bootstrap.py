@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from casemix.methods.uncertainty.bootstrap import Resample, draw, summarize
+from casemix.methods.uncertainty.bootstrap import Resample, draw, summarize, too_rare_to_resample
 from casemix.tasks.context import Context, Stage
 from casemix.tasks.standardization.views import fitted, views
 
@@ -19,6 +19,8 @@ def bootstrap(context: Context) -> None:
         scheme = fit.redraw if study.bootstrap.scheme == "outcomes" else resample
         draws = draw(scheme, replicates, study.seed, context.mapper)
         intervals, notes = summarize(draws, fit, view.outcome.binary, view.options.confidence)
+        if scheme is resample:
+            notes += too_rare_to_resample(view.cohort, view.outcome)
         providers = view.cohort.providers
         long = {
             "replicate": np.repeat(np.arange(replicates, dtype=np.int32), len(providers)),
