@@ -136,7 +136,7 @@ def _covers(tallies: list[Tally], rule: Rule, providers: pd.Index) -> list[Cover
     )
     covers = []
     for k, tally in enumerate(tallies):
-        hidden, rate_safe = _cover_events(tally, sealed, order, rule)
+        hidden, rate_safe = _cover_events(tally, sealed, rule)
         gaps = [gap for earlier in tallies[:k] for gap in _gaps(earlier, tally, rule, providers)]
         clashes = np.any([np.zeros(len(providers), bool), *map(rule.small, gaps)], axis=0)
         counts = total_safe and not clashes.any() and not any(rule.small(gap.sum()) for gap in gaps)
@@ -156,32 +156,28 @@ def _complement(
     return hidden, not hidden.all() and not exposed(hidden)
 
 
-def _narrows(values: np.ndarray, low: np.ndarray, high: np.ndarray, small: np.ndarray) -> bool:
-    """Does the sum of these cells rule out a value that a small one could otherwise have?"""
-    return bool(((high - low)[small] > min((values - low).sum(), (high - values).sum())).any())
-
-
 def _sizes_exposed(sizes: np.ndarray, hidden: np.ndarray, rule: Rule) -> bool:
-    low, high = rule.bounds(sizes[hidden])
+    """Does their total rule out a size that a small provider could otherwise have?"""
+    values = sizes[hidden]
+    low, high = rule.bounds(values)
     # The smallest providers are withheld first, so none of them is larger than one that is shown.
-    ceiling = np.maximum(sizes[~hidden & (sizes > 0)].min(initial=sizes.sum()), sizes[hidden])
-    return _narrows(sizes[hidden], low, np.minimum(high, ceiling), rule.small(sizes[hidden]))
+    high = np.minimum(high, np.maximum(sizes[~hidden & (sizes > 0)].min(initial=sizes.sum()), values))
+    return bool(((high - low)[rule.small(values)] > min((values - low).sum(), (high - values).sum())).any())
 
 
-def _cover_events(tally: Tally, sealed: np.ndarray, order: np.ndarray, rule: Rule) -> tuple[np.ndarray, bool]:
+def _cover_events(tally: Tally, sealed: np.ndarray, rule: Rule) -> tuple[np.ndarray, bool]:
+    """The providers to withhold, and whether the overall rate may be shown beside the rest.
+
+    It may if the withheld events could be `threshold` more, or fewer, so that their total narrows none of
+    them. Withholding more providers until that holds would itself tell a reader how near the edge they are.
+    """
     events, others = tally.events, tally.sizes - tally.events
     small = rule.small(events) | rule.small(others)
-    (least, most), (least_others, most_others) = rule.bounds(events), rule.bounds(others)
-    low, high = np.maximum(least, tally.sizes - most_others), np.minimum(most, tally.sizes - least_others)
-    # Of 20 patients, 10 and 10 is the only way for both counts to be small, but 9 and 11 is withheld too.
-    pinned = small & (low == high)
-    low, high = low - (pinned & (events > 1)), high + (pinned & (others > 1))
-    # Withholding a provider that can have only one count would protect nothing.
-    useful = order[(high > low)[order]]
-    hidden, safe = _complement(
-        sealed | small, useful, lambda h: _narrows(events[h], low[h], high[h], small[h])
-    )
-    return hidden, safe and not rule.small(np.array([events.sum(), others.sum()])).any()
+    # A reader can guess which side of a large provider is the small one.
+    rarer, most = np.minimum(events, others), rule.threshold - 1
+    below, above = rarer - 1, np.where(tally.sizes > 2 * most + 1, most, tally.sizes - 1) - rarer
+    room = np.where(events <= others, [below, above], [above, below])[:, small & ~sealed].sum(axis=1)
+    return sealed | small, bool(not small.any() or room.min() >= rule.threshold)
 
 
 def _gaps(first: Tally, second: Tally, rule: Rule, providers: pd.Index) -> list[np.ndarray]:

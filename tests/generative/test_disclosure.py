@@ -81,6 +81,8 @@ def twins(cells, j, k):
 
 @settings(max_examples=30, phases=[Phase.explicit, Phase.generate])
 @example(cells=[(10, 10), (11, 11)], threshold=11)
+@example(cells=[(3, 4), (5, 5), (3, 4), (3, 4)], threshold=5)
+@example(cells=[(12, 40), (11, 1), (9, 10)], threshold=11)
 @example(cells=[(1, 11), (30, 40), (20, 25)], threshold=11)
 @given(cells=tables, threshold=st.sampled_from([5, 11]))
 def test_another_study_with_another_small_count_is_released_identically(cells, threshold):
@@ -188,14 +190,14 @@ def test_a_whole_public_report_and_export_give_up_no_small_count(seed, tmp_path)
     assert not {"rank", "ess", "se"} & set(estimates) and "patients" not in book["notes"]
 
 
-def test_the_attack_succeeds_without_complementary_withholding(monkeypatch):
-    cells = [(3, 40), (20, 30), (40, 15), (25, 50)]
-
-    def leftover():
-        public = released(patients(cells))
+def test_the_overall_rate_is_shown_only_where_it_narrows_no_small_count(monkeypatch):
+    def leftover(*small):
+        public = released(patients([*small, (20, 30), (40, 15), (25, 50)]))
         shown = (public["estimates"]["n"] * public["estimates"]["raw"]).sum()
-        return round(public["outcomes"]["overall"][0] * public["cohort_flow"]["patients"].iloc[-1] - shown)
+        return np.round(public["outcomes"]["overall"][0] * public["cohort_flow"]["patients"].iloc[-1] - shown)
 
-    assert leftover() == 23
-    monkeypatch.setattr("casemix.reports.disclosure._narrows", lambda *cells: False)
-    assert leftover() == 3
+    assert leftover(*[(5, 40)] * 4) == 20
+    assert np.isnan([leftover((3, 40)), leftover(*[(1, 40)] * 20), leftover(*[(10, 40)] * 20)]).all()
+    # The same attack succeeds without the rule.
+    monkeypatch.setattr("casemix.reports.disclosure._cover_events", lambda t, *_: (t.events < 11, True))
+    assert leftover((3, 40)) == 3
