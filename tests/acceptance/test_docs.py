@@ -30,7 +30,9 @@ def blocks(page, *languages):
 
 def commands(block):
     return [
-        shlex.split(line, comments=True)[1:] for line in block.splitlines() if line.startswith("casemix ")
+        shlex.split(line.partition(" > ")[0], comments=True)[1:]
+        for line in block.splitlines()
+        if line.startswith("casemix ")
     ]
 
 

@@ -63,11 +63,11 @@ def is_up(client):
 
 def test_a_worker_runs_the_deployment_for_its_scheduled_year_and_prefect_sees_no_patient(server, tmp_path):
     (client, environment), home, out = server, tmp_path / "prefect", tmp_path / "out"
-    data = small_data().assign(id=lambda d: [f"SECRET-{k}" for k in d.index], c1=lambda d: "SECRET-" + d.c1)
+    data = small_data().assign(id=lambda d: [f"Zq7mark-{k}" for k in d.index], c1=lambda d: "Zq7mark-" + d.c1)
     study = write_study(tmp_path, STUDY)
     data.to_csv(tmp_path / "of2019.csv", index=False)
     # This year's run fails, with a message that quotes the cells.
-    data.assign(x1="SECRET-cell").to_csv(tmp_path / "of2020.csv", index=False)
+    data.assign(x1="Zq7mark-cell").to_csv(tmp_path / "of2020.csv", index=False)
     environment |= {"CASEMIX_STUDY": str(study), "CASEMIX_OUT": str(out)}
 
     def prefect(*arguments):
@@ -97,7 +97,7 @@ def test_a_worker_runs_the_deployment_for_its_scheduled_year_and_prefect_sees_no
     assert {"validate", "weights"} <= {
         task["name"].split("-")[0] for task in client.post("/task_runs/filter").json()
     }
-    assert "SECRET-cell" in next((out / "failures").iterdir()).read_text()
+    assert "Zq7mark-cell" in next((out / "failures").iterdir()).read_text()
     kept = b"".join(path.read_bytes() for path in home.rglob("*") if path.is_file())
     kept += b"".join(base64.b64decode(path.read_bytes()) for path in home.glob("storage/*"))
-    assert run.id.encode() in kept and b"SECRET" not in kept and str(data["x2"][0])[:12].encode() not in kept
+    assert run.id.encode() in kept and b"Zq7mark" not in kept and str(data["x2"][0])[:12].encode() not in kept
