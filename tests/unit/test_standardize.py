@@ -8,7 +8,8 @@ import pytest
 from scipy.stats import binomtest
 
 import casemix
-from casemix.methods.uncertainty.pooled import wilson
+from casemix.methods.outcomes import Outcome
+from casemix.methods.uncertainty.pooled import LinearMap, pooled_uncertainty, wilson
 from casemix.synthetic.designs import coverage
 from casemix.synthetic.designs.plan import Plan
 from tests.support import REFERENCE, ROOT, SMALL, small_data
@@ -83,6 +84,16 @@ def test_a_provider_with_no_events_has_an_interval_of_positive_width():
     for method in ("sbw", "penalized", "layered"):
         row = casemix.standardize(data, **SMALL, method=method, bootstrap=100).estimates.iloc[0]
         assert row["upper"] - row["lower"] > 0.02 and row["bootstrap_upper"] > row["bootstrap_lower"]
+
+
+@pytest.mark.filterwarnings("error")
+def test_events_only_among_patients_with_no_weight_give_no_interval():
+    linear = LinearMap(
+        np.array([0, 4]), np.array([1, 1, 1, 0]) / 3, np.ones((1, 1)), np.array([[0, 0, 0, 1.0]])
+    )
+    y, within = np.array([0, 0, 0, 1.0]), np.array([[-1.0], [0], [1], [2]]) / 10
+    found = pooled_uncertainty(linear, within, linear(y), Outcome(y, True), 0.95)
+    assert np.isnan(found.lower).all() and found.notes[0].warning
 
 
 def test_wilson_matches_scipy():

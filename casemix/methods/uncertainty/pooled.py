@@ -116,7 +116,8 @@ def uncertainty_from(
 ) -> Uncertainty:
     """`noise` is about the fitted model, and `unadjusted` about each provider's mean."""
     y, squares = outcome.y, noise.influence @ noise.residual**2
-    if noise.freedom < MIN_FREEDOM or squares <= 1e-20 * (noise.influence @ (y - y.mean()) ** 2):
+    plain = unadjusted.influence @ unadjusted.residual**2
+    if noise.freedom < MIN_FREEDOM or min(squares, plain) <= 1e-20 * (noise.influence @ (y - y.mean()) ** 2):
         unknown = np.full(len(estimate), np.nan)
         text = "No intervals: the weighted patients leave no residual variation from which to measure noise."
         notes = (Note(text, warning=True),) if np.isfinite(estimate).any() else ()
@@ -129,7 +130,7 @@ def uncertainty_from(
         redraw = Redraw(linear, estimate, np.sqrt(variance) / pool.std(), pool=pool)
         return Uncertainty(se, estimate - quantile * se, estimate + quantile * se, redraw)
     # The share of Bernoulli variance that the covariates leave unexplained.
-    dispersion = variance / (unadjusted.influence @ unadjusted.residual**2 / unadjusted.freedom)
+    dispersion = variance / (plain / unadjusted.freedom)
     lower, upper = wilson(np.clip(estimate, 0, 1), quantile**2 * dispersion * total)
     # The interval's centre, unlike the estimate, is never 0 or 1, so every provider's draws vary.
     rates = linear.spread(np.nan_to_num((lower + upper) / 2))
