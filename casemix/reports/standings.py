@@ -18,6 +18,7 @@ EXPLANATIONS = {
     "unbalanced": "Even weighted, its patients differ from the target. The interval ignores this.",
     "out_of_range": "The model gives a rate outside 0% to 100%, so read the interval rather than the number.",
 }
+ON_REQUEST = ("held", "Show extrapolated results")
 OPTIONAL = {"flag": "", "extrapolated": False, "unbalanced": False, "out_of_range": False}
 
 
@@ -87,6 +88,17 @@ def all_standings(results: Results) -> list[Standings]:
     return results.memo["standings"]
 
 
+def extrapolated(table: pd.DataFrame) -> pd.Series:
+    """The providers whose result does not rest on patients like the target's."""
+    return (table["extrapolated"] | table["unbalanced"].astype(bool)) & table["estimate"].notna()
+
+
+def supported_first(standings: Standings, table: pd.DataFrame) -> pd.DataFrame:
+    """With `held` marking the rows shown only on request. On the whole cohort there are none."""
+    held = extrapolated(table) & (standings.target != "system")
+    return table.assign(held=held).sort_values("held", kind="stable")
+
+
 def _joined(results: Results, table: pd.DataFrame, measure: Measure, target: str) -> pd.DataFrame:
     if results.has("ranks"):
         ranks = results.main("ranks", measure.name, target)
@@ -116,13 +128,11 @@ def _worded(table: pd.DataFrame) -> pd.DataFrame:
         np.where(beyond, EXPLANATIONS["out_of_range"], ""),
         strict=True,
     )
-    extrapolated = table["extrapolated"].astype(bool)
-    rests_on = (
-        table["basis"].map(BASES).mask(unbalanced, "Unlike the target").mask(extrapolated, "Extrapolation")
-    )
+    far = table["extrapolated"].astype(bool)
+    rests_on = table["basis"].map(BASES).mask(unbalanced, "Unlike the target").mask(far, "Extrapolation")
     return table.assign(
         verdict=verdict,
-        extrapolated=extrapolated,
+        extrapolated=far,
         rests_on=rests_on.fillna("").mask(beyond, rests_on + "; outside 0–100%"),
         explanation=[" ".join(filter(None, parts)) for parts in sentences],
     )

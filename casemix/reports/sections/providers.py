@@ -9,7 +9,14 @@ from casemix.reports import charts
 from casemix.reports.blocks import Block, Chart, Field, Profiles, Section, Table, Text
 from casemix.reports.case_mix import case_mix
 from casemix.reports.results import Results
-from casemix.reports.standings import USUAL, Standings, all_standings
+from casemix.reports.standings import (
+    ON_REQUEST,
+    USUAL,
+    Standings,
+    all_standings,
+    extrapolated,
+    supported_first,
+)
 
 
 def sections(results: Results) -> Iterator[Section]:
@@ -26,13 +33,9 @@ def sections(results: Results) -> Iterator[Section]:
         )
 
 
-def _unsupported(table: pd.DataFrame) -> pd.Series:
-    return (table["extrapolated"] | table["unbalanced"].astype(bool)) & table["estimate"].notna()
-
-
 def _for_target(standings: Standings) -> list[Block]:
     table = standings.table
-    held = _unsupported(table)
+    held = extrapolated(table)
     lead = (
         f"Providers with data for such patients come first: {(table['estimate'].notna() & ~held).sum():,} "
         f"of {len(table):,}."
@@ -47,10 +50,8 @@ def best_first(standings: Standings, table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _table(standings: Standings) -> Table:
-    system = standings.target == "system"
-    table = best_first(standings, standings.table.assign(held=_unsupported(standings.table)))
     # Both sorts are stable, so each group stays in order of result.
-    table = table.sort_values("held", kind="stable") if not system else table
+    table = supported_first(standings, best_first(standings, standings.table))
     reading = "Select a heading to sort, or a provider to see its details."
     if "rank" in table:
         first = "best" if standings.measure.better else "lowest"
@@ -60,7 +61,7 @@ def _table(standings: Standings) -> Table:
         table,
         [Field("provider", "Provider", "provider"), *standings.fields, Field("rests_on", "Rests on")],
         reading,
-        on_request=None if system else ("held", "Show extrapolated results"),
+        on_request=None if standings.target == "system" else ON_REQUEST,
     )
 
 

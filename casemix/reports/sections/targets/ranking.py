@@ -7,8 +7,7 @@ import pandas as pd
 
 from casemix.errors import count
 from casemix.reports.blocks import Block, Field, Kind, Table, Text
-from casemix.reports.sections.targets.support import ON_REQUEST, extrapolated, supported_first
-from casemix.reports.standings import Standings
+from casemix.reports.standings import ON_REQUEST, Standings, extrapolated, supported_first
 
 LIKELY = 0.5
 FEWEST = 5

@@ -8,8 +8,7 @@ import pandas as pd
 from casemix.errors import count
 from casemix.reports import charts
 from casemix.reports.blocks import Block, Chart, Field, Table, Text
-from casemix.reports.sections.targets.support import ON_REQUEST, extrapolated, supported_first
-from casemix.reports.standings import Standings
+from casemix.reports.standings import ON_REQUEST, Standings, extrapolated, supported_first
 
 NOISE = "Ranks also move by chance, since each target leans on different patients."
 

@@ -10,19 +10,7 @@ from casemix.reports import charts
 from casemix.reports.blocks import Block, Chart, Field, Table, Text
 from casemix.reports.standings import Standings
 
-ON_REQUEST = ("held", "Show extrapolated results")
 MOST_BARS = 6
-
-
-def extrapolated(table: pd.DataFrame) -> pd.Series:
-    """The providers whose result does not rest on patients like the target's."""
-    return (table["extrapolated"] | table["unbalanced"].astype(bool)) & table["estimate"].notna()
-
-
-def supported_first(standings: Standings, table: pd.DataFrame) -> pd.DataFrame:
-    """With `held` marking the rows shown only on request. On the whole cohort there are none."""
-    held = extrapolated(table) & (standings.target != "system")
-    return table.assign(held=held).sort_values("held", kind="stable")
 
 
 def blocks(standings: Standings) -> Iterator[Block]:
