@@ -5,7 +5,6 @@ is not named here stays private. docs/publishing.md gives the rules and their li
 """
 
 import itertools
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -127,13 +126,7 @@ def _by_provider(patients: pd.DataFrame, which: pd.Series | bool, providers: pd.
 
 
 def _covers(tallies: list[Tally], rule: Rule, providers: pd.Index) -> list[Cover]:
-    order = np.argsort(tallies[0].sizes, kind="stable")
-    # A size that is withheld for one outcome would be given away by another's.
-    sealed, total_safe = _complement(
-        np.any([rule.small(tally.sizes) for tally in tallies], axis=0),
-        order,
-        lambda hidden: any(_sizes_exposed(tally.sizes, hidden, rule) for tally in tallies),
-    )
+    sealed, total_safe = _sealed(tallies, rule)
     covers = []
     for k, tally in enumerate(tallies):
         hidden, rate_safe = _cover_events(tally, sealed, rule)
@@ -144,16 +137,20 @@ def _covers(tallies: list[Tally], rule: Rule, providers: pd.Index) -> list[Cover
     return covers
 
 
-def _complement(
-    hidden: np.ndarray, order: np.ndarray, exposed: Callable[[np.ndarray], bool]
-) -> tuple[np.ndarray, bool]:
-    """Withhold more, in this order, until the total exposes nothing; and whether that was reached."""
-    hidden = hidden.copy()
+def _sealed(tallies: list[Tally], rule: Rule) -> tuple[np.ndarray, bool]:
+    """The small sizes, and the next smallest until the total is safe to show; and whether it is."""
+
+    def exposed() -> bool:
+        return any(_sizes_exposed(tally.sizes, hidden, rule) for tally in tallies)
+
+    # A size that is withheld for one outcome would be given away by another's.
+    hidden = np.any([rule.small(tally.sizes) for tally in tallies], axis=0)
+    order = np.argsort(tallies[0].sizes, kind="stable")
     for j in order[~hidden[order]]:
-        if not exposed(hidden):
+        if not exposed():
             break
         hidden[j] = True
-    return hidden, not hidden.all() and not exposed(hidden)
+    return hidden, not hidden.all() and not exposed()
 
 
 def _sizes_exposed(sizes: np.ndarray, hidden: np.ndarray, rule: Rule) -> bool:
