@@ -7,9 +7,9 @@ from casemix.errors import InputError
 
 if TYPE_CHECKING:
     from casemix.methods.clustering import cluster_providers
-    from casemix.methods.decomposition import decompose
+    from casemix.methods.decomposition.analysis import decompose
     from casemix.methods.standardization import standardize
-    from casemix.methods.subgroups import subgroup_effects
+    from casemix.methods.subgroups.notebook import subgroup_effects
     from casemix.methods.variation import heterogeneity, meta_regression
 
 __version__ = "0.1.0"
@@ -26,11 +26,11 @@ __all__ = [
 # Loaded on first use, so that the command line starts at once.
 _MODULES = {
     "cluster_providers": "casemix.methods.clustering",
-    "decompose": "casemix.methods.decomposition",
+    "decompose": "casemix.methods.decomposition.analysis",
     "heterogeneity": "casemix.methods.variation",
     "meta_regression": "casemix.methods.variation",
     "standardize": "casemix.methods.standardization",
-    "subgroup_effects": "casemix.methods.subgroups",
+    "subgroup_effects": "casemix.methods.subgroups.notebook",
 }
 
 

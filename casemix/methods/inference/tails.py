@@ -9,9 +9,7 @@ from typing import Self
 import numpy as np
 from scipy.special import expit, logit, ndtr, ndtri, rel_entr, stdtr
 
-
-def _sums(values: np.ndarray, starts: np.ndarray) -> np.ndarray:
-    return np.add.reduceat(values, starts[:-1])
+from casemix.methods.models.design import provider_sums
 
 
 def _heaviest(w: np.ndarray, starts: np.ndarray) -> np.ndarray:
@@ -30,15 +28,17 @@ def bernoulli_tail(w: np.ndarray, p: np.ndarray, starts: np.ndarray, excess: np.
     """
     sizes, heaviest = np.diff(starts), _heaviest(w, starts)
     step = w * np.repeat(np.where(excess < 0, -1, 1) / heaviest, sizes)
-    odds, mean = logit(p), _sums(step * p, starts)
+    odds, mean = logit(p), provider_sums(step * p, starts)
     # The formula is 0/0 at the centre, where the answer is near a half in any case.
-    least = 0.02 * np.sqrt(_sums(step**2 * p * (1 - p), starts))
-    goal = np.minimum(mean + np.maximum(np.abs(excess) / heaviest, least), _sums(np.maximum(step, 0), starts))
+    least = 0.02 * np.sqrt(provider_sums(step**2 * p * (1 - p), starts))
+    goal = np.minimum(
+        mean + np.maximum(np.abs(excess) / heaviest, least), provider_sums(np.maximum(step, 0), starts)
+    )
     low, high, tilt = np.zeros(len(sizes)), np.full(len(sizes), 60.0), np.zeros(len(sizes))
     for _ in range(40):
         tilted = expit(odds + np.repeat(tilt, sizes) * step)
         spread = step**2 * tilted * (1 - tilted)
-        short, variance = goal - _sums(step * tilted, starts), _sums(spread, starts) + 1e-300
+        short, variance = goal - provider_sums(step * tilted, starts), provider_sums(spread, starts) + 1e-300
         done = (np.abs(short) < 1e-7 * np.sqrt(variance)) | (high - low < 1e-3)
         if done.all():
             break
@@ -46,10 +46,10 @@ def bernoulli_tail(w: np.ndarray, p: np.ndarray, starts: np.ndarray, excess: np.
         # At an end of the range the solution is infinite, and Newton would creep towards it.
         newton = np.where(short > 0.5 * variance, 2 * tilt, 0).clip(min=tilt + short / variance)
         tilt = np.where(done, tilt, np.where((low < newton) & (newton < high), newton, (low + high) / 2))
-    generating = _sums(np.log1p(p * np.expm1(np.repeat(tilt, sizes) * step)), starts)
+    generating = provider_sums(np.log1p(p * np.expm1(np.repeat(tilt, sizes) * step)), starts)
     rate = np.maximum(tilt * goal - generating, 1e-12)
     root = np.sqrt(2 * rate)
-    lattice = _sums(np.abs(step) * spread, starts) / variance + 1e-12
+    lattice = provider_sums(np.abs(step) * spread, starts) / variance + 1e-12
     wald = -np.expm1(-tilt * lattice) / lattice * np.sqrt(variance) + 1e-300
     return np.minimum(ndtr(-root - np.log(wald / root) / root), np.exp(-rate))
 
@@ -71,19 +71,22 @@ class Events:
 
     @classmethod
     def of(cls, w: np.ndarray, y: np.ndarray, expected: np.ndarray, starts: np.ndarray) -> Self:
-        tail = bernoulli_tail(w, expected, starts, _sums(w * (y - expected), starts))
-        scale = _sums(np.abs(w), starts)
+        tail = bernoulli_tail(w, expected, starts, provider_sums(w * (y - expected), starts))
+        scale = provider_sums(np.abs(w), starts)
         share = np.abs(w) / np.repeat(scale, np.diff(starts))
         y, p = np.where(w < 0, 1 - y, y), np.where(w < 0, 1 - expected, expected)
-        squares, mean = _sums(share**2, starts), _sums(share * p, starts)
-        unexplained = np.minimum(_sums(share**2 * p * (1 - p), starts) / (squares * mean * (1 - mean)), 1)
+        squares, mean = provider_sums(share**2, starts), provider_sums(share * p, starts)
+        unexplained = np.minimum(
+            provider_sums(share**2 * p * (1 - p), starts) / (squares * mean * (1 - mean)), 1
+        )
         # Events that fell on heavy weights are fewer than the effective sample size suggests.
         steps = [
-            _sums(share**2 * side, starts) / (_sums(share * side, starts) + 1e-300) for side in (y, 1 - y)
+            provider_sums(share**2 * side, starts) / (provider_sums(share * side, starts) + 1e-300)
+            for side in (y, 1 - y)
         ]
         trials = 1 / (np.maximum(steps, squares) * unexplained)
         z = _deviate(tail)
-        return cls(z, _sums(share * y, starts).clip(0, 1), scale, trials)
+        return cls(z, provider_sums(share * y, starts).clip(0, 1), scale, trials)
 
     def reach(self, rows: np.ndarray, critical: np.ndarray | float) -> np.ndarray:
         """(2, rows) how far below and above the likelihood-ratio interval extends."""
@@ -116,11 +119,19 @@ class Residuals:
     @classmethod
     def of(cls, w: np.ndarray, residual: np.ndarray, starts: np.ndarray, freedom: float) -> Self:
         sizes, heaviest = np.diff(starts), _heaviest(w, starts)
-        excess, squares, n = _sums(w * residual, starts), _sums(w**2, starts), np.repeat(sizes, sizes)
-        within = (residual - np.repeat(_sums(residual, starts), sizes) / n) * np.sqrt(n / (n - 1).clip(min=1))
+        excess, squares, n = (
+            provider_sums(w * residual, starts),
+            provider_sums(w**2, starts),
+            np.repeat(sizes, sizes),
+        )
+        within = (residual - np.repeat(provider_sums(residual, starts), sizes) / n) * np.sqrt(
+            n / (n - 1).clip(min=1)
+        )
         pool = np.sort(within[n > 1]) if (n > 1).any() else np.sort(residual)
         # With one heavy patient a provider's own variance is unknown, and the pool's tail takes over.
-        own = _sums(w**2 * (residual - np.repeat(excess, sizes)) ** 2, starts) / (1 - squares).clip(min=0.5)
+        own = provider_sums(w**2 * (residual - np.repeat(excess, sizes)) ** 2, starts) / (1 - squares).clip(
+            min=0.5
+        )
         influence = w**2 * np.repeat(sizes / squares, sizes) * (n > 1)
         pooled = influence @ within**2 / influence.sum() if influence.any() else pool.var()
         se = np.sqrt(np.maximum(pooled * squares, own)) + 1e-300

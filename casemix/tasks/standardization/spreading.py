@@ -28,6 +28,6 @@ def over_views(
 
 
 def _batch(work: Callable[..., Any], jobs: Sequence[tuple[Any, ...]]) -> list[Any]:
-    # Threaded BLAS rounds differently for each thread count, and this may be another process.
+    # This may be another process than the run's, which has its own limit.
     with one_thread():
         return [work(*job) for job in jobs]

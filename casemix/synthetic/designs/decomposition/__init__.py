@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from casemix.methods.decomposition import decompose
+from casemix.methods.decomposition.analysis import decompose
 from casemix.methods.decomposition.components import MODIFICATION, NAMES, PROVIDER
 from casemix.methods.decomposition.options import TREES
 from casemix.methods.models.design import with_intercept
