@@ -96,6 +96,15 @@ def test_events_only_among_patients_with_no_weight_give_no_interval():
     assert np.isnan(found.lower).all() and found.notes[0].warning
 
 
+def test_implied_weights_give_the_estimate_and_balance_every_column():
+    data = small_data().sample(frac=1, random_state=0)
+    result = casemix.standardize(data, **SMALL)
+    weights = result.implied_weights("P0003")
+    assert weights @ data["y"] == pytest.approx(result.estimates["estimate"][2])
+    np.testing.assert_allclose(weights @ data[["x1", "x2"]], data[["x1", "x2"]].mean())
+    np.testing.assert_allclose(weights.groupby(data["provider"]).sum(), np.eye(12)[2], atol=1e-9)
+
+
 def test_wilson_matches_scipy():
     for events in (0, 3, 40):
         found = wilson(np.array(events / 40), np.array(1.959963984540054**2 / 40))
