@@ -11,7 +11,7 @@ import pandas as pd
 
 from benchmarks.measure import best_of, process
 from casemix import standardize
-from casemix.methods.estimators import METHODS, ipw
+from casemix.methods.standardize.estimators import METHODS, ipw
 from casemix.synthetic.providers import population
 
 NUMERIC, CATEGORICAL = ["AGE", "RSBP", "RDELAY"], ["SEX", "RCONSC", "STYPE", "RSLEEP", "RVISINF"]

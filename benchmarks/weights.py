@@ -16,8 +16,8 @@ import quadprog
 from scipy import sparse
 
 from benchmarks.measure import best_of
-from casemix.methods.cohort import assemble
-from casemix.methods.weights.solve import solve
+from casemix.methods.core.cohort import assemble
+from casemix.methods.numerics.weights.solve import solve
 from casemix.synthetic.providers import population
 
 ACCURACY = 1e-6

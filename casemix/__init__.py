@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 from casemix.errors import InputError
 
 if TYPE_CHECKING:
-    from casemix.methods.clustering import cluster_providers
-    from casemix.methods.decomposition.analysis import decompose
-    from casemix.methods.standardization import standardize
-    from casemix.methods.subgroups.notebook import subgroup_effects
-    from casemix.methods.variation import heterogeneity, meta_regression
+    from casemix.api.clustering import cluster_providers
+    from casemix.api.decomposition import decompose
+    from casemix.api.standardize import standardize
+    from casemix.api.subgroups import subgroup_effects
+    from casemix.api.variation import heterogeneity, meta_regression
 
 __version__ = "0.1.0"
 __all__ = [
@@ -25,12 +25,12 @@ __all__ = [
 
 # Loaded on first use, so that the command line starts at once.
 _MODULES = {
-    "cluster_providers": "casemix.methods.clustering",
-    "decompose": "casemix.methods.decomposition.analysis",
-    "heterogeneity": "casemix.methods.variation",
-    "meta_regression": "casemix.methods.variation",
-    "standardize": "casemix.methods.standardization",
-    "subgroup_effects": "casemix.methods.subgroups.notebook",
+    "cluster_providers": "casemix.api.clustering",
+    "decompose": "casemix.api.decomposition",
+    "heterogeneity": "casemix.api.variation",
+    "meta_regression": "casemix.api.variation",
+    "standardize": "casemix.api.standardize",
+    "subgroup_effects": "casemix.api.subgroups",
 }
 
 

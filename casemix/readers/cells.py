@@ -9,9 +9,8 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from casemix.methods.notes import Note
-from casemix.methods.outcomes import token
-from casemix.methods.text import folded, label
+from casemix.methods.core.notes import Note
+from casemix.methods.core.values import folded, label, token
 from casemix.readers import dates, numbers
 from casemix.study.sources import Source
 

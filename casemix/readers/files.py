@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from casemix.errors import InputError, suggest
-from casemix.methods.text import natural
+from casemix.methods.core.values import natural
 from casemix.readers.delimited import read_delimited
 from casemix.readers.request import Reading, Request
 from casemix.readers.typed import read_duckdb, read_parquet, read_statistical

@@ -9,8 +9,8 @@ from typing import Any
 import duckdb
 
 from casemix.errors import InputError, listing, suggest
-from casemix.methods.notes import Note
-from casemix.methods.text import folded
+from casemix.methods.core.notes import Note
+from casemix.methods.core.values import folded
 from casemix.store.database import quoted
 from casemix.study.sources import Source
 

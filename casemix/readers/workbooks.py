@@ -5,7 +5,7 @@ from typing import Any
 
 from python_calamine import CalamineError, CalamineWorkbook
 
-from casemix.methods.text import label
+from casemix.methods.core.values import label
 from casemix.readers.request import Reading, Request
 from casemix.readers.rows import HEADER_WITHIN, Row, find_header, read_rows
 

@@ -5,7 +5,7 @@ from typing import Any, Self
 
 from pydantic import model_validator
 
-from casemix.methods.decomposition.options import TREES, DecompositionOptions
+from casemix.methods.decomposition.decomposition_options import TREES, DecompositionOptions
 from casemix.study.intake import IntakeTables
 from casemix.study.section import Section, Use
 

@@ -6,8 +6,7 @@ from typing import Literal, Self, get_args
 from pydantic import Field, NonNegativeFloat, model_validator
 
 from casemix.conditions import Scalar, Where
-from casemix.study.conditions import where_uses
-from casemix.study.section import Section, Use
+from casemix.study.section import Section, Use, where_uses
 from casemix.study.sources import MOST_DAYS, Claims, Enrolment, Patients, Providers, Source, Window
 
 Rule = Literal["plurality", "majority", "first_visit", "most_recent", "highest_cost"]

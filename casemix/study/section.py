@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Literal
 
+from casemix.conditions import Where
 from casemix.settings import Settings
 
 Kind = Literal["identifier", "number", "category", "outcome", "date"]
@@ -29,3 +30,8 @@ class Section(Settings):
             for where, part in parts.items():
                 if isinstance(part, Section):
                     yield from part.uses(where)
+
+
+def where_uses(where: Where, key: str) -> Iterator[Use]:
+    for column, each in where.items():
+        yield Use(column, "date" if each.is_dated else "number" if each.is_range else "category", key)

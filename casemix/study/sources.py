@@ -7,8 +7,7 @@ from typing import Annotated, Literal, Self
 from pydantic import AfterValidator, Field, field_validator, model_validator
 
 from casemix.conditions import Scalar, Where
-from casemix.study.conditions import where_uses
-from casemix.study.section import Kind, Section, Use
+from casemix.study.section import Kind, Section, Use, where_uses
 
 MOST_DAYS = 36_525
 

@@ -7,9 +7,9 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from casemix.conditions import Scalar, Where, describe
-from casemix.methods.options import Estimation, Features
-from casemix.study.conditions import where_uses
-from casemix.study.section import Section, Use
+from casemix.methods.core.feature_options import Features
+from casemix.methods.standardize.estimation_options import Estimation
+from casemix.study.section import Section, Use, where_uses
 
 # A provider's identifier is text, even where a study file writes it as a number.
 Identifier = Annotated[str, BeforeValidator(lambda given: str(given) if type(given) is int else given)]

@@ -7,10 +7,9 @@ from pydantic import AfterValidator, Field, field_validator, model_validator
 
 from casemix.conditions import Scalar, Where
 from casemix.errors import suggest
-from casemix.methods.subgroups.options import Options, known_method
-from casemix.study.conditions import where_uses
+from casemix.methods.subgroups.subgroup_options import Options, known_method
 from casemix.study.intake import IntakeTables
-from casemix.study.section import Section, Use
+from casemix.study.section import Section, Use, where_uses
 
 
 class Subgroup(Section):

@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, field_validator, model_validator
 
 from casemix.errors import suggest
-from casemix.methods.estimators import SHRUNKEN
+from casemix.methods.standardize.estimators import SHRUNKEN
 from casemix.study.intake import IntakeTables
 from casemix.study.section import Section
 from casemix.study.standardization import StandardizationTables

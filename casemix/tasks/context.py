@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from casemix.methods.notes import Note
-from casemix.methods.parallel import Mapper, in_process
+from casemix.methods.core.notes import Note
+from casemix.methods.core.parallel import Mapper, in_process
 from casemix.progress import Progress
 from casemix.store.database import Database
 from casemix.store.parts import Record

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from casemix.errors import InputError
-from casemix.methods.parallel import Mapper, in_process, one_thread, thread_count
+from casemix.methods.core.parallel import Mapper, in_process, one_thread, thread_count
 from casemix.progress import Progress
 from casemix.store import digests
 from casemix.store.building import building

@@ -15,9 +15,9 @@ from casemix.store import digests
 from casemix.store.building import Site
 from casemix.store.environment import environment
 from casemix.store.parts import Record, Watch
-from casemix.tasks.consulted import COLUMNS, observed, setting_values
 from casemix.tasks.context import Context, Stage
 from casemix.tasks.reuse import Source, Sources
+from casemix.tasks.settings_used import COLUMNS, observed, setting_values
 
 
 class Ledger:

@@ -12,7 +12,7 @@ import typer
 from pydantic import BaseModel
 
 from casemix.cli import app
-from casemix.methods.estimators import METHODS
+from casemix.methods.standardize.estimators import METHODS
 from casemix.study import Study
 from tests.support import ROOT, command
 

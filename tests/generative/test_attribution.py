@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from casemix.errors import InputError
-from casemix.methods.outcomes import alive_after
+from casemix.methods.core.outcome import alive_after
 from casemix.study.intake import RULES
 from tests.support import checked
 

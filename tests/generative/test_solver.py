@@ -6,8 +6,8 @@ import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
-from casemix.methods.weights.compiled import INFEASIBLE, SOLVED
-from casemix.methods.weights.solve import solve
+from casemix.methods.numerics.weights.compiled import INFEASIBLE, SOLVED
+from casemix.methods.numerics.weights.solve import solve
 
 TIGHT = {"solver": "CLARABEL", "tol_gap_abs": 1e-12, "tol_gap_rel": 1e-12, "tol_feas": 1e-12}
 KINDS = ["plain", "boundary", "collinear", "wide", "duplicates", "far", "one patient"]
@@ -85,7 +85,7 @@ def test_threads_change_nothing():
 
 def test_what_the_compiled_solver_cannot_verify_goes_to_cvxpy_and_is_marked(monkeypatch):
     compiled = solve(*many(20), tolerance=0.02)
-    monkeypatch.setattr("casemix.methods.weights.solve.solve_block", lambda *arguments: None)
+    monkeypatch.setattr("casemix.methods.numerics.weights.solve.solve_block", lambda *arguments: None)
     rescued = solve(*many(20), tolerance=0.02)
     assert rescued.fallback.all() and set(rescued.status) == {SOLVED, INFEASIBLE}
     np.testing.assert_array_equal(rescued.status, compiled.status)

@@ -5,7 +5,7 @@ import pytest
 from scipy.linalg import block_diag
 
 import casemix
-from casemix.methods.estimators.adaptive.equations import Equations, Prior, solve
+from casemix.methods.standardize.estimators.adaptive.equations import Equations, Prior, solve
 from casemix.synthetic.designs import adaptive, targeted
 from casemix.synthetic.designs.adaptive.shapes import CATEGORICAL, NUMERIC, SHAPES, providers
 from casemix.synthetic.designs.plan import Plan

@@ -7,12 +7,12 @@ import pytest
 from numpy.testing import assert_allclose
 
 from casemix import standardize
-from casemix.methods import targets
-from casemix.methods.cohort import assemble
-from casemix.methods.estimators import METHODS, READ_BY, estimator
-from casemix.methods.options import Options
-from casemix.methods.outcomes import Outcome
-from casemix.methods.uncertainty.bootstrap import draw
+from casemix.methods.core import targets
+from casemix.methods.core.cohort import assemble
+from casemix.methods.core.outcome import Outcome
+from casemix.methods.standardize.bootstrap import draw
+from casemix.methods.standardize.estimation_options import Options
+from casemix.methods.standardize.estimators import METHODS, READ_BY, estimator
 from tests.support import SMALL, small_data
 
 # Adaptive has tests of its own.

@@ -7,13 +7,13 @@ import quadprog
 from numpy.testing import assert_allclose
 from scipy.special import softmax
 
-from casemix.methods import targets
-from casemix.methods.cohort import assemble
-from casemix.methods.diagnostics import estimates_table
-from casemix.methods.estimators import estimator, ipw
-from casemix.methods.models.multinomial import fit_multinomial
-from casemix.methods.options import Options
-from casemix.methods.outcomes import Outcome
+from casemix.methods.core import targets
+from casemix.methods.core.cohort import assemble
+from casemix.methods.core.outcome import Outcome
+from casemix.methods.numerics.multinomial import fit_multinomial
+from casemix.methods.standardize.estimation_options import Options
+from casemix.methods.standardize.estimators import estimator, ipw
+from casemix.methods.standardize.provider_tables import estimates_table
 from tests.support import small_data
 
 DATA = small_data(event_rate=None, case_mix_sd=0.5)

@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 from casemix import standardize
-from casemix.methods.estimators.population import Population, tilt
-from casemix.methods.estimators.risk_curve import risk_curve
+from casemix.methods.numerics.risk_curve import risk_curve
+from casemix.methods.numerics.target_patients import Population, tilt
 from tests.support import REFERENCE
 
 R = json.loads((REFERENCE / "models.json").read_text())

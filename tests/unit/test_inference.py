@@ -8,9 +8,9 @@ import pytest
 from scipy import stats
 
 import casemix
-from casemix.methods.inference.flags import q_values
-from casemix.methods.inference.pairs import range_deviate
-from casemix.methods.inference.tails import bernoulli_tail
+from casemix.methods.compare.flags import q_values
+from casemix.methods.compare.pairwise import range_deviate
+from casemix.methods.compare.tail_probabilities import bernoulli_tail
 from casemix.synthetic.designs import ranking
 from casemix.synthetic.designs.plan import Plan
 from tests.support import DATA, IST, SMALL, needs_data, small_data

@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize_scalar
 from scipy.special import expit
 
-from casemix.methods.models import multinomial
-from casemix.methods.models.logistic import fit_logistic, fit_provider_logistic
-from casemix.methods.models.multinomial import fit_multinomial
+from casemix.methods.numerics import multinomial
+from casemix.methods.numerics.logistic import fit_logistic, fit_provider_logistic
+from casemix.methods.numerics.multinomial import fit_multinomial
 from tests.support import REFERENCE
 
 R = json.loads((REFERENCE / "models.json").read_text())

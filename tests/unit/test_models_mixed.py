@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from casemix.methods.models.mixed import fit_linear_mixed, fit_logistic_mixed
+from casemix.methods.numerics.mixed import fit_linear_mixed, fit_logistic_mixed
 from tests.support import REFERENCE
 
 R = json.loads((REFERENCE / "models.json").read_text())

@@ -8,8 +8,8 @@ import pytest
 from scipy.stats import binomtest
 
 import casemix
-from casemix.methods.outcomes import Outcome
-from casemix.methods.uncertainty.pooled import LinearMap, pooled_uncertainty, wilson
+from casemix.methods.core.outcome import Outcome
+from casemix.methods.standardize.intervals import LinearMap, pooled_uncertainty, wilson
 from casemix.synthetic.designs import coverage
 from casemix.synthetic.designs.plan import Plan
 from tests.support import REFERENCE, ROOT, SMALL, small_data

@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 
 import casemix
 from casemix.methods.subgroups import kernel
-from casemix.methods.subgroups.options import METHODS
+from casemix.methods.subgroups.subgroup_options import METHODS
 from casemix.synthetic.designs import subgroups as design
 from casemix.synthetic.designs.plan import Plan
 from casemix.synthetic.designs.subgroups.patients import COVARIATES, EFFECTS, four_subgroups, patients

@@ -7,9 +7,9 @@ import pandas as pd
 import pytest
 
 from casemix import InputError
+from casemix.api.variation import meta_regression
 from casemix.methods.variation.binomial import Sample
 from casemix.methods.variation.characteristics import design_of
-from casemix.methods.variation.notebook import meta_regression
 from casemix.methods.variation.patient_level import by_hierarchical_model
 from tests.variation import FROM_R, patients, providers, refit_of
 

@@ -9,7 +9,7 @@ import pytest
 from scipy.stats import hypergeom
 
 import casemix
-from casemix.methods.targets import of_rows
+from casemix.methods.core.targets import of_rows
 from casemix.methods.variation.permutation import permute
 from casemix.methods.variation.spread import measure_spread
 from tests.support import SMALL, small_data

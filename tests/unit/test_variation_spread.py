@@ -6,7 +6,7 @@ import pytest
 from scipy.stats import chi2
 
 from casemix import InputError
-from casemix.methods.variation.notebook import heterogeneity
+from casemix.api.variation import heterogeneity
 from tests.variation import FROM_R, providers
 
 

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 import pytest
 
-from casemix.methods.variation import propensity
+from casemix.methods.variation import inverse_weights
 from casemix.methods.variation.permutation import content_order
 from casemix.methods.variation.tradeoff import Yardstick, at_penalty
 from tests.support import small_data
@@ -15,10 +15,12 @@ from tests.variation import FROM_R, patients, refit_of
 @pytest.mark.parametrize(("name", "share"), [("whole", 1.0), ("truncated", 0.7)])
 def test_multinomial_weights_are_judged_as_in_r(name, share, monkeypatch):
     # R's fit has no ridge.
-    monkeypatch.setattr(propensity, "fit_multinomial", partial(propensity.fit_multinomial, ridge=1e-9))
+    monkeypatch.setattr(
+        inverse_weights, "fit_multinomial", partial(inverse_weights.fit_multinomial, ridge=1e-9)
+    )
     refit = refit_of(patients(), "score", categorical=())
-    whole, converged = propensity.inverse_propensities(refit.cohort)
-    weights = propensity.normalised(refit.cohort, propensity.truncated(whole, share))
+    whole, converged = inverse_weights.inverse_propensities(refit.cohort)
+    weights = inverse_weights.normalised(refit.cohort, inverse_weights.truncated(whole, share))
     found, expected = Yardstick.of(refit.cohort, refit.outcome.y).judge(weights), FROM_R["weights"][name]
     assert converged and {key: found[key] for key in expected} == pytest.approx(expected, abs=1e-4)
 
@@ -41,7 +43,7 @@ def test_boosted_weights_remove_bias_whatever_the_providers_are_called():
     data, judged = small_data(providers=6, median_size=150, case_mix_sd=0.5), []
     for named in (data, data.assign(provider=data["provider"].map(lambda name: str(9 - int(name[-1]))))):
         refit = refit_of(named)
-        weights = propensity.boosted(refit.cohort, content_order(refit.cohort, np.zeros(len(data)))[0])
+        weights = inverse_weights.boosted(refit.cohort, content_order(refit.cohort, np.zeros(len(data)))[0])
         np.testing.assert_allclose(refit.cohort.sums(weights), 1)
         judged.append(Yardstick.of(refit.cohort, refit.outcome.y).judge(weights))
     assert judged[0]["bias_reduction"] > 0.5 and judged[1] == pytest.approx(judged[0])

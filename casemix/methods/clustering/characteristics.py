@@ -5,8 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from casemix.methods.frames import numbers
-from casemix.methods.text import factorize
+from casemix.methods.core.values import factorize, numbers
 
 
 def pooled_characteristics(

@@ -8,9 +8,8 @@ import pandas as pd
 from scipy.spatial.distance import cdist
 
 from casemix.errors import InputError
-from casemix.methods.columns import MAX_LEVELS
-from casemix.methods.frames import numbers
-from casemix.methods.text import factorize
+from casemix.methods.core.columns import MAX_LEVELS
+from casemix.methods.core.values import factorize, numbers
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from casemix.methods.decomposition.sample import Sample
-from casemix.methods.models.multinomial import Multinomial, MultinomialPosterior, fit_multinomial
+from casemix.methods.numerics.multinomial import Multinomial, MultinomialPosterior, fit_multinomial
 
 # Worth about one patient in each class: enough to keep an empty cell's coefficient finite.
 RIDGE = 1.0

@@ -9,6 +9,7 @@ from functools import partial
 
 import numpy as np
 
+from casemix.methods.core.parallel import generator
 from casemix.methods.decomposition.assignment import Assignment
 from casemix.methods.decomposition.cells import CellModel, Noise
 from casemix.methods.decomposition.components import (
@@ -24,7 +25,6 @@ from casemix.methods.decomposition.components import (
     totals,
 )
 from casemix.methods.decomposition.sample import Sample
-from casemix.methods.parallel import generator
 
 # Errors are drawn for between these numbers of predictions, which gives their form to about 1%.
 FEWEST, MOST = 50_000, 2_000_000

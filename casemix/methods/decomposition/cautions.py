@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from casemix.errors import InputError, count, listing
+from casemix.methods.core.notes import Note
+from casemix.methods.decomposition.decomposition_options import DecompositionOptions
 from casemix.methods.decomposition.estimate import Estimate
-from casemix.methods.decomposition.options import DecompositionOptions
 from casemix.methods.decomposition.sample import Sample
 from casemix.methods.decomposition.trees import TreeFit
-from casemix.methods.models.design import orthonormal
-from casemix.methods.notes import Note
+from casemix.methods.numerics.design import orthonormal
 
 # The mixed model has a covariance for each pair of groups.
 MAX_GROUPS = 12

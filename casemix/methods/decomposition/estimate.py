@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from casemix.methods.core.parallel import Mapper
 from casemix.methods.decomposition.assignment import Assignment, fit_assignment
 from casemix.methods.decomposition.bias import added_by_noise, corrected, lost_to_shrinkage
 from casemix.methods.decomposition.components import (
@@ -16,12 +17,11 @@ from casemix.methods.decomposition.components import (
     patient_terms,
     totals,
 )
+from casemix.methods.decomposition.decomposition_options import TREES
 from casemix.methods.decomposition.fixed import FixedFit, fit_fixed
 from casemix.methods.decomposition.mixed import MixedFit, fit_mixed, likelihood_ratio_tests
-from casemix.methods.decomposition.options import TREES
 from casemix.methods.decomposition.sample import Sample
 from casemix.methods.decomposition.trees import TreeFit, fit_trees, fit_tuned, halves
-from casemix.methods.parallel import Mapper
 
 # Trees predict slowly, and best in large blocks.
 TREE_PREDICTIONS, TREE_BLOCK = 500_000, 2**18

@@ -6,8 +6,8 @@ import numpy as np
 
 from casemix.methods.decomposition.cells import CellModel, Noise, square_root
 from casemix.methods.decomposition.sample import Sample
-from casemix.methods.models.design import on_patients, provider_sums, split_directions
-from casemix.methods.models.logistic import fit_provider_logistic
+from casemix.methods.numerics.design import on_patients, provider_sums, split_directions
+from casemix.methods.numerics.logistic import fit_provider_logistic
 
 # Stands for the infinite log-odds of a cell with no events, or only events.
 CERTAIN = 500.0

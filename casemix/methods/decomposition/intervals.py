@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from casemix.methods.core.parallel import Mapper, batches_of, generator
 from casemix.methods.decomposition.assignment import AssignmentPosterior
 from casemix.methods.decomposition.components import FLOOR, patient_terms, totals
 from casemix.methods.decomposition.estimate import Estimate, OutcomeFit, again
@@ -18,7 +19,6 @@ from casemix.methods.decomposition.fixed import FixedFit
 from casemix.methods.decomposition.mixed import MixedFit
 from casemix.methods.decomposition.sample import Sample
 from casemix.methods.decomposition.trees import TreeFit
-from casemix.methods.parallel import Mapper, batches_of, generator
 
 # A draw is only a deviation from the estimate, so a few hundred case mixes measure it well enough.
 DRAW_PREDICTIONS = 200_000

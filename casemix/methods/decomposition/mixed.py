@@ -7,8 +7,8 @@ from scipy.special import chdtrc
 
 from casemix.methods.decomposition.cells import CellModel, Noise, square_root
 from casemix.methods.decomposition.sample import Sample
-from casemix.methods.models.logistic import fit_logistic, losses
-from casemix.methods.models.mixed import Mixed, fit_linear_mixed, fit_logistic_mixed
+from casemix.methods.numerics.logistic import fit_logistic, losses
+from casemix.methods.numerics.mixed import Mixed, fit_linear_mixed, fit_logistic_mixed
 
 
 @dataclass(frozen=True)

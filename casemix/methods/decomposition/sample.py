@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from casemix.methods.models.design import orthonormal
+from casemix.methods.numerics.design import orthonormal
 
 
 @dataclass(frozen=True)

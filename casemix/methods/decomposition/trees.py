@@ -9,8 +9,8 @@ import numpy as np
 from scipy import sparse
 
 from casemix.errors import import_extra
+from casemix.methods.core.parallel import Mapper, generator
 from casemix.methods.decomposition.sample import Sample
-from casemix.methods.parallel import Mapper, generator
 
 FOLDS = 5
 # Like the paper's Appendix H, but coarser. A forest is tuned on fewer trees than it is finally given.

@@ -6,16 +6,16 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
-from casemix.methods.columns import Coded
-from casemix.methods.notes import Note
-from casemix.methods.outcomes import Outcome
-from casemix.methods.parallel import Mapper, in_process
+from casemix.methods.core.columns import Coded
+from casemix.methods.core.notes import Note
+from casemix.methods.core.outcome import Outcome
+from casemix.methods.core.parallel import Mapper, in_process
 from casemix.methods.subgroups.diagnostics import Balance, verdict
-from casemix.methods.subgroups.inference import EqualityTest, equality_test, simultaneous_level
-from casemix.methods.subgroups.options import Options
 from casemix.methods.subgroups.resampling import bootstrap_columns
 from casemix.methods.subgroups.sample import Sample
 from casemix.methods.subgroups.sandwich import Effects, effects
+from casemix.methods.subgroups.simultaneous import EqualityTest, equality_test, simultaneous_level
+from casemix.methods.subgroups.subgroup_options import Options
 from casemix.methods.subgroups.weighting import Weighting
 
 NO_TREATMENT = "treatment missing"

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from casemix.errors import listing
-from casemix.methods.columns import Coded
-from casemix.methods.estimators.results import FAILED, NEGLIGIBLE, RELAXED, SOLVED
-from casemix.methods.subgroups.balance import EXACT, arm_means, spreads
+from casemix.methods.core.columns import Coded
+from casemix.methods.core.fit import FAILED, NEGLIGIBLE, RELAXED, SOLVED
+from casemix.methods.subgroups.arm_differences import EXACT, arm_means, spreads
 from casemix.methods.subgroups.overlap import one_sided
 from casemix.methods.subgroups.relaxation import ALONE, FOLLOWS
 from casemix.methods.subgroups.sample import Sample

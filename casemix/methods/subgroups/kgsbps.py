@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from casemix.methods.estimators.results import NEGLIGIBLE
+from casemix.methods.core.fit import NEGLIGIBLE
 from casemix.methods.subgroups import kernel
-from casemix.methods.subgroups.balance import differences
+from casemix.methods.subgroups.arm_differences import differences
 from casemix.methods.subgroups.design import independent
-from casemix.methods.subgroups.newton import minimize
 from casemix.methods.subgroups.problem import Fitted, Model, Part, Problem, parts
+from casemix.methods.subgroups.propensity_fit import minimize
 from casemix.methods.subgroups.sample import Sample
 
 # Some features are nearly zero in one arm of a subgroup, so that their equations have no solution. The paper

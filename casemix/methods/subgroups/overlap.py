@@ -4,7 +4,7 @@ import numpy as np
 from scipy.optimize import linprog
 
 from casemix.methods.subgroups.design import cells_of
-from casemix.methods.subgroups.newton import Loss
+from casemix.methods.subgroups.propensity_fit import Loss
 from casemix.methods.subgroups.sample import Sample
 
 

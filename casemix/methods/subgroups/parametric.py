@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from casemix.methods.subgroups.balance import spreads
+from casemix.methods.subgroups.arm_differences import spreads
 from casemix.methods.subgroups.problem import Fitted, Model, Part, Problem, parts
 from casemix.methods.subgroups.relaxation import Terms, balance
 from casemix.methods.subgroups.sample import Sample

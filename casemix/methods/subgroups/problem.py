@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from casemix.methods.subgroups.design import Design, interacted
-from casemix.methods.subgroups.newton import Loss, Solution
+from casemix.methods.subgroups.propensity_fit import Loss, Solution
 from casemix.methods.subgroups.sample import Sample
 
 

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from casemix.methods.estimators.results import NEGLIGIBLE
+from casemix.methods.core.fit import NEGLIGIBLE
 from casemix.methods.subgroups.design import DEPENDENT, independent
-from casemix.methods.subgroups.newton import Solution, minimize
 from casemix.methods.subgroups.overlap import one_sided
 from casemix.methods.subgroups.problem import Problem
+from casemix.methods.subgroups.propensity_fit import Solution, minimize
 
 ALONE = "the arms do not overlap in it"
 JOINTLY = "it cannot be balanced together with the other columns"

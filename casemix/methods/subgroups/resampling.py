@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from casemix.methods.parallel import Mapper
+from casemix.methods.core.parallel import Mapper
+from casemix.methods.standardize.bootstrap import MIN_USABLE, draw
 from casemix.methods.subgroups.sample import Sample
 from casemix.methods.subgroups.sandwich import shares_of
 from casemix.methods.subgroups.weighting import Weighting, weigh
-from casemix.methods.uncertainty.bootstrap import MIN_USABLE, draw
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from casemix.errors import InputError, listing
-from casemix.methods.columns import Coded, code
-from casemix.methods.subgroups.options import OVERALL
+from casemix.methods.core.columns import Coded, code
+from casemix.methods.subgroups.subgroup_options import OVERALL
 
 # The solver holds a square matrix with a row for each group and column.
 MAX_CONSTRAINTS = 8000

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from casemix.methods.subgroups.newton import solve_hessian
 from casemix.methods.subgroups.problem import Model
+from casemix.methods.subgroups.propensity_fit import solve_hessian
 from casemix.methods.subgroups.weighting import Weighting
 
 MAX_LEVERAGE = 0.9

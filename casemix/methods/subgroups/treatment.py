@@ -8,9 +8,8 @@ import numpy as np
 import pandas as pd
 
 from casemix.errors import InputError, listing, suggest
-from casemix.methods.notes import Note
-from casemix.methods.outcomes import NO, YES, token
-from casemix.methods.text import factorize, label
+from casemix.methods.core.notes import Note
+from casemix.methods.core.values import NO, YES, factorize, label, token
 
 
 def code_treatment(

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from casemix.errors import import_extra
-from casemix.methods.notes import Note
-from casemix.methods.parallel import generator
+from casemix.methods.core.notes import Note
+from casemix.methods.core.parallel import generator
 from casemix.methods.variation.normal import PRIOR_FREEDOM, PRIOR_SCALE
 
 CHAINS, WARMUP, DRAWS = 4, 500, 1000

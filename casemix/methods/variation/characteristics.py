@@ -9,9 +9,8 @@ from scipy.linalg import null_space
 from scipy.optimize import linprog
 
 from casemix.errors import InputError, count, listing
-from casemix.methods.frames import numbers
-from casemix.methods.notes import Note
-from casemix.methods.text import factorize
+from casemix.methods.core.notes import Note
+from casemix.methods.core.values import factorize, numbers
 
 # Fewer providers than this beyond the coefficients leave tau to its prior.
 MIN_SPARE = 3

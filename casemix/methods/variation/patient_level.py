@@ -7,13 +7,13 @@ from scipy.interpolate import CubicSpline
 from scipy.special import expit, ndtr, ndtri
 
 from casemix.errors import InputError
-from casemix.methods.cohort import Cohort
-from casemix.methods.models.design import split_directions
-from casemix.methods.models.mixed import fit_linear_mixed, fit_logistic_mixed
-from casemix.methods.outcomes import Outcome
-from casemix.methods.targets import Target
+from casemix.methods.core.cohort import Cohort
+from casemix.methods.core.outcome import Outcome
+from casemix.methods.core.targets import Target
+from casemix.methods.numerics.design import split_directions
+from casemix.methods.numerics.mixed import fit_linear_mixed, fit_logistic_mixed
+from casemix.methods.variation.associations import Drivers, differences
 from casemix.methods.variation.characteristics import Contrast, Design, require_overlap
-from casemix.methods.variation.drivers import Drivers, differences
 
 
 def by_hierarchical_model(

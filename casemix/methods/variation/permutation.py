@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from casemix.errors import count
-from casemix.methods.cohort import Cohort
-from casemix.methods.notes import Note
-from casemix.methods.parallel import Mapper, batches_of, generator, in_process
-from casemix.methods.uncertainty.bootstrap import MIN_USABLE
+from casemix.methods.core.cohort import Cohort
+from casemix.methods.core.notes import Note
+from casemix.methods.core.parallel import Mapper, batches_of, generator, in_process
+from casemix.methods.standardize.bootstrap import MIN_USABLE
 from casemix.methods.variation.refitting import Refit
 from casemix.methods.variation.spread import cochran, weighted_centre
 

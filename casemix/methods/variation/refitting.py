@@ -5,15 +5,15 @@ from functools import cached_property
 
 import numpy as np
 
-from casemix.methods.cohort import Cohort
-from casemix.methods.estimators import estimator
-from casemix.methods.estimators.linear import weighted_regression
-from casemix.methods.models.design import split_directions
-from casemix.methods.options import Options
-from casemix.methods.outcomes import Outcome
-from casemix.methods.targets import Target
-from casemix.methods.uncertainty.pooled import MIN_FREEDOM
-from casemix.methods.variation.compiled import deal, moments
+from casemix.methods.core.cohort import Cohort
+from casemix.methods.core.outcome import Outcome
+from casemix.methods.core.targets import Target
+from casemix.methods.numerics.design import split_directions
+from casemix.methods.standardize.estimation_options import Options
+from casemix.methods.standardize.estimators import estimator
+from casemix.methods.standardize.estimators.linear import weighted_regression
+from casemix.methods.standardize.intervals import MIN_FREEDOM
+from casemix.methods.variation.shuffle_kernels import deal, moments
 
 
 @dataclass(frozen=True)

@@ -9,8 +9,8 @@ from scipy.optimize import brentq
 from scipy.special import chdtrc, chdtri
 
 from casemix.errors import InputError, count
-from casemix.methods.cohort import Cohort
-from casemix.methods.notes import Note
+from casemix.methods.core.cohort import Cohort
+from casemix.methods.core.notes import Note
 
 
 class Reference(Protocol):

@@ -5,15 +5,15 @@ from typing import Self
 
 import numpy as np
 
-from casemix.methods.cohort import Cohort
-from casemix.methods.estimators import estimator
-from casemix.methods.estimators.linear import unweighted_slopes
-from casemix.methods.estimators.results import Fit, Weights
-from casemix.methods.models.design import split_directions
-from casemix.methods.notes import Note
-from casemix.methods.options import Options
-from casemix.methods.outcomes import Outcome
-from casemix.methods.targets import Target
+from casemix.methods.core.cohort import Cohort
+from casemix.methods.core.fit import Fit, Weights
+from casemix.methods.core.notes import Note
+from casemix.methods.core.outcome import Outcome
+from casemix.methods.core.targets import Target
+from casemix.methods.numerics.design import split_directions
+from casemix.methods.standardize.estimation_options import Options
+from casemix.methods.standardize.estimators import estimator
+from casemix.methods.standardize.estimators.linear import unweighted_slopes
 
 
 def at_penalty(cohort: Cohort, target: Target, outcome: Outcome, penalty: float) -> tuple[Weights, Fit]:

@@ -9,7 +9,7 @@ from casemix.reports.blocks import Section
 from casemix.reports.results import Results
 from casemix.reports.sections import (
     balance,
-    cohort,
+    cohort_flow,
     comparison,
     decomposition,
     findings,
@@ -34,7 +34,7 @@ ORDER = (
     subgroups,
     balance,
     comparison,
-    cohort,
+    cohort_flow,
     linkage,
     methods,
 )

@@ -6,7 +6,7 @@ import altair as alt
 import numpy as np
 import pandas as pd
 
-from casemix.methods.estimators.results import NEGLIGIBLE
+from casemix.methods.core.fit import NEGLIGIBLE
 from casemix.reports import charts
 from casemix.reports.blocks import Block, CaseMix, Chart, Section, Text
 from casemix.reports.case_mix import case_mix

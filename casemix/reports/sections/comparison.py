@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import altair as alt
 import pandas as pd
 
-from casemix.methods.estimators import METHODS
+from casemix.methods.standardize.estimators import METHODS
 from casemix.reports import charts
 from casemix.reports.blocks import Block, Bullets, Chart, Field, Section, Table, Text
 from casemix.reports.results import Measure, Results

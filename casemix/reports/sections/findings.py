@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from casemix.errors import count, listing
-from casemix.methods.cohort import SMALL_PROVIDER
+from casemix.methods.core.cohort import SMALL_PROVIDER
 from casemix.reports.blocks import Answers, Block, Section, Text
 from casemix.reports.formats import p_value
 from casemix.reports.results import Results

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from casemix.errors import count
-from casemix.methods.inference.funnel import LEVELS, REVERSED
+from casemix.methods.compare.funnel import LEVELS, REVERSED
 from casemix.reports import charts
 from casemix.reports.blocks import Block, Chart, Field, Kind, Section, Table, Text
 from casemix.reports.formats import formatted

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from casemix.methods.estimators import METHODS
+from casemix.methods.standardize.estimators import METHODS
 from casemix.reports.blocks import Block, Bullets, Field, Section, Table, Text
 from casemix.reports.results import Results
 

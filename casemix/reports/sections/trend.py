@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import altair as alt
 import pandas as pd
 
+from casemix.cli.running import periods
 from casemix.errors import count
-from casemix.methods import periods
 from casemix.reports import charts
 from casemix.reports.blocks import Block, Chart, Field, Section, Table, Text
 from casemix.reports.results import Measure, Results

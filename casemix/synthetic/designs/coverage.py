@@ -9,12 +9,12 @@ import pandas as pd
 from scipy.optimize import brentq
 from scipy.special import expit
 
-from casemix.methods import targets
-from casemix.methods.cohort import Cohort, assemble
-from casemix.methods.estimators import METHODS, estimator
-from casemix.methods.options import Options
-from casemix.methods.outcomes import Outcome
-from casemix.methods.uncertainty.bootstrap import Resample, draw, summarize
+from casemix.methods.core import targets
+from casemix.methods.core.cohort import Cohort, assemble
+from casemix.methods.core.outcome import Outcome
+from casemix.methods.standardize.bootstrap import Resample, draw, summarize
+from casemix.methods.standardize.estimation_options import Options
+from casemix.methods.standardize.estimators import METHODS, estimator
 from casemix.synthetic.designs.plan import Plan
 from casemix.synthetic.providers import population
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from casemix.errors import InputError, listing, suggest
-from casemix.methods.parallel import Mapper, batches_of, generator, in_process, one_thread
+from casemix.methods.core.parallel import Mapper, batches_of, generator, in_process, one_thread
 from casemix.progress import Progress
 
 

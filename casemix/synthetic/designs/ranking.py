@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from casemix.methods.inference.flags import q_values
-from casemix.methods.standardization import standardize
-from casemix.methods.standardized import Standardization
+from casemix.api.standardize import standardize
+from casemix.api.standardize_result import Standardization
+from casemix.methods.compare.flags import q_values
 from casemix.synthetic.designs.plan import Plan
 from casemix.synthetic.providers import population
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from casemix.errors import count, listing
-from casemix.methods.text import natural
+from casemix.methods.core.values import natural
 from casemix.reports.results import Measure, Results
 from casemix.store.runs import Run
 from casemix.tasks.audit.manifests import changed_keys, input_changes, setting_changes, software_changes

@@ -3,7 +3,7 @@
 from casemix.errors import InputError
 from casemix.methods.decomposition.analysis import analyse, prepare
 from casemix.tasks.context import Context, Stage
-from casemix.tasks.patients import analysed
+from casemix.tasks.stored_patients import analysed
 
 
 def decompose(context: Context) -> None:

@@ -3,7 +3,7 @@
 These stages come last, so that a new run of an earlier period does not stop the others from being reused.
 """
 
-from casemix.tasks.history import drift, earlier, trend
+from casemix.tasks.history import drift, earlier_periods, trend
 
-CHECKS = (earlier.STAGE, drift.STAGE)
+CHECKS = (earlier_periods.STAGE, drift.STAGE)
 STAGES = (*CHECKS, trend.STAGE)

@@ -2,12 +2,12 @@
 
 from typing import Any
 
+from casemix.cli.running import periods
 from casemix.errors import listing
-from casemix.methods import periods
-from casemix.methods.notes import Note
+from casemix.methods.core.notes import Note
 from casemix.tasks.context import Context, Stage
 from casemix.tasks.intake.eligibility import OTHER_PERIOD
-from casemix.tasks.patients import analysed
+from casemix.tasks.stored_patients import analysed
 
 
 def check_drift(context: Context) -> None:

@@ -5,15 +5,15 @@ from dataclasses import replace
 import pandas as pd
 
 from casemix.errors import InputError, count
-from casemix.methods.diagnostics import estimates_table
-from casemix.methods.earlier import of_earlier
-from casemix.methods.estimators import estimator
-from casemix.methods.notes import Note
-from casemix.methods.periods import with_changes
+from casemix.methods.core.carried_targets import of_earlier
+from casemix.methods.core.notes import Note
+from casemix.methods.monitoring.drift import with_changes
+from casemix.methods.standardize.estimators import estimator
+from casemix.methods.standardize.provider_tables import estimates_table
 from casemix.store.database import Database
 from casemix.tasks.context import Context, Stage
-from casemix.tasks.history.series import trend_method
-from casemix.tasks.standardization.views import View, views
+from casemix.tasks.history.comparable_runs import trend_method
+from casemix.tasks.standardization.analyses import View, views
 
 KEPT = ["provider", "n", "raw", "estimate", "se", "lower", "upper", "status", "reason", "extrapolated"]
 

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from casemix.errors import InputError, count
-from casemix.methods.conditions import matches
-from casemix.methods.notes import Note
+from casemix.methods.core.matching import matches
+from casemix.methods.core.notes import Note
 from casemix.readers.request import VALUE
 from casemix.store.database import quoted, sql_file
 from casemix.study.intake import RULES

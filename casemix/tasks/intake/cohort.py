@@ -5,13 +5,13 @@ import pandas as pd
 
 from casemix.errors import InputError, count, listing
 from casemix.methods.clustering.clusters import find_clusters
-from casemix.methods.cohort import NO_OUTCOME, NO_PROVIDER, SMALL_PROVIDER, exclusion_reasons
-from casemix.methods.notes import Note
-from casemix.methods.outcomes import require_variation
-from casemix.methods.text import natural
+from casemix.methods.core.cohort import NO_OUTCOME, NO_PROVIDER, SMALL_PROVIDER, exclusion_reasons
+from casemix.methods.core.notes import Note
+from casemix.methods.core.outcome import require_variation
+from casemix.methods.core.values import natural
 from casemix.tasks.context import Context, Stage
 from casemix.tasks.intake import attribution, eligibility
-from casemix.tasks.patients import OUTCOME, user_columns
+from casemix.tasks.stored_patients import OUTCOME, user_columns
 
 STEPS = (*eligibility.REASONS, *attribution.REASONS, NO_PROVIDER, NO_OUTCOME, SMALL_PROVIDER)
 CLUSTERED = "providers clustered"

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from casemix.errors import InputError, suggest
-from casemix.methods.outcomes import NO, YES, tokens
+from casemix.methods.core.values import NO, YES, tokens
 from casemix.readers.cells import Cells, clean
 from casemix.readers.files import expand, read_file
 from casemix.readers.request import VALUE, Request, find_columns

@@ -12,7 +12,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from casemix.methods.notes import Note
+from casemix.methods.core.notes import Note
 from casemix.readers.cells import TEXT, Cells, clean
 from casemix.readers.request import VALUE, find_columns
 from casemix.store.database import Database, quoted

@@ -4,14 +4,14 @@ import numpy as np
 import pandas as pd
 
 from casemix.errors import InputError, count, listing
-from casemix.methods.notes import Note
-from casemix.methods.outcomes import alive_after, code_outcome
+from casemix.methods.core.notes import Note
+from casemix.methods.core.outcome import alive_after, code_outcome
 from casemix.readers.request import VALUE
 from casemix.tasks.context import Context, Stage
 from casemix.tasks.intake.attribution import attribute
 from casemix.tasks.intake.eligibility import ineligibility
 from casemix.tasks.intake.inputs import Input, stored_input
-from casemix.tasks.patients import OUTCOME
+from casemix.tasks.stored_patients import OUTCOME
 
 MANY_LOST = 0.05
 

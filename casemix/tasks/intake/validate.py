@@ -1,11 +1,11 @@
 """Check every input against the study, and report all that is wrong at once."""
 
 from casemix.errors import InputError
-from casemix.methods.notes import Note
+from casemix.methods.core.notes import Note
 from casemix.tasks.context import Context, Stage
+from casemix.tasks.intake.checks import checks
 from casemix.tasks.intake.expectations import evaluate, explain
 from casemix.tasks.intake.inputs import stored_input
-from casemix.tasks.intake.suite import checks
 
 
 def validate(context: Context) -> None:

@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from casemix.methods.uncertainty.bootstrap import Resample, draw, summarize, too_rare_to_resample
+from casemix.methods.standardize.bootstrap import Resample, draw, summarize, too_rare_to_resample
 from casemix.tasks.context import Context, Stage
-from casemix.tasks.standardization.views import fitted, views
+from casemix.tasks.standardization.analyses import fitted, views
 
 
 def bootstrap(context: Context) -> None:

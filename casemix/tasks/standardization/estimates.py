@@ -2,12 +2,12 @@
 
 import pandas as pd
 
-from casemix.methods.diagnostics import caveats, estimates_table
-from casemix.methods.estimators.results import Fit, Weights
-from casemix.methods.notes import Note
+from casemix.methods.core.fit import Fit, Weights
+from casemix.methods.core.notes import Note
+from casemix.methods.standardize.provider_tables import caveats, estimates_table
 from casemix.tasks.context import Context, Stage
+from casemix.tasks.standardization.analyses import View, stored_weights, views
 from casemix.tasks.standardization.spreading import over_views
-from casemix.tasks.standardization.views import View, stored_weights, views
 
 
 def estimate(context: Context) -> None:

@@ -5,15 +5,15 @@ import itertools
 import pandas as pd
 
 from casemix.errors import count, suggest
-from casemix.methods.inference.evidence import Evidence, gather
-from casemix.methods.inference.funnel import funnel
-from casemix.methods.inference.risk import Risk, fit_risk
-from casemix.methods.inference.shifts import moved_by_noise, rank_shifts
-from casemix.methods.inference.tables import contrasts_table, equality_table, ranks_table
-from casemix.methods.notes import Note
-from casemix.methods.targets import SYSTEM
+from casemix.methods.compare.evidence import Evidence, gather
+from casemix.methods.compare.funnel import funnel
+from casemix.methods.compare.rank_shifts import moved_by_noise, rank_shifts
+from casemix.methods.compare.risk_model import Risk, fit_risk
+from casemix.methods.compare.tables import contrasts_table, equality_table, ranks_table
+from casemix.methods.core.notes import Note
+from casemix.methods.core.targets import SYSTEM
 from casemix.tasks.context import Context, Stage
-from casemix.tasks.standardization.views import View, fitted, views
+from casemix.tasks.standardization.analyses import View, fitted, views
 
 
 def infer(context: Context) -> None:

@@ -3,9 +3,9 @@
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from casemix.methods.parallel import one_thread
+from casemix.methods.core.parallel import one_thread
 from casemix.tasks.context import Context
-from casemix.tasks.standardization.views import View
+from casemix.tasks.standardization.analyses import View
 
 # Each mapped task has a fixed cost, so cheap views share a few.
 FEW_BATCHES = 4

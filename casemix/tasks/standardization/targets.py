@@ -5,11 +5,11 @@ from dataclasses import asdict
 import numpy as np
 import pandas as pd
 
-from casemix.methods.earlier import in_units
-from casemix.methods.notes import Note
-from casemix.methods.targets import null_case_table
+from casemix.methods.core.carried_targets import in_units
+from casemix.methods.core.notes import Note
+from casemix.methods.core.targets import null_case_table
 from casemix.tasks.context import Context, Stage
-from casemix.tasks.standardization.views import cohort_of, refusals, targets_of
+from casemix.tasks.standardization.analyses import cohort_of, refusals, targets_of
 
 COLUMN_TYPES = {"name": "string", "covariate": "string", "level": "string", "mean": float, "sd": float}
 

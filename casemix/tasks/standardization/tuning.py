@@ -4,11 +4,11 @@ from functools import partial
 
 import pandas as pd
 
-from casemix.methods.tuning import PENALTIES, penalty_curve, tune_tolerance, tuning_note
+from casemix.methods.standardize.tuning import PENALTIES, penalty_curve, tune_tolerance, tuning_note
 from casemix.study import Study
 from casemix.tasks.context import Context, Stage
+from casemix.tasks.standardization.analyses import View, untuned_views
 from casemix.tasks.standardization.spreading import over_views
-from casemix.tasks.standardization.views import View, untuned_views
 
 
 def tune(context: Context) -> None:

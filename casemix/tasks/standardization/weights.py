@@ -4,13 +4,13 @@ from functools import partial
 
 import pandas as pd
 
-from casemix.methods.diagnostics import balance_table
-from casemix.methods.estimators import estimator
-from casemix.methods.estimators.results import Advance, Weights
+from casemix.methods.core.fit import Advance, Weights
+from casemix.methods.standardize.estimators import estimator
+from casemix.methods.standardize.provider_tables import balance_table
 from casemix.tasks.context import Context, Stage
-from casemix.tasks.patients import analysed
+from casemix.tasks.standardization.analyses import View, views
 from casemix.tasks.standardization.spreading import over_views
-from casemix.tasks.standardization.views import View, views
+from casemix.tasks.stored_patients import analysed
 
 
 def weigh(context: Context) -> None:

@@ -4,15 +4,14 @@ import numpy as np
 import pandas as pd
 
 from casemix.errors import InputError, listing, suggest
-from casemix.methods.conditions import matches
-from casemix.methods.notes import Note
-from casemix.methods.outcomes import token, tokens
+from casemix.methods.core.matching import matches
+from casemix.methods.core.notes import Note
+from casemix.methods.core.values import factorize, natural, token, tokens
 from casemix.methods.subgroups.treatment import code_treatment
-from casemix.methods.text import factorize, natural
 from casemix.study.subgroups import Subgroups
 from casemix.tasks.context import Context
-from casemix.tasks.patients import analysed
-from casemix.tasks.providers import characteristics
+from casemix.tasks.stored_patients import analysed
+from casemix.tasks.stored_providers import characteristics
 
 
 def treatment(context: Context, settings: Subgroups, outcome: str) -> tuple[np.ndarray, list[Note]]:

@@ -5,15 +5,15 @@ from dataclasses import asdict
 import numpy as np
 import pandas as pd
 
-from casemix.methods.notes import Note
-from casemix.methods.outcomes import require_variation
+from casemix.methods.core.notes import Note
+from casemix.methods.core.outcome import require_variation
 from casemix.methods.subgroups.analysis import NO_COUNTERPART, NO_TREATMENT, analyse
 from casemix.methods.subgroups.sample import assemble
 from casemix.methods.subgroups.treatment import require_both_arms
 from casemix.methods.subgroups.weighting import require_suitable, weigh
 from casemix.study.subgroups import Subgroups
 from casemix.tasks.context import Context, Stage
-from casemix.tasks.patients import analysed
+from casemix.tasks.stored_patients import analysed
 from casemix.tasks.subgroups.definitions import subgroups, treatment
 
 

@@ -1,5 +1,5 @@
 """Whether providers really differ, and what goes with it."""
 
-from casemix.tasks.variation import drivers, heterogeneity, weighting
+from casemix.tasks.variation import associations, heterogeneity, weight_comparison
 
-STAGES = (heterogeneity.STAGE, drivers.STAGE, weighting.STAGE)
+STAGES = (heterogeneity.STAGE, associations.STAGE, weight_comparison.STAGE)

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from casemix.errors import InputError
-from casemix.methods.notes import Note
+from casemix.methods.core.notes import Note
 from casemix.study.variation import Variation
 from casemix.tasks.context import Context
-from casemix.tasks.standardization.views import View, views
+from casemix.tasks.standardization.analyses import View, views
 
 
 def settings(context: Context) -> Variation:

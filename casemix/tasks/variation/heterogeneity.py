@@ -7,13 +7,13 @@ import pandas as pd
 
 from casemix.errors import InputError
 from casemix.methods.variation.binomial import require_sampler
+from casemix.methods.variation.inverse_weights import require_booster
 from casemix.methods.variation.normal import shrink
 from casemix.methods.variation.permutation import permute
-from casemix.methods.variation.propensity import require_booster
 from casemix.methods.variation.refitting import Refit
 from casemix.methods.variation.spread import cautions, comparable, measure_spread, raw_tau
 from casemix.tasks.context import Context, Stage
-from casemix.tasks.standardization.views import View, fitted
+from casemix.tasks.standardization.analyses import View, fitted
 from casemix.tasks.variation.common import analysed_views, or_explained, settings
 
 BY_CHI_SQUARE = ("p_value", "tau", "tau_lower", "tau_upper")

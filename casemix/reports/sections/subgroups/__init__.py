@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 from casemix.reports.blocks import Section
 from casemix.reports.results import Results
-from casemix.reports.sections.subgroups import balance, details, effects
-from casemix.reports.sections.subgroups.view import View
+from casemix.reports.sections.subgroups import arm_balance, details, effects
+from casemix.reports.sections.subgroups.labelled_tables import View
 
 
 def sections(results: Results) -> Iterator[Section]:
@@ -14,5 +14,5 @@ def sections(results: Results) -> Iterator[Section]:
         return
     for measure in results.measures:
         view = View(results, settings, measure)
-        blocks = [*effects.blocks(view), *balance.blocks(view), *details.blocks(view)]
+        blocks = [*effects.blocks(view), *arm_balance.blocks(view), *details.blocks(view)]
         yield Section(f"The effect of {view.treatment} in subgroups", blocks, measure.name)

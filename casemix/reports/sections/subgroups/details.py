@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import pandas as pd
 
 from casemix.conditions import describe
-from casemix.methods.subgroups.options import METHODS
+from casemix.methods.subgroups.subgroup_options import METHODS
 from casemix.reports.blocks import Block, Bullets, Field, Table
 from casemix.reports.formats import formatted
-from casemix.reports.sections.subgroups.view import View
+from casemix.reports.sections.subgroups.labelled_tables import View
 
 
 def blocks(view: View) -> Iterator[Block]:

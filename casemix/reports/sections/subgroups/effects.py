@@ -6,12 +6,12 @@ import altair as alt
 import pandas as pd
 
 from casemix.errors import listing
-from casemix.methods.estimators.results import NEGLIGIBLE, RELAXED, SOLVED
-from casemix.methods.subgroups.options import OVERALL
+from casemix.methods.core.fit import NEGLIGIBLE, RELAXED, SOLVED
+from casemix.methods.subgroups.subgroup_options import OVERALL
 from casemix.reports import charts
 from casemix.reports.blocks import Answers, Block, Chart, Field, Table, Text
 from casemix.reports.formats import formatted, p_value
-from casemix.reports.sections.subgroups.view import View
+from casemix.reports.sections.subgroups.labelled_tables import View
 
 DRAWN = ["label", "raw", "estimate", "lower", "upper", "simultaneous_lower", "simultaneous_upper", "status"]
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from casemix.reports.blocks import Section
 from casemix.reports.results import Results
-from casemix.reports.sections.targets import ranking, shifts, support, tuning
+from casemix.reports.sections.targets import balance_cost, null_cases, ranking, shifts
 from casemix.reports.standings import all_standings
 
 
@@ -14,8 +14,8 @@ def sections(results: Results) -> Iterator[Section]:
         parts = {
             "Who is near the top, or the bottom?": ranking.blocks(standings),
             "Does the best provider depend on the patient?": shifts.blocks(standings, peers),
-            "Which kinds of patient do providers lack?": support.blocks(standings),
-            "What balance costs": tuning.blocks(standings),
+            "Which kinds of patient do providers lack?": null_cases.blocks(standings),
+            "What balance costs": balance_cost.blocks(standings),
         }
         for title, part in parts.items():
             if blocks := list(part):

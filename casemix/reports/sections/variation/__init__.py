@@ -4,13 +4,13 @@ from collections.abc import Iterator
 
 from casemix.reports.blocks import Block, Section, Text
 from casemix.reports.results import Results
-from casemix.reports.sections.variation import associations, real, weighting
+from casemix.reports.sections.variation import heterogeneity, provider_kinds, weight_comparison
 
 # Each section's title, the stage whose notes belong in it, and its blocks.
 PARTS = (
-    ("Is the variation real?", "heterogeneity", real.blocks),
-    ("Which kinds of provider differ?", "drivers", associations.blocks),
-    ("Would other weights do better?", "weight_comparison", weighting.blocks),
+    ("Is the variation real?", "heterogeneity", heterogeneity.blocks),
+    ("Which kinds of provider differ?", "drivers", provider_kinds.blocks),
+    ("Would other weights do better?", "weight_comparison", weight_comparison.blocks),
 )
 
 

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from casemix.methods import targets
-from casemix.methods.cohort import assemble
-from casemix.methods.estimators import adaptive, layered
-from casemix.methods.options import Options
-from casemix.methods.outcomes import code_outcome
+from casemix.methods.core import targets
+from casemix.methods.core.cohort import assemble
+from casemix.methods.core.outcome import code_outcome
+from casemix.methods.standardize.estimation_options import Options
+from casemix.methods.standardize.estimators import adaptive, layered
 from casemix.synthetic.designs.adaptive.shapes import CATEGORICAL, NUMERIC, SHAPES, Providers, providers
 from casemix.synthetic.designs.plan import Plan
 

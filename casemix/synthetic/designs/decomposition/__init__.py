@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from casemix.methods.decomposition.analysis import decompose
+from casemix.api.decomposition import decompose
 from casemix.methods.decomposition.components import MODIFICATION, NAMES, PROVIDER
-from casemix.methods.decomposition.options import TREES
-from casemix.methods.models.design import with_intercept
+from casemix.methods.decomposition.decomposition_options import TREES
+from casemix.methods.numerics.design import with_intercept
 from casemix.synthetic.designs.decomposition.many import identical, varied
 from casemix.synthetic.designs.decomposition.paper import COLUMNS, truth
 from casemix.synthetic.designs.plan import Plan

@@ -10,8 +10,8 @@ import pandas as pd
 from casemix.methods.decomposition.assignment import Assignment
 from casemix.methods.decomposition.cells import CellModel
 from casemix.methods.decomposition.components import NAMES, patient_terms, totals
-from casemix.methods.models.design import with_intercept
-from casemix.methods.models.multinomial import Multinomial
+from casemix.methods.numerics.design import with_intercept
+from casemix.methods.numerics.multinomial import Multinomial
 
 # A row a class: the intercept, x1, x2 and, for providers, groups 2 and 3.
 GROUPS = [[0, 0, 0], [0.2, 0.1, 0.2], [0.2, 0.2, 0.3]]

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import betaincinv, ndtr, ndtri
 
-from casemix.methods.standardization import standardize
+from casemix.api.standardize import standardize
 from casemix.synthetic.designs.plan import Plan
 
 PROVIDERS, PATIENTS, SMALLEST = 61, 3663, 40

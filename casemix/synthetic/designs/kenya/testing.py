@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from casemix.methods.cohort import assemble
-from casemix.methods.options import Options
-from casemix.methods.outcomes import Outcome
-from casemix.methods.targets import of_system
+from casemix.methods.core.cohort import assemble
+from casemix.methods.core.outcome import Outcome
+from casemix.methods.core.targets import of_system
+from casemix.methods.standardize.estimation_options import Options
 from casemix.methods.variation.normal import shrink
 from casemix.methods.variation.permutation import permute
 from casemix.methods.variation.refitting import Refit

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from casemix.methods.outcomes import Outcome
+from casemix.methods.core.outcome import Outcome
 from casemix.methods.subgroups.analysis import analyse
-from casemix.methods.subgroups.options import METHODS, Options
 from casemix.methods.subgroups.sample import assemble
+from casemix.methods.subgroups.subgroup_options import METHODS, Options
 from casemix.methods.subgroups.weighting import weigh
 from casemix.synthetic.designs.plan import Plan
 from casemix.synthetic.designs.subgroups.patients import (

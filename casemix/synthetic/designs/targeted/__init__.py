@@ -6,12 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from casemix.methods import targets
-from casemix.methods.cohort import Cohort, assemble
-from casemix.methods.estimators import READ_BY, estimator
-from casemix.methods.estimators.results import Fit
-from casemix.methods.options import Features, Options
-from casemix.methods.outcomes import Outcome
+from casemix.methods.core import targets
+from casemix.methods.core.cohort import Cohort, assemble
+from casemix.methods.core.feature_options import Features
+from casemix.methods.core.fit import Fit
+from casemix.methods.core.outcome import Outcome
+from casemix.methods.standardize.estimation_options import Options
+from casemix.methods.standardize.estimators import READ_BY, estimator
 from casemix.synthetic.designs.plan import Plan
 from casemix.synthetic.designs.targeted.patients import SETTINGS, TARGETS, WEIGHTED, Sample, sample
 from casemix.synthetic.designs.targeted.tables import ADAPTIVE, METHODS, Errors, Key, measures, tables

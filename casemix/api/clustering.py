@@ -1,0 +1,63 @@
+"""`casemix.cluster_providers`: pool small providers with similar ones."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Literal
+
+import pandas as pd
+from pydantic import Field, NonNegativeFloat
+
+from casemix.api.arguments import names, require_columns
+from casemix.errors import InputError
+from casemix.methods.clustering.clusters import find_clusters
+from casemix.methods.core.values import label, numbers
+from casemix.settings import Settings
+
+
+class _Arguments(Settings):
+    min_patients: int = Field(ge=0)
+    scope: Literal["small", "all"]
+    calipers: dict[str, NonNegativeFloat]
+
+
+def cluster_providers(
+    providers: pd.DataFrame,
+    *,
+    size: str,
+    numeric: Sequence[str] = (),
+    categorical: Sequence[str] = (),
+    min_patients: int = 40,
+    near_exact: Sequence[str] = (),
+    calipers: Mapping[str, float] | None = None,
+    scope: Literal["small", "all"] = "small",
+) -> pd.Series:
+    """Pool like providers until every cluster has `min_patients` (Godoy Garraza et al., 2025, Appendix I).
+
+    `providers` has a row for each provider, and `size` names its column of patient counts. Likeness is the
+    rank-based Mahalanobis distance on `numeric` and `categorical`. Providers that differ on a `near_exact`
+    column, or by more than `calipers[column]`, are pooled only as a last resort. With `scope="small"` only
+    providers under the minimum are pooled; `"all"` lets a large one take in small ones, as in the paper.
+
+    Returns text on the index of `providers`: "Cluster 3 (5 providers)", or a lone provider's own index label.
+    """
+    given = _Arguments.checked({"min_patients": min_patients, "scope": scope, "calipers": calipers or {}})
+    numeric, categorical, near_exact = names(numeric), names(categorical), names(near_exact)
+    require_columns(providers, {"numeric": numeric, "categorical": categorical})
+    for role, columns in {"size": [size], "near_exact": near_exact, "calipers": list(given.calipers)}.items():
+        require_columns(providers, {role: columns})
+    if not (numeric or categorical or near_exact or calipers):
+        raise InputError("Nothing describes the providers. Name columns in numeric or categorical.")
+    if len(set(map(label, providers.index))) < len(providers):
+        raise InputError("The index repeats a label. Give each provider one row, and a label of its own.")
+    sizes = numbers(providers[size])
+    if not (sizes >= 0).all():
+        raise InputError(
+            f"size: column {size!r} must hold each provider's patients, none missing or negative."
+        )
+    labels, notes = find_clusters(
+        providers, sizes, numeric=numeric, categorical=categorical, near_exact=near_exact, **dict(given)
+    )
+    for note in notes:
+        if note.warning:
+            warnings.warn(note.text, stacklevel=2)
+    return labels

@@ -1,0 +1,174 @@
+"""What `casemix.standardize` returns. Comparisons between providers are worked out on first use."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from casemix.errors import InputError, suggest
+from casemix.methods.compare.evidence import Evidence, gather
+from casemix.methods.compare.funnel import Funnel, funnel
+from casemix.methods.compare.rank_shifts import RankShifts, moved_by_noise, rank_shifts
+from casemix.methods.compare.risk_model import Risk, fit_risk
+from casemix.methods.compare.tables import contrasts_table, equality_table, ranks_table
+from casemix.methods.core.carried_targets import in_units
+from casemix.methods.core.cohort import Cohort
+from casemix.methods.core.display import Displayed
+from casemix.methods.core.fit import Fit, Weights
+from casemix.methods.core.outcome import Outcome
+from casemix.methods.core.parallel import one_thread
+from casemix.methods.core.targets import Target, null_case_table
+from casemix.methods.core.values import label
+from casemix.methods.standardize.estimation_options import Options
+from casemix.methods.standardize.tuning import PENALTIES, penalty_curve
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """The arrays behind a result. `rows` gives the place in the data of each of the cohort's patients."""
+
+    cohort: Cohort
+    target: Target
+    weights: Weights
+    outcome: Outcome
+    fit: Fit
+    options: Options
+    rows: np.ndarray
+    better: str | None
+    false_discovery_rate: float
+    seed: int
+
+    @cached_property
+    def risk(self) -> Risk:
+        return fit_risk(self.cohort, self.outcome)
+
+    @cached_property
+    def evidence(self) -> Evidence | None:
+        return gather(self.cohort, self.target, self.weights, self.outcome, self.fit, self.risk, self.seed)
+
+    def on_data(self, values: np.ndarray, index: pd.Index) -> pd.Series:
+        placed = np.full(len(index), np.nan)
+        placed[self.rows] = values
+        return pd.Series(placed, index=index, name="weight")
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Standardization(Displayed):
+    """estimates   a row a provider
+    weights     on the data's index; NaN for excluded patients and providers without weights
+    balance     a row a provider and column
+    exclusions  the `reason` for each patient left out, on the data's index
+    draws       (replicates, providers) bootstrap estimates, or None
+    tuning      a row for each tolerance tried, if it was "auto"; else None
+    notes       fills, fallbacks and cautions, in words
+    """
+
+    estimates: pd.DataFrame
+    weights: pd.Series
+    balance: pd.DataFrame
+    exclusions: pd.DataFrame
+    draws: pd.DataFrame | None
+    tuning: pd.DataFrame | None
+    notes: tuple[str, ...]
+    _analysis: Analysis = field(repr=False)
+
+    @property
+    def target_means(self) -> pd.Series:
+        """The target's mean of each column, in the covariate's own units."""
+        return pd.Series(in_units(self._analysis.cohort, self._analysis.target), dtype=float, name="mean")
+
+    @property
+    def null_cases(self) -> pd.DataFrame:
+        """A row a column: the number of providers whose patients all have one value, not the target's."""
+        return null_case_table(self._analysis.cohort, self._analysis.target)
+
+    @cached_property
+    def ranks(self) -> pd.DataFrame:
+        """A row a provider: its rank with confidence sets, its chances, and its flag against the average."""
+        made = self._analysis
+        with one_thread():
+            return ranks_table(
+                made.cohort.providers,
+                made.evidence,
+                method=made.options.method,
+                better=made.better,
+                confidence=made.options.confidence,
+                false_discovery_rate=made.false_discovery_rate,
+                seed=made.seed,
+            )
+
+    @cached_property
+    def equality(self) -> pd.Series:
+        """The robust test that all providers are equal: statistic, df, p_value, providers and average."""
+        with one_thread():
+            return equality_table(self._analysis.evidence, self._analysis.risk).iloc[0].rename("equality")
+
+    @cached_property
+    def funnel(self) -> Funnel:
+        """Observed against expected on each provider's own patients, whatever the target and method."""
+        with one_thread():
+            return funnel(self._analysis.cohort, self._analysis.outcome, self._analysis.risk)
+
+    def contrasts(self, provider: Any, *others: Any) -> pd.DataFrame:
+        """`provider` less each of `others`, or of all the rest. Not adjusted for their number."""
+        made, first = self._analysis, self._known(provider)
+        rest = [self._known(other) for other in others] or [p for p in made.cohort.providers if p != first]
+        if first in rest:
+            raise InputError(f"Provider {first!r} cannot be contrasted with itself. Name another.")
+        with one_thread():
+            pairs = [(first, other) for other in rest]
+            return contrasts_table(made.cohort.providers, made.evidence, pairs, made.options.confidence)
+
+    def rank_shifts(self, other: Self) -> RankShifts:
+        """How ranks change on going to `other`: a result for the same patients and another target."""
+        own, theirs = self._analysis, other._analysis if isinstance(other, Standardization) else None
+        if theirs is None or not (
+            np.array_equal(own.outcome.y, theirs.outcome.y)
+            and np.array_equal(own.cohort.starts, theirs.cohort.starts)
+            and own.better == theirs.better
+        ):
+            raise InputError(
+                "rank_shifts needs a result for the same patients, covariates, outcome and `better`."
+            )
+        ranks = self.ranks, other.ranks
+        if own.evidence is None or theirs.evidence is None:
+            raise InputError("One of the results ranks no provider, so nothing can shift. See its notes.")
+        return rank_shifts(*ranks, moved_by_noise(own.evidence, theirs.evidence, own.seed))
+
+    def penalty_curve(self, penalties: Sequence[float] = PENALTIES) -> pd.DataFrame:
+        """Balance against effective sample size for `penalized` weights on this target, a row a penalty."""
+        made = self._analysis
+        checked = [
+            Options.checked({"penalty": penalty}).penalty for penalty in np.atleast_1d(penalties).tolist()
+        ]
+        with one_thread():
+            return penalty_curve(made.cohort, made.target, made.options, checked)
+
+    def implied_weights(self, provider: Any) -> pd.Series:
+        """Every patient's weight in this provider's estimate, other providers' too, on the data's index."""
+        made, name = self._analysis, self._known(provider)
+        place = list(made.cohort.providers).index(name)
+        if made.fit.linear is None:
+            raise InputError(
+                f"Method {made.options.method!r} is not linear in the outcome, so it implies no weights."
+            )
+        if np.isnan(made.fit.estimate[place]):
+            raise InputError(f"Provider {name!r} has no estimate. {made.fit.reason[place]}")
+        return made.on_data(made.fit.linear.implied(place), self.weights.index)
+
+    def _known(self, provider: Any) -> str:
+        if (name := label(provider)) not in (known := list(self._analysis.cohort.providers)):
+            raise InputError(f"{name!r} is not an analysed provider.{suggest(name, known)}")
+        return name
+
+    def _summary(self) -> tuple[str, pd.DataFrame, Sequence[str]]:
+        table, first = self.estimates, self.estimates.iloc[0]
+        heading = (
+            f"{first['outcome']} on target {first['target']}, by {first['method']}: "
+            f"{len(table):,} providers, {table['n'].sum():,} patients"
+        )
+        shown = ["provider", "n", "raw", "estimate", "lower", "upper", "ess", "status", "basis"]
+        return heading, table[shown], self.notes

@@ -1,0 +1,175 @@
+"""`casemix.heterogeneity` and `casemix.meta_regression`: both start from a table of estimates."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+from pydantic import Field
+
+from casemix.api.arguments import names, require_columns
+from casemix.errors import InputError, count, listing
+from casemix.methods.core.display import Displayed
+from casemix.methods.core.notes import Note
+from casemix.methods.core.parallel import one_thread
+from casemix.methods.core.values import as_text, numbers
+from casemix.methods.standardize.estimators import SHRUNKEN
+from casemix.methods.variation.associations import by_binomial_model, by_normal_model
+from casemix.methods.variation.binomial import DRAWS
+from casemix.methods.variation.characteristics import design_of
+from casemix.methods.variation.normal import shrink
+from casemix.methods.variation.spread import Spread, cautions, comparable, measure_spread
+from casemix.settings import Settings
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Heterogeneity(Displayed, Spread):
+    """q, freedom, p_value  Cochran's Q, against chi-square; `q_unweighted` is about the plain mean
+    tau                  the standard deviation of true results, from tau_lower to tau_upper
+    mean, reliability    of providers; the median provider's
+    estimates            on the table's index: each provider's reliability and shrunken estimate
+    """
+
+    estimates: pd.DataFrame
+    notes: tuple[str, ...]
+
+    def _summary(self) -> tuple[str, pd.DataFrame, Sequence[str]]:
+        shown = ["q", "freedom", "p_value", "tau", "tau_lower", "tau_upper", "reliability"]
+        table = pd.DataFrame([{name: getattr(self, name) for name in shown}])
+        return f"Variation among {self.freedom + 1:,} providers", table, self.notes
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class MetaRegression(Displayed):
+    """differences  a row a number or level: the average predictive difference, on the estimates' scale
+    tau          the standard deviation left unexplained, in log-odds for the binomial model
+    r_hat, effective_draws, divergences   the sampler's; NaN or None for the normal model, which needs none
+    """
+
+    model: str
+    differences: pd.DataFrame
+    tau: float
+    tau_lower: float
+    tau_upper: float
+    r_hat: float
+    effective_draws: float
+    divergences: int | None
+    notes: tuple[str, ...]
+
+    def _summary(self) -> tuple[str, pd.DataFrame, Sequence[str]]:
+        heading = f"Associations by the {self.model} meta-regression; unexplained tau {self.tau:.4g}"
+        if self.divergences is not None:
+            heading += (
+                f"; R-hat {self.r_hat:.3f}, {self.effective_draws:,.0f} effective draws, "
+                f"{self.divergences:,} divergent"
+            )
+        return heading, self.differences.drop(columns="status").fillna({"level": ""}), self.notes
+
+
+class _Arguments(Settings):
+    confidence: float = Field(ge=0.5, lt=1)
+    model: Literal["normal", "binomial"] = "normal"
+    draws: int = Field(default=DRAWS, ge=100)
+    seed: int = Field(default=0, ge=0)
+
+
+def heterogeneity(estimates: pd.DataFrame, *, confidence: float = 0.95) -> Heterogeneity:
+    """Do providers differ by more than chance, and by how much?
+
+    `estimates` has a row a provider, with `estimate` and `se`. Rows lacking either are left out and counted.
+    """
+    confidence = _Arguments.checked({"confidence": confidence}).confidence
+    estimate, se, kept, notes = _read(estimates, "se")
+    spread = measure_spread(estimate, se, confidence)
+    shrunken = shrink(estimate, se, spread, confidence).set_axis(np.flatnonzero(kept))
+    given = estimates[[name for name in ("provider", "estimate", "se") if name in estimates]]
+    table = given.reset_index(drop=True).join(shrunken).set_axis(estimates.index)
+    return Heterogeneity(**asdict(spread), estimates=table, notes=tuple(map(str, notes + cautions(spread))))
+
+
+def meta_regression(
+    estimates: pd.DataFrame,
+    *,
+    providers: pd.DataFrame | None = None,
+    numeric: Sequence[str] = (),
+    categorical: Sequence[str] = (),
+    model: str = "normal",
+    confidence: float = 0.95,
+    draws: int = DRAWS,
+    seed: int = 0,
+) -> MetaRegression:
+    """Which characteristics of providers go with their results? These are associations, not causes.
+
+    The characteristics are columns of `providers`, whose index is matched as text to the `provider` column of
+    `estimates`; without `providers` they are columns of `estimates`. The normal model reads `estimate` and
+    `se`. The binomial model, for rates, reads `estimate` and `ess`, and takes `draws` in each of four chains.
+    """
+    numeric, categorical = names(numeric), names(categorical)
+    given = _Arguments.checked({"confidence": confidence, "model": model, "draws": draws, "seed": seed})
+    if not numeric + categorical:
+        raise InputError("Name at least one characteristic, as numeric or categorical.")
+    estimate, noise, kept, notes = _read(estimates, "se" if model == "normal" else "ess")
+    source = estimates if providers is None else providers
+    require_columns(source, {"numeric": numeric, "categorical": categorical})
+    table = estimates[kept] if providers is None else _matched(providers, estimates[kept])
+    with one_thread():
+        design = design_of(table, numeric, categorical)
+        if model == "normal":
+            found = by_normal_model(design, estimate, noise, given.confidence)
+        else:
+            _require_rates(estimate)
+            found = by_binomial_model(design, estimate, noise, given.confidence, given.draws, given.seed)
+    fit = {name: value for name, value in vars(found).items() if name != "notes"}
+    return MetaRegression(**fit, notes=tuple(map(str, [*notes, *design.notes, *found.notes])))
+
+
+def _read(estimates: pd.DataFrame, noise: str) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[Note]]:
+    """The usable rows' estimates and `noise` column, and a mask of those rows."""
+    if isinstance(getattr(estimates, "estimates", None), pd.DataFrame):
+        raise InputError("Pass the result's table, result.estimates, rather than the result.")
+    require_columns(estimates, {"estimates": ["estimate", noise]})
+    for key in ("outcome", "target", "method"):
+        if key in estimates and len(found := list(estimates[key].dropna().unique())) > 1:
+            raise InputError(f"The table holds more than one {key}: {listing(found)}. Select one.")
+    if "method" in estimates and estimates["method"].isin(SHRUNKEN).any():
+        raise InputError(
+            "These estimates are already shrunken towards their mean, which hides the variation to be "
+            'measured. Use those of another method, such as "layered".'
+        )
+    if "provider" in estimates:
+        _require_once(as_text(estimates["provider"]), "estimates")
+    estimate, values = numbers(estimates["estimate"]), numbers(estimates[noise])
+    if (bad := (values <= 0) & ~np.isnan(estimate)).any():
+        raise InputError(
+            f"{noise} must be above zero, and is not in {count(int(bad.sum()), 'row')}: "
+            f"{listing(list(estimates.index[bad]))}. Correct these, or make them missing."
+        )
+    kept, notes = comparable(estimate, values, noise)
+    return estimate[kept], values[kept], kept, notes
+
+
+def _require_once(identifiers: pd.Series, where: str) -> None:
+    if repeated := list(identifiers[identifiers.duplicated()].dropna().unique()):
+        raise InputError(f"{where} has more than one row for provider {listing(repeated)}. Keep one of each.")
+
+
+def _matched(providers: pd.DataFrame, estimates: pd.DataFrame) -> pd.DataFrame:
+    require_columns(estimates, {"estimates": ["provider"]})
+    listed, wanted = as_text(pd.Series(providers.index.to_flat_index())), as_text(estimates["provider"])
+    _require_once(listed, "providers")
+    if absent := list(wanted[~wanted.isin(listed.dropna())]):
+        raise InputError(
+            f"The index of providers lacks {count(len(absent), 'provider')}: {listing(absent)}. Set it to "
+            "the identifier, and give a row, which may be blank, to every provider with an estimate."
+        )
+    return providers.set_axis(pd.Index(listed))[listed.notna().to_numpy()].loc[wanted]
+
+
+def _require_rates(estimate: np.ndarray) -> None:
+    # A linear model can take a few rates a little outside.
+    if (np.abs(estimate - 0.5) > 0.5).mean() >= 0.5 or np.abs(estimate - 0.5).max() > 1.5:
+        raise InputError(
+            f"The binomial model needs rates from 0 to 1, and these run from {estimate.min():g} to "
+            f'{estimate.max():g}. Divide percentages by 100, or use model="normal".'
+        )

@@ -1,0 +1,123 @@
+"""What flags, contrasts and rank sets all rest on.
+
+An estimate and its standard error mislead when events are rare, when few patients carry the weight, and
+when a model bridges a gap in case mix. So each provider is also read a second way, as the excess of its own
+weighted patients' outcomes over their expected ones. A difference counts only if both readings show it.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import expit, logit, ndtr, stdtrit
+
+from casemix.methods.compare.covariance import Covariance, covariance_of
+from casemix.methods.compare.risk_model import Risk
+from casemix.methods.compare.tail_probabilities import Events, Residuals
+from casemix.methods.core.cohort import Cohort
+from casemix.methods.core.fit import RELAXED, Fit, Weights
+from casemix.methods.core.outcome import Outcome
+from casemix.methods.core.targets import Target
+
+# Where a provider has no patients like the target's, its slopes are taken to differ from the common ones
+# with a standard deviation of this share of them.
+SLOPE_DOUBT = 0.5
+
+
+@dataclass(frozen=True)
+class Patients:
+    """Those of the providers that are compared. `rows` are their places in the cohort."""
+
+    rows: np.ndarray
+    starts: np.ndarray
+    w: np.ndarray
+    residual: np.ndarray
+
+    def sums(self, values: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(values, self.starts[:-1], axis=0)
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """Arrays have a value for each provider that `kept` marks: those with an estimate and a standard error.
+
+    shares   of patients, which weight the average
+    excess   weighted observed less expected; it averages to 0
+    doubt    a standard error for extrapolation, which the method's own does not hold
+    freedom  degrees of freedom of a continuous outcome's variance; infinite for a binary one
+    """
+
+    kept: np.ndarray
+    estimate: np.ndarray
+    covariance: Covariance
+    shares: np.ndarray
+    excess: np.ndarray
+    doubt: np.ndarray
+    noise: Events | Residuals
+    freedom: float
+    patients: Patients
+
+    @property
+    def average(self) -> float:
+        return float(self.shares @ self.estimate)
+
+    @property
+    def readings(self) -> np.ndarray:
+        """(2, providers) the lower and the higher of the two readings."""
+        return np.sort([self.estimate, self.average + self.excess], axis=0)
+
+    def critical(self, deviate: np.ndarray | float) -> np.ndarray:
+        """Student's critical value with the same tail as a normal one."""
+        return np.asarray(deviate) if np.isinf(self.freedom) else -stdtrit(self.freedom, ndtr(-deviate))
+
+    def reach(self, rows: np.ndarray, critical: np.ndarray) -> np.ndarray:
+        """(2, rows) how far below and above its reading each true value may lie."""
+        normal = critical * np.sqrt(self.covariance.variances[rows].clip(min=0))
+        return np.hypot(np.maximum(normal, self.noise.reach(rows, critical)), critical * self.doubt[rows])
+
+
+def gather(
+    cohort: Cohort, target: Target, weights: Weights, outcome: Outcome, fit: Fit, risk: Risk, seed: int
+) -> Evidence | None:
+    """None if no provider has both an estimate and a standard error."""
+    kept = np.isfinite(fit.estimate) & np.isfinite(fit.se)
+    if not kept.any():
+        return None
+    everyone = np.where(np.isnan(weights.values), cohort.spread(1 / cohort.sizes), weights.values)
+    rows, sizes = np.flatnonzero(cohort.spread(kept)), cohort.sizes[kept]
+    starts, shares = np.concatenate([[0], np.cumsum(sizes)]), sizes / sizes.sum()
+    w, y = everyone[rows], outcome.y[rows]
+    expected = _recalibrated(risk.expected[rows], y, w * np.repeat(shares, sizes), outcome.binary)
+    patients = Patients(rows, starts, w, y - expected)
+    noise: Events | Residuals
+    if outcome.binary:
+        freedom, noise = np.inf, Events.of(w, y, expected, starts)
+    else:
+        freedom = max(1.0, len(rows) - len(sizes) - (risk.basis.shape[1] - 1))
+        noise = Residuals.of(w, patients.residual, starts, freedom)
+    doubt = SLOPE_DOUBT * np.abs(_bridged(cohort, target, everyone, fit) @ risk.slopes)[kept]
+    excess = patients.sums(w * patients.residual)
+    covariance = covariance_of(fit, kept, seed)
+    return Evidence(kept, fit.estimate[kept], covariance, shares, excess, doubt, noise, freedom, patients)
+
+
+def _recalibrated(expected: np.ndarray, y: np.ndarray, w: np.ndarray, binary: bool) -> np.ndarray:
+    """Shifted to be right on average for the weighted patients, who may be a corner of the cohort."""
+    if not binary:
+        return expected + w @ (y - expected)
+    # The bounds keep the shift finite when the weighted patients have no events.
+    odds, goal = logit(expected), np.clip(w @ y, 0.5 / len(y), 1 - 0.5 / len(y))
+    for _ in range(20):
+        expected = expit(odds).clip(1e-12, 1 - 1e-12)
+        step = (goal - w @ expected) / (np.abs(w) @ (expected * (1 - expected)))
+        if abs(step) < 1e-10:
+            break
+        odds = odds + np.clip(step, -1, 1)
+    return expected
+
+
+def _bridged(cohort: Cohort, target: Target, w: np.ndarray, fit: Fit) -> np.ndarray:
+    """(providers, columns) the gap left by the weights, on columns where the target is out of reach."""
+    low, high = (each.reduceat(cohort.x, cohort.starts[:-1], axis=0) for each in (np.minimum, np.maximum))
+    outside = (target.means < low - 1e-9) | (target.means > high + 1e-9)
+    beyond = outside | (fit.status == RELAXED)[:, None]
+    return (cohort.sums(w[:, None] * cohort.x) - target.means) * beyond

@@ -1,0 +1,152 @@
+"""How far a provider's weighted mean can stray by chance, where the normal law would understate it.
+
+Rows are sorted by provider, and provider j owns rows starts[j]:starts[j + 1].
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy.special import expit, logit, ndtr, ndtri, rel_entr, stdtr
+
+from casemix.methods.numerics.design import provider_sums
+
+
+def _heaviest(w: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    return np.maximum.reduceat(np.abs(w), starts[:-1])
+
+
+def _deviate(tail: np.ndarray) -> np.ndarray:
+    return np.abs(ndtri(tail.clip(1e-300, 0.5)))
+
+
+def bernoulli_tail(w: np.ndarray, p: np.ndarray, starts: np.ndarray, excess: np.ndarray) -> np.ndarray:
+    """The chance that Σw(y − p) reaches `excess` or beyond, for independent events of probability p.
+
+    The saddlepoint approximation with a continuity correction, capped by Chernoff's bound, which is exact
+    at the ends of the range: no events, or one event on which nearly all the weight rests.
+    """
+    sizes, heaviest = np.diff(starts), _heaviest(w, starts)
+    step = w * np.repeat(np.where(excess < 0, -1, 1) / heaviest, sizes)
+    odds, mean = logit(p), provider_sums(step * p, starts)
+    # The formula is 0/0 at the centre, where the answer is near a half in any case.
+    least = 0.02 * np.sqrt(provider_sums(step**2 * p * (1 - p), starts))
+    goal = np.minimum(
+        mean + np.maximum(np.abs(excess) / heaviest, least), provider_sums(np.maximum(step, 0), starts)
+    )
+    low, high, tilt = np.zeros(len(sizes)), np.full(len(sizes), 60.0), np.zeros(len(sizes))
+    for _ in range(40):
+        tilted = expit(odds + np.repeat(tilt, sizes) * step)
+        spread = step**2 * tilted * (1 - tilted)
+        short, variance = goal - provider_sums(step * tilted, starts), provider_sums(spread, starts) + 1e-300
+        done = (np.abs(short) < 1e-7 * np.sqrt(variance)) | (high - low < 1e-3)
+        if done.all():
+            break
+        low, high = np.where(short > 0, tilt, low), np.where(short > 0, high, tilt)
+        # At an end of the range the solution is infinite, and Newton would creep towards it.
+        newton = np.where(short > 0.5 * variance, 2 * tilt, 0).clip(min=tilt + short / variance)
+        tilt = np.where(done, tilt, np.where((low < newton) & (newton < high), newton, (low + high) / 2))
+    generating = provider_sums(np.log1p(p * np.expm1(np.repeat(tilt, sizes) * step)), starts)
+    rate = np.maximum(tilt * goal - generating, 1e-12)
+    root = np.sqrt(2 * rate)
+    lattice = provider_sums(np.abs(step) * spread, starts) / variance + 1e-12
+    wald = -np.expm1(-tilt * lattice) / lattice * np.sqrt(variance) + 1e-300
+    return np.minimum(ndtr(-root - np.log(wald / root) / root), np.exp(-rate))
+
+
+@dataclass(frozen=True)
+class Events:
+    """A binary outcome's noise. Arrays are (providers,).
+
+    z         the normal deviate as unlikely as its excess over the expected; at least 0
+    rate      its weighted rate, a patient with a negative weight counting as the opposite outcome
+    scale     the sum of its absolute weights
+    trials    (2, providers) the binomial size that stands for its weights, looking down and up
+    """
+
+    z: np.ndarray
+    rate: np.ndarray
+    scale: np.ndarray
+    trials: np.ndarray
+
+    @classmethod
+    def of(cls, w: np.ndarray, y: np.ndarray, expected: np.ndarray, starts: np.ndarray) -> Self:
+        tail = bernoulli_tail(w, expected, starts, provider_sums(w * (y - expected), starts))
+        scale = provider_sums(np.abs(w), starts)
+        share = np.abs(w) / np.repeat(scale, np.diff(starts))
+        y, p = np.where(w < 0, 1 - y, y), np.where(w < 0, 1 - expected, expected)
+        squares, mean = provider_sums(share**2, starts), provider_sums(share * p, starts)
+        unexplained = np.minimum(
+            provider_sums(share**2 * p * (1 - p), starts) / (squares * mean * (1 - mean)), 1
+        )
+        # Events that fell on heavy weights are fewer than the effective sample size suggests.
+        steps = [
+            provider_sums(share**2 * side, starts) / (provider_sums(share * side, starts) + 1e-300)
+            for side in (y, 1 - y)
+        ]
+        trials = 1 / (np.maximum(steps, squares) * unexplained)
+        z = _deviate(tail)
+        return cls(z, provider_sums(share * y, starts).clip(0, 1), scale, trials)
+
+    def reach(self, rows: np.ndarray, critical: np.ndarray | float) -> np.ndarray:
+        """(2, rows) how far below and above the likelihood-ratio interval extends."""
+        rate, limit = self.rate[rows], critical**2 / (2 * self.trials[:, rows])
+        near, far = np.array([rate, rate]), np.array([[0.0], [1.0]])
+        for _ in range(30):
+            middle = (near + far) / 2
+            inside = rel_entr(rate, middle) + rel_entr(1 - rate, 1 - middle) <= limit
+            near, far = np.where(inside, middle, near), np.where(inside, far, middle)
+        return np.abs(far - rate) * self.scale[rows]
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """A continuous outcome's noise. Arrays are (providers,), but for `pool`.
+
+    z         as for events
+    se        of its weighted mean, by the pooled variance or its own, whichever is larger
+    heaviest  its largest weight
+    rest      the part of `se` that its other patients make
+    pool      (patients,) all residuals about their own provider's mean, sorted
+    """
+
+    z: np.ndarray
+    se: np.ndarray
+    heaviest: np.ndarray
+    rest: np.ndarray
+    pool: np.ndarray
+
+    @classmethod
+    def of(cls, w: np.ndarray, residual: np.ndarray, starts: np.ndarray, freedom: float) -> Self:
+        sizes, heaviest = np.diff(starts), _heaviest(w, starts)
+        excess, squares, n = (
+            provider_sums(w * residual, starts),
+            provider_sums(w**2, starts),
+            np.repeat(sizes, sizes),
+        )
+        within = (residual - np.repeat(provider_sums(residual, starts), sizes) / n) * np.sqrt(
+            n / (n - 1).clip(min=1)
+        )
+        pool = np.sort(within[n > 1]) if (n > 1).any() else np.sort(residual)
+        # With one heavy patient a provider's own variance is unknown, and the pool's tail takes over.
+        own = provider_sums(w**2 * (residual - np.repeat(excess, sizes)) ** 2, starts) / (1 - squares).clip(
+            min=0.5
+        )
+        influence = w**2 * np.repeat(sizes / squares, sizes) * (n > 1)
+        pooled = influence @ within**2 / influence.sum() if influence.any() else pool.var()
+        se = np.sqrt(np.maximum(pooled * squares, own)) + 1e-300
+        alone = np.where(
+            excess > 0,
+            len(pool) - np.searchsorted(pool, excess / heaviest),
+            np.searchsorted(pool, excess / heaviest, side="right"),
+        )
+        tail = np.maximum(stdtr(freedom, -np.abs(excess) / se), alone / len(pool))
+        z = _deviate(tail)
+        return cls(z, se, heaviest, se * np.sqrt((1 - heaviest**2 / squares).clip(min=0)), pool)
+
+    def reach(self, rows: np.ndarray, critical: np.ndarray | float) -> np.ndarray:
+        """(2, rows) the normal reach, or that of one extreme patient at the heaviest weight."""
+        beyond = (ndtr(-critical) * np.ones(len(rows)) * len(self.pool)).astype(int)
+        extreme = np.array([self.pool[-1 - beyond].clip(min=0), self.pool[beyond].clip(max=0)])
+        jump = np.hypot(critical * self.rest[rows], self.heaviest[rows] * extreme)
+        return np.maximum(critical * self.se[rows], jump)

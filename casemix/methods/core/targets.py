@@ -1,0 +1,173 @@
+"""The patients on whom every provider is judged."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from casemix.errors import InputError, listing, suggest
+from casemix.methods.core.cohort import Cohort
+from casemix.methods.core.columns import Column
+from casemix.methods.core.notes import Note
+from casemix.methods.core.values import token
+
+SYSTEM = "system"
+# Published shares are rounded, so they may miss 1 by this much.
+ROUNDING = 0.011
+
+
+@dataclass(frozen=True)
+class Target:
+    """`means` is (columns,), on the cohort's scale. `rows` marks the target's patients, if it has any.
+
+    For one kind of patient, `exact` marks the columns on which all such patients have just the mean.
+    """
+
+    name: str
+    means: np.ndarray
+    rows: np.ndarray | None
+    notes: tuple[Note, ...] = ()
+    exact: np.ndarray | None = None
+
+
+def of_system(cohort: Cohort) -> Target:
+    return Target(SYSTEM, np.zeros(cohort.x.shape[1]), np.ones(len(cohort.x), bool))
+
+
+def of_rows(name: str, cohort: Cohort, rows: np.ndarray) -> Target:
+    if not rows.any():
+        raise InputError(f"Target {name!r} selects none of the analysed patients. Widen its condition.")
+    return Target(name, cohort.x[rows].mean(axis=0), rows)
+
+
+def of_provider(name: str, cohort: Cohort, provider: str) -> Target:
+    if provider not in (known := list(cohort.providers)):
+        raise InputError(
+            f"Target {name!r}: {provider!r} is not an analysed provider.{suggest(provider, known)} "
+            "One that is too small may have been excluded, or merged into a cluster."
+        )
+    return of_rows(name, cohort, cohort.spread(cohort.providers == provider))
+
+
+def of_values(name: str, cohort: Cohort, values: Mapping[str, Any]) -> Target:
+    """One patient's values. Covariates left out take the cohort's means."""
+    wanted: dict[str, float] = {}
+    for covariate, value in values.items():
+        own, where = _own(name, cohort, covariate), f"Target {name!r}: {covariate}"
+        if value is None or value is pd.NA or (isinstance(value, float) and np.isnan(value)):
+            raise InputError(f"{where} has no value. Leave it out, and it takes the cohort's mean.")
+        if own[0].level is None:
+            wanted |= {c.name: _number(where, value) if c.level is None else 0.0 for c in own}
+        else:
+            wanted |= dict.fromkeys((c.name for c in own), 0.0) | {_level(where, own, value).name: 1.0}
+    coded = cohort.coded
+    if coded.formulas:
+        # Averaged over the cohort's patients, each given these values.
+        given = np.array([c.name in wanted for c in coded.columns], bool)
+        x = np.where(given, _scaled(cohort, wanted), cohort.x)
+        wanted |= {feature: float(formula(x).mean()) for feature, formula in coded.formulas.items()}
+    exact = [all(source in values for source in c.sources or [c.covariate]) for c in coded.columns]
+    return of_columns(name, cohort, wanted, (), np.array(exact, bool))
+
+
+def of_means(name: str, cohort: Cohort, means: Mapping[str, Any]) -> Target:
+    """A number's mean, or a category's share by level. Other levels divide the rest as in the cohort."""
+    coded, wanted = cohort.coded, dict[str, float]()
+    features = [c for c in coded.columns + coded.constant if c.sources]
+    for key, value in means.items():
+        where = f"Target {name!r}: {key}"
+        if key in coded.formulas:
+            wanted[key] = _number(where, value)
+        elif (own := _own(name, cohort, key))[0].level is None:
+            wanted[own[0].name] = _number(where, value)
+        else:
+            wanted |= _shares(where, own, value)
+    if unknown := [c.name for c in features if c.sd and c.name not in wanted and {*c.sources} & {*means}]:
+        raise InputError(
+            f"Target {name!r}: the covariates' means do not give those of the features made from them. "
+            f"State these too, or remove them: {listing([repr(each) for each in unknown], 12)}."
+        )
+    return of_columns(name, cohort, wanted, ())
+
+
+def null_case_table(cohort: Cohort, target: Target) -> pd.DataFrame:
+    """For each column, how many providers' patients all share a value other than the target's (Table A5)."""
+    return pd.DataFrame(
+        {
+            "column": pd.array(cohort.coded.names, "string"),
+            "target_mean": cohort.coded.in_units(target.means),
+            "providers": cohort.null_cases(target.means).sum(axis=0),
+        }
+    )
+
+
+def _own(name: str, cohort: Cohort, covariate: str) -> list[Column]:
+    if covariate not in (covariates := cohort.coded.covariates()):
+        raise InputError(
+            f"Target {name!r}: {covariate!r} is not a covariate.{suggest(covariate, covariates)}"
+        )
+    return covariates[covariate]
+
+
+def _number(where: str, value: Any) -> float:
+    if not isinstance(value, Real | np.bool_) or not np.isfinite(float(value)):
+        raise InputError(f"{where} must be a number, not {value!r}.")
+    return float(value)
+
+
+def _level(where: str, own: Sequence[Column], value: Any) -> Column:
+    found = [c for c in own if c.level == value] or [c for c in own if token(c.level) == token(value)]
+    if len(found) != 1:
+        levels = listing([c.level for c in own], 12)
+        raise InputError(f"{where} has no level {value!r} among analysed patients. It has {levels}.")
+    return found[0]
+
+
+def _shares(where: str, own: Sequence[Column], given: Any) -> dict[str, float]:
+    if not isinstance(given, Mapping) or not given:
+        raise InputError(f'{where} is categorical, so give a share by level, such as "{own[0].level}" = 0.5.')
+    shares = {_level(where, own, key).name: _number(f"{where}.{key}", each) for key, each in given.items()}
+    total, others = sum(shares.values()), [c for c in own if c.name not in shares]
+    if len(shares) < len(given):
+        raise InputError(f"{where} names one level twice. Remove one.")
+    if min(shares.values()) < 0 or total > 1 + ROUNDING or (not others and total < 1 - ROUNDING):
+        raise InputError(f"{where} has shares that sum to {total:g}. Each is from 0 to 1, and all sum to 1.")
+    if not others or total > 1:
+        return {c.name: shares.get(c.name, 0.0) / total for c in own}
+    return shares | {c.name: (1 - total) * c.mean / sum(c.mean for c in others) for c in others}
+
+
+def _scaled(cohort: Cohort, wanted: Mapping[str, float]) -> np.ndarray:
+    return np.array([(wanted.get(c.name, c.mean) - c.mean) / c.sd for c in cohort.coded.columns])
+
+
+def of_columns(
+    name: str,
+    cohort: Cohort,
+    wanted: Mapping[str, float],
+    notes: Sequence[Note],
+    exact: np.ndarray | None = None,
+) -> Target:
+    """From means in units, by column name. Columns that `wanted` leaves out take the cohort's means."""
+    coded, means, notes = cohort.coded, _scaled(cohort, wanted), list(notes)
+    for column in coded.constant:
+        if not np.isclose(wanted.get(column.name, column.mean), column.mean, rtol=1e-9, atol=1e-12):
+            raise InputError(
+                f"Target {name!r}: {column.name} never varies in the cohort, "
+                "so the data say nothing about another value."
+            )
+    omitted = [key for key, own in coded.covariates().items() if own[0].name not in wanted]
+    if omitted:
+        notes.append(Note(f"Target {name} takes the cohort's means for {listing(omitted, 20)}."))
+    beyond = (means < cohort.x.min(axis=0) - 1e-9) | (means > cohort.x.max(axis=0) + 1e-9)
+    if beyond.any():
+        columns = listing([*np.array(coded.names)[beyond]])
+        text = (
+            f"Target {name} lies beyond every analysed patient in {columns}. "
+            "Any estimate for it is pure extrapolation: check the value and its units."
+        )
+        notes.append(Note(text, warning=True))
+    return Target(name, means, None, tuple(notes), exact)

@@ -1,0 +1,79 @@
+"""Identifiers and levels are text, whatever type they arrive in."""
+
+import re
+import unicodedata
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from casemix.errors import InputError, count, listing
+
+YES = frozenset({"1", "yes", "y", "true", "t"})
+NO = frozenset({"0", "no", "n", "false", "f"})
+
+
+def label(value: Any) -> str:
+    # A column of whole numbers turns to floats as soon as one is missing.
+    if isinstance(value, float | np.floating) and float(value).is_integer():
+        return str(int(value))
+    return str(value)
+
+
+def folded(text: str) -> str:
+    """The form in which names and levels are compared: without letter case or stray spaces."""
+    return " ".join(unicodedata.normalize("NFC", text).casefold().split())
+
+
+def natural(text: str) -> tuple[list[Any], str]:
+    """A sort key that puts "2" before "10"."""
+    parts = re.split(r"([0-9]+)", text)
+    return [
+        (len(digits := part.lstrip("0")), digits) if i % 2 else part for i, part in enumerate(parts)
+    ], text
+
+
+def factorize(values: pd.Series) -> tuple[np.ndarray, list[str]]:
+    """Codes into the labels present, in natural order; −1 where missing or blank."""
+    codes, uniques = pd.factorize(values)
+    texts = [label(value) for value in uniques]
+    labels = sorted({text for text in texts if text.strip()}, key=natural)
+    position = {text: k for k, text in enumerate(labels)}
+    return np.array([position.get(text, -1) for text in texts] + [-1])[codes], labels
+
+
+def as_text(values: pd.Series) -> pd.Series:
+    codes, labels = factorize(values)
+    return pd.Series(np.array([*labels, None], object)[codes], index=values.index, dtype="string")
+
+
+def numbers(values: pd.Series) -> np.ndarray:
+    """Finite floats, with NaN where missing. Anything else is an error, never a missing value."""
+    if values.dtype.kind in "mMc":
+        raise InputError(f"Column {values.name!r} holds {values.dtype} values. Convert it to plain numbers.")
+    parsed = pd.to_numeric(values, errors="coerce").to_numpy(float, na_value=np.nan)
+    bad = ~np.isfinite(parsed) & values.notna().to_numpy()
+    if bad.any():
+        found = listing([f"{value!r} (row {row})" for row, value in values[bad].head(3).items()])
+        raise InputError(
+            f"Column {values.name!r} must hold finite numbers, and {count(int(bad.sum()), 'value')} did not: "
+            f"{found}. Correct them, make them missing, or list the column as categorical."
+        )
+    return parsed
+
+
+def token(value: Any) -> str:
+    """One spelling for a code, so that Yes, " yes" and YES, or 9 and 9.0, are equal."""
+    text = folded(label(value))
+    try:
+        return label(float(text))
+    except ValueError:
+        return text
+
+
+def tokens(values: pd.Series, missing: Iterable[Any] = ()) -> pd.Series:
+    codes, labels = factorize(values)
+    absent = {token(code) for code in missing}
+    spelt = [None if (each := token(text)) in absent else each for text in labels]
+    return pd.Series(np.array([*spelt, None], object)[codes], index=values.index, name=values.name)

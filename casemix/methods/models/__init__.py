@@ -1,1 +1,0 @@
-"""Regression models on arrays. Each adds its own intercept, and accepts redundant columns."""

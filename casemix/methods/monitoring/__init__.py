@@ -1,0 +1,1 @@
+"""How patients and results change over time."""

@@ -1,0 +1,1 @@
+"""The weight solver, and the regression fits that several topics share."""

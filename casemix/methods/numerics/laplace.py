@@ -1,0 +1,79 @@
+"""Laplace's approximation to a logistic mixed model's likelihood, with its exact gradient."""
+
+import numpy as np
+from scipy.special import expit
+
+from casemix.methods.numerics.design import on_patients, provider_sums
+from casemix.methods.numerics.logistic import curvatures, losses
+from casemix.methods.numerics.random_effects import Sums, by_provider, pack, unpack
+
+
+class Laplace:
+    """Parameters are the coefficients, then the factor's entries. Modes are kept as a warm start."""
+
+    def __init__(self, columns: np.ndarray, z: np.ndarray, y: np.ndarray, starts: np.ndarray) -> None:
+        self.columns, self.z, self.y, self.starts = columns, z, y, starts
+        self.size = columns.shape[1]
+        self.products = (z[:, :, None] * z[:, None, :]).reshape(len(z), -1)
+        self.u = np.zeros((len(starts) - 1, z.shape[1]))
+
+    def deviance(self, parameters: np.ndarray) -> tuple[float, np.ndarray]:
+        factor = unpack(parameters[self.size :])
+        score, loss = self._modes(parameters)
+        p = expit(score)
+        curvature, residual = p * (1 - p), self.y - p
+        zz = self._zz(curvature)
+        precision = np.eye(len(factor)) + factor.T @ zz @ factor
+        half = factor @ np.linalg.inv(precision)
+        covariances = on_patients((half @ factor.T).reshape(len(zz), -1), self.starts)
+        # The determinant moves with each patient's score, directly and through the modes.
+        direct = curvature * (0.5 - p) * np.einsum("nk,nk->n", self.products, covariances)
+        through = np.einsum("jab,ja->jb", half, self._sums(direct))
+        total = direct - curvature * self._scores(through @ factor.T) - residual
+        slope = self._sums(total).T @ self.u + self._sums(residual).T @ through + (zz @ half).sum(axis=0)
+        value = 2 * loss + np.linalg.slogdet(precision)[1].sum()
+        return float(value), 2 * np.concatenate([total @ self.columns, pack(slope)])
+
+    def linearised(self, parameters: np.ndarray) -> Sums:
+        """The Gaussian model for changes in the coefficients whose solution is no change, and these modes."""
+        score, _ = self._modes(parameters)
+        modes = self.u @ unpack(parameters[self.size :]).T
+        curvature = curvatures(score, self.columns)
+        zz, zx = self._zz(curvature), by_provider(self.z * curvature[:, None], self.columns, self.starts)
+        zy = np.einsum("jab,jb->ja", zz, modes) + self._sums(self.y - expit(score))
+        xx = (self.columns.T * curvature) @ self.columns
+        return Sums(xx, np.einsum("jak,ja->k", zx, modes), 0.0, zz, zx, zy)
+
+    def _modes(self, parameters: np.ndarray) -> tuple[np.ndarray, float]:
+        """Newton for all providers at once, each halving its own step. Gives scores and penalised loss."""
+        offset, factor = self.columns @ parameters[: self.size], unpack(parameters[self.size :])
+
+        def evaluate(u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            score = offset + self._scores(u @ factor.T)
+            return score, provider_sums(losses(score, self.y), self.starts) + (u * u).sum(axis=1) / 2
+
+        score, loss = evaluate(self.u)
+        for _ in range(100):
+            p = expit(score)
+            gradient = self._sums(self.y - p) @ factor - self.u
+            precision = np.eye(len(factor)) + factor.T @ self._zz(p * (1 - p)) @ factor
+            step = np.linalg.solve(precision, gradient[:, :, None])[:, :, 0]
+            for _ in range(40):
+                score, trial = evaluate(self.u + step)
+                if not (worse := trial > loss + 1e-9).any():
+                    break
+                step[worse] /= 2
+            self.u, loss = self.u + step, trial
+            if np.abs(step).max() < 1e-6:
+                break
+        return score, float(loss.sum())
+
+    def _scores(self, effects: np.ndarray) -> np.ndarray:
+        return np.einsum("na,na->n", self.z, on_patients(effects, self.starts))
+
+    def _sums(self, values: np.ndarray) -> np.ndarray:
+        return provider_sums(self.z * values[:, None], self.starts)
+
+    def _zz(self, curvature: np.ndarray) -> np.ndarray:
+        size = self.z.shape[1]
+        return provider_sums(self.products * curvature[:, None], self.starts).reshape(-1, size, size)

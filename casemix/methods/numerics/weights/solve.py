@@ -1,0 +1,114 @@
+"""Balancing weights for many providers at once."""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+
+import numpy as np
+
+from casemix.methods.core.parallel import thread_count
+from casemix.methods.numerics.weights import cvxpy_solver
+from casemix.methods.numerics.weights.compiled import ACCEPTED, INFEASIBLE, SOLVED, UNVERIFIED, solve_block
+
+BLOCK = 64
+
+
+@dataclass(frozen=True)
+class Solution:
+    """Weights and what is known about them.
+
+    weights   (patients,) sum to 1 in each solved provider, NaN elsewhere
+    status    (providers,) SOLVED, INFEASIBLE (with a certificate) or UNVERIFIED
+    smallest  (providers,) the smallest tolerance that would do; NaN unless infeasible
+    duals     (providers, columns) where infeasible, the certificate: non-zero on the columns in the way
+    fallback  (providers,) the compiled solution failed its check, and CVXPY was asked
+    """
+
+    weights: np.ndarray
+    status: np.ndarray
+    smallest: np.ndarray
+    duals: np.ndarray
+    fallback: np.ndarray
+
+
+def solve(
+    x: np.ndarray,
+    starts: np.ndarray,
+    target: np.ndarray,
+    *,
+    penalty: float = 0.0,
+    tolerance: float = 0.0,
+    max_weight: float | None = None,
+    use: np.ndarray | None = None,
+    providers: np.ndarray | None = None,
+    solver: str = "newton",
+    threads: int | None = None,
+    advance: Callable[[int], None] = lambda done: None,
+) -> Solution:
+    """Penalized weights if `penalty` is given, else stable balancing weights within `tolerance`.
+
+    Provider j owns rows starts[j]:starts[j + 1] of x. `use`, (columns,) or (providers, columns), marks the
+    columns to balance, and `providers` lists those to solve. A `max_weight` below 1/n is raised to 1/n.
+    """
+    if (penalty and tolerance) or (max_weight is not None and not penalty):
+        raise ValueError("Give either a tolerance, or a penalty with an optional max_weight.")
+    cvxpy_solver.require(solver)
+    # Numba compiles again for each new layout or read-only flag.
+    x, target = (np.require(array, np.float64, ["C", "W"]) for array in (x, target))
+    starts = np.array(starts, np.int64)
+    shape = (len(starts) - 1, x.shape[1])
+    use = np.array(np.broadcast_to(True if use is None else use, shape), bool, order="C")
+    todo = np.arange(shape[0]) if providers is None else np.array(providers, np.int64)
+    limits = (float(penalty), float(tolerance), np.inf if max_weight is None else float(max_weight))
+    found = Solution(
+        weights=np.empty(len(x)),
+        status=np.full(shape[0], UNVERIFIED),
+        smallest=np.full(shape[0], np.nan),
+        duals=np.zeros(shape),
+        fallback=np.zeros(shape[0], bool),
+    )
+
+    def run(block: np.ndarray) -> None:
+        outputs = (found.weights, found.status, found.smallest, found.duals)
+        solve_block(x, starts, target, use, block, *limits, *outputs)
+        advance(int((found.status[block] != UNVERIFIED).sum()))
+
+    if solver == "newton":
+        blocks = [todo[first : first + BLOCK] for first in range(0, len(todo), BLOCK)]
+        workers = min(thread_count(threads), len(blocks))
+        if workers > 1:
+            with ThreadPoolExecutor(workers) as pool:
+                list(pool.map(run, blocks))
+        else:
+            for block in blocks:
+                run(block)
+        todo = todo[found.status[todo] == UNVERIFIED]
+        found.fallback[todo] = True
+    for j in todo:
+        rows = slice(starts[j], starts[j + 1])
+        gaps = (x[rows] - target)[:, use[j]].T
+        _through_cvxpy(found, j, rows, gaps, use[j], limits, "clarabel" if solver == "newton" else solver)
+        advance(1)
+    found.weights[np.repeat(found.status != SOLVED, np.diff(starts))] = np.nan
+    return found
+
+
+def _through_cvxpy(
+    found: Solution,
+    j: int,
+    rows: slice,
+    gaps: np.ndarray,
+    use: np.ndarray,
+    limits: tuple[float, float, float],
+    solver: str,
+) -> None:
+    penalty, tolerance, _ = limits
+    weights = cvxpy_solver.solve_one(gaps, *limits, solver)
+    if weights is not None:
+        found.weights[rows], found.status[j] = weights, SOLVED
+    elif not penalty and (game := cvxpy_solver.closest(gaps, solver)) is not None:
+        weights, direction = game
+        # The solver's word is not enough: the direction must itself separate the patients from the target.
+        if -(direction @ gaps).max() > (tolerance + ACCEPTED) * np.abs(direction).sum():
+            found.status[j], found.smallest[j] = INFEASIBLE, np.abs(gaps @ weights).max()
+            found.duals[j, use] = direction

@@ -1,0 +1,91 @@
+"""The study file's [estimation] and [features] tables, and the keywords of `standardize`."""
+
+from math import inf
+from numbers import Real
+from typing import Any, Literal, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from casemix.errors import listing, suggest
+from casemix.methods.core.notes import Note
+from casemix.methods.standardize.estimators import METHODS, READ_BY
+from casemix.settings import Settings
+
+AUTO = "auto"
+
+
+class Options(Settings):
+    method: str = "layered"
+    compare: tuple[str, ...] = ()
+    tolerance: float = Field(default=0.02, ge=0)
+    penalty: float = Field(default=0.001, gt=0)
+    max_weight: float | None = Field(default=None, gt=0, le=1)
+    leave_to_model: tuple[str, ...] = ()
+    null_cases: Literal["anywhere", "own"] = "anywhere"
+    propensity: Literal["multinomial", "separate"] = "multinomial"
+    solver: Literal["newton", "clarabel", "mosek"] = "newton"
+    confidence: float = Field(default=0.95, ge=0.5, lt=1)
+
+    @property
+    def methods(self) -> tuple[str, ...]:
+        """The main method, then those it is compared with."""
+        return tuple(dict.fromkeys((self.method, *self.compare)))
+
+    @field_validator("method", "compare")
+    @classmethod
+    def _known(cls, given: str | tuple[str, ...]) -> str | tuple[str, ...]:
+        for name in [given] if isinstance(given, str) else given:
+            if name not in METHODS:
+                hint = suggest(name, METHODS) or f" Choose from {', '.join(METHODS)}."
+                raise ValueError(f"there is no method {name!r}.{hint}")
+        return given
+
+    @model_validator(mode="after")
+    def _nothing_ignored(self) -> Self:
+        for key in self.ignored:
+            # One tolerance and penalty are often carried through a loop over methods, so these get a note.
+            if key not in ("tolerance", "penalty") or getattr(self, key) == AUTO:
+                readers = listing([f'"{name}"' for name in READ_BY[key]], 12)
+                raise ValueError(
+                    f"{key} applies only to method = {readers}. Remove it, or change the method."
+                )
+        return self
+
+    @property
+    def ignored(self) -> list[str]:
+        """The settings that were changed from their defaults, and that none of the methods reads."""
+        return [
+            key
+            for key, readers in READ_BY.items()
+            if getattr(self, key) != Options.model_fields[key].default and not {*readers} & {*self.methods}
+        ]
+
+
+class Estimation(Options):
+    """Options as a user writes them, where the tolerance may be left to tuning."""
+
+    tolerance: float | Literal["auto"] = 0.02  # type: ignore[assignment]
+
+    @field_validator("tolerance", mode="before")
+    @classmethod
+    def _number_or_auto(cls, given: Any) -> Any:
+        if given != AUTO and (
+            isinstance(given, bool) or not isinstance(given, Real) or not 0 <= float(given) < inf
+        ):
+            raise ValueError(f'{given!r} is neither a number, 0 or more, nor "{AUTO}".')
+        return given
+
+    @property
+    def notes(self) -> list[Note]:
+        return [
+            Note(f"{key} has no effect on {listing(self.methods)}.", warning=True) for key in self.ignored
+        ]
+
+    def tunes(self, method: str) -> bool:
+        return self.tolerance == AUTO and method in READ_BY["tolerance"]
+
+    def of(self, method: str, tuned: float | None = None) -> Options:
+        """One method's options. Until it is `tuned`, an automatic tolerance has its default."""
+        given = {key: value for key, value in self if key in Options.model_fields and value != AUTO}
+        given |= {"method": method} | ({"tolerance": tuned} if tuned else {})
+        return Options.model_construct(None, **given)

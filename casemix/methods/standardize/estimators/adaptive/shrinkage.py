@@ -1,0 +1,125 @@
+"""How much each slope differs between providers.
+
+Given the other terms, the likelihood of one term's variance has a closed form (Tipping and Faul 2003), so
+its whole posterior is found on a grid. Estimates use the median, which is zero unless the data object.
+Intervals use the mean, which is never zero: a difference too small to detect still leaves a bias.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from casemix.methods.standardize.estimators.adaptive.equations import Solution
+
+POINTS = 32
+# The prior chance that a slope is the same everywhere: for a plain term, and for a bend in one.
+PLAIN, BEND = 0.5, 0.8
+# The starting prior counts as this many terms; the rest of it is learned from the other terms.
+PRIOR_TERMS = 3.0
+# Slopes that would keep less than this share of their own data are not worth solving for.
+NEGLIGIBLE_SHARE = 0.02
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Variances from zero up, the upper edge of each one's cell, and a half-Cauchy prior on their roots."""
+
+    points: np.ndarray
+    edges: np.ndarray
+    slab: np.ndarray
+
+    @classmethod
+    def of(cls, information: np.ndarray, typical: float) -> Self:
+        """`information` is (providers, terms). `typical` is the prior median of a standard deviation."""
+        # Beyond 10⁶ sampling variances nothing is shrunk, and rounding would swamp the updates.
+        high = 1e6 / max(information.max(), 1e6 / 4)
+        detectable = np.sqrt(2 / max((information**2).sum(axis=0).max(), 1e-12))
+        points = np.geomspace(min(0.2 * detectable, high / 100), high, POINTS)
+        edges = np.append(0, points * np.sqrt(points[1] / points[0]))
+        slab = np.diff(np.arctan(np.sqrt(edges) / typical))
+        return cls(np.append(0, points), edges, slab / slab.sum())
+
+    def prior(self, none: float) -> np.ndarray:
+        return np.append(none, (1 - none) * self.slab)
+
+    def likelihood(self, information: np.ndarray, score: np.ndarray, restricted: bool = True) -> np.ndarray:
+        """Log likelihoods (terms, points), from arrays (providers, terms).
+
+        `restricted` integrates out the mean slope, as REML does.
+        """
+        found = np.empty((information.shape[1], len(self.points)))
+        for k, (own, pull) in enumerate(zip(information.T, score.T, strict=True)):
+            kept = 1 / (1 + self.points[:, None] * own)
+            found[k] = self.points * (kept @ pull**2) + np.log(kept).sum(axis=1)
+            if restricted:
+                total = kept @ own + 1e-6
+                found[k] += (kept @ pull) ** 2 / total - np.log(total)
+        return (found - found[:, :1]) / 2
+
+    def median(self, posterior: np.ndarray) -> float:
+        return float(np.interp(0.5, np.cumsum(posterior), self.edges))
+
+
+def posterior(likelihood: np.ndarray, prior: np.ndarray) -> np.ndarray:
+    joint = np.exp(likelihood - likelihood.max(axis=-1, keepdims=True)) * prior
+    return joint / joint.sum(axis=-1, keepdims=True)
+
+
+def slope_variances(
+    solution: Solution, variances: np.ndarray, bends: np.ndarray, typical: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The posterior median and mean for each varying term, from a solution at `variances`."""
+    equations, active = solution.equations, solution.active
+    varying, cross = equations.varying, equations.cross
+    if len(cross) < 2 or not len(varying):
+        return np.zeros(len(varying)), np.zeros(len(varying))
+    places = np.arange(len(varying))
+    own = cross[:, places, varying]
+    grid = Grid.of(own, typical)
+    # Information and score for each provider's slopes, with the present slopes integrated out.
+    linked, answered = cross[:, active[:, None], varying], solution.response[:, :, varying]
+    diagonal = own - np.einsum("jak,jak->jk", linked, answered)
+    score = cross @ np.append(-solution.common, 1) - np.einsum("jak,ja->jk", linked, solution.slopes)
+    likelihood = grid.likelihood(*_without_own(diagonal, score, variances))
+    priors = _learned_priors(likelihood, bends, grid)
+    posteriors = posterior(likelihood, priors)
+
+    def settled(k: int) -> float:
+        median = grid.median(posteriors[k])
+        return median if median * own[:, k].mean() > NEGLIGIBLE_SHARE else 0.0
+
+    # Correlated terms would all claim the same variance, so they take turns, the best supported first.
+    moving = np.flatnonzero([bool(variances[k] or settled(k)) for k in range(len(varying))])
+    moving = moving[np.argsort(-np.logaddexp.reduce(likelihood[moving], axis=1), kind="stable")]
+    information = cross[:, moving[:, None], varying[moving]]
+    information -= linked[:, :, moving].swapaxes(1, 2) @ answered[:, :, moving]
+    score, variances = score[:, moving], variances.copy()
+    for place, k in [*enumerate(moving.tolist())] * 2:
+        alone = _without_own(information[:, place, [place]], score[:, [place]], variances[k])
+        posteriors[k] = posterior(grid.likelihood(*alone)[0], priors[k])
+        change = (new := settled(k)) - variances[k]
+        if change:
+            row = information[:, place].copy()
+            gain = row * (change / (1 + change * row[:, [place]]))
+            information -= gain[:, :, None] * row[:, None]
+            score -= gain * score[:, [place]]
+            variances[k] = new
+    return variances, posteriors @ grid.points
+
+
+def _without_own(
+    information: np.ndarray, score: np.ndarray, variances: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    kept = np.maximum(1 - variances * information, 1e-9)
+    return np.maximum(information, 0) / kept, score / kept
+
+
+def _learned_priors(likelihood: np.ndarray, bends: np.ndarray, grid: Grid) -> np.ndarray:
+    """Each term's prior is what the others of its kind look like, so many small differences add up."""
+    start = np.where(bends[:, None], grid.prior(BEND), grid.prior(PLAIN))
+    alike = (bends[:, None] == bends) - np.eye(len(bends))
+    priors = start
+    for _ in range(30):
+        priors = alike @ posterior(likelihood, priors) + PRIOR_TERMS * start
+    return priors

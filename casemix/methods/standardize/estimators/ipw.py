@@ -1,0 +1,106 @@
+"""Inverse-probability weights from a multinomial model: {LW(X_null^c), ·} in the targeted paper's Table A2.
+
+A patient's weight is the chance of being in the target over the chance of being at this provider.
+The paper's printed results are those of a separate logistic model for each provider, which is the option.
+"""
+
+import hashlib
+import threading
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from casemix.methods.core.cohort import Cohort
+from casemix.methods.core.fit import FAILED, INFEASIBLE, Advance, Weights, closed_form
+from casemix.methods.core.notes import Note
+from casemix.methods.core.targets import Target
+from casemix.methods.numerics.logistic import fit_logistic
+from casemix.methods.numerics.multinomial import Multinomial, fit_multinomial
+from casemix.methods.numerics.target_patients import tilt
+from casemix.methods.standardize.estimation_options import Options
+from casemix.methods.standardize.estimators.balancing import weighable
+from casemix.methods.standardize.estimators.linear import weighted_mean
+
+# A provider whose patients are this much less like the target than the average patient has none like it.
+UNLIKE = 1e-4
+REMEMBERED = 4
+
+
+@dataclass(frozen=True)
+class Assignment:
+    """`own` is (patients,): the chance of being at one's own provider. Separate fits have no `model`."""
+
+    model: Multinomial | None
+    own: np.ndarray
+    converged: bool
+
+
+_recent: dict[bytes, Assignment] = {}
+_recent_lock = threading.Lock()
+
+
+def weigh(cohort: Cohort, target: Target, options: Options, advance: Advance) -> Weights:
+    use = weighable(cohort, target, options)
+    x = np.ascontiguousarray(cohort.x[:, use.any(axis=0)])
+    assignment = _assignment(cohort, x, options.propensity)
+    likeness = _likeness(cohort, target, x, assignment.model)
+    odds = likeness / np.maximum(assignment.own, 1e-300)
+    lost = cohort.sums(likeness) / cohort.sizes < UNLIKE * likeness.mean()
+    lost |= not assignment.converged
+    weights = closed_form(odds / cohort.spread(np.where(lost, np.nan, cohort.sums(odds))), use)
+    weights.status[lost], weights.reason[lost] = (
+        (INFEASIBLE, "None of its patients resembles the target.")
+        if assignment.converged
+        else (FAILED, "The model of who goes to which provider did not converge.")
+    )
+    advance(len(cohort.providers))
+    text = (
+        f"Target {target.name} has no patients of its own, so the inverse-probability weights aim at "
+        "the cohort, reweighted as little as possible to have its means."
+    )
+    return replace(weights, notes=(Note(text),) * (target.rows is None))
+
+
+def _assignment(cohort: Cohort, x: np.ndarray, propensity: str) -> Assignment:
+    """The fit costs far more than the rest, and is the same for the three methods and most targets."""
+    key = hashlib.sha256(propensity.encode() + cohort.starts.tobytes() + x.tobytes()).digest()
+    with _recent_lock:
+        found = _recent.pop(key, None)
+    if found is None:
+        found = _separately(cohort, x) if propensity == "separate" else _jointly(cohort, x)
+    with _recent_lock:
+        _recent[key] = found
+        if len(_recent) > REMEMBERED:
+            del _recent[next(iter(_recent))]
+    return found
+
+
+def _jointly(cohort: Cohort, x: np.ndarray) -> Assignment:
+    labels = cohort.spread(np.arange(len(cohort.providers)))
+    model = fit_multinomial(x, labels, len(cohort.providers))
+    return Assignment(model, model.own(x, labels), model.converged)
+
+
+def _separately(cohort: Cohort, x: np.ndarray) -> Assignment:
+    labels, own, converged = cohort.spread(np.arange(len(cohort.providers))), np.empty(len(x)), True
+    for provider in range(len(cohort.providers)):
+        model = fit_logistic(x, (rows := labels == provider).astype(float))
+        own[rows], converged = model.probabilities(x[rows]), converged and model.converged
+    return Assignment(None, own, converged)
+
+
+def _likeness(cohort: Cohort, target: Target, x: np.ndarray, model: Multinomial | None) -> np.ndarray:
+    """(patients,) proportional to the chance that a patient with these covariates is in the target."""
+    if target.rows is None:
+        return tilt(cohort.x, target.means)
+    if target.rows.all():
+        return np.ones(len(x))
+    share = cohort.sums(target.rows.astype(float)) / cohort.sizes
+    if np.isin(share, (0, 1)).all():
+        if model is None:
+            return fit_logistic(x, target.rows.astype(float)).probabilities(x)
+        return np.concatenate([probabilities @ share for _, probabilities in model.blocks(x)])
+    return fit_logistic(cohort.x, target.rows.astype(float)).probabilities(cohort.x)
+
+
+fit = weighted_mean

@@ -1,0 +1,121 @@
+"""Tables of balance and estimates, with what a reader needs to judge each provider's number."""
+
+import numpy as np
+import pandas as pd
+
+from casemix.errors import count
+from casemix.methods.core.cohort import Cohort
+from casemix.methods.core.fit import NEGLIGIBLE, RELAXED, Fit, Weights
+from casemix.methods.core.notes import Note
+from casemix.methods.core.outcome import Outcome
+from casemix.methods.core.targets import Target
+
+# A provider is extrapolated once this share of the target is of a kind that it never treated.
+UNSEEN_SHARE = 0.05
+
+
+def provider_means(cohort: Cohort, weights: Weights) -> tuple[np.ndarray, np.ndarray]:
+    """(providers, columns) means on the cohort's scale, before and after weighting."""
+    return cohort.sums(cohort.x) / cohort.sizes[:, None], cohort.sums(weights.values[:, None] * cohort.x)
+
+
+def balance_table(cohort: Cohort, target: Target, weights: Weights) -> pd.DataFrame:
+    """A row a provider and column. `before` and `after` are standardised differences from the target."""
+    before, after = provider_means(cohort, weights)
+    providers, columns = before.shape
+    coded = cohort.coded
+    return pd.DataFrame(
+        {
+            "provider": pd.array(np.repeat(cohort.providers, columns), "string"),
+            "column": pd.array(coded.names * providers, "string"),
+            "target_mean": np.tile(coded.in_units(target.means), providers),
+            "mean_before": coded.in_units(before).ravel(),
+            "mean_after": coded.in_units(after).ravel(),
+            "before": (before - target.means).ravel(),
+            "after": (after - target.means).ravel(),
+            "weighted": weights.balanced.ravel(),
+            "null_case": cohort.null_cases(target.means).ravel(),
+        }
+    )
+
+
+def estimates_table(
+    cohort: Cohort, target: Target, weights: Weights, outcome: Outcome, fit: Fit
+) -> pd.DataFrame:
+    """A row for each provider, including those with no estimate."""
+    before, after = (
+        np.abs(m - target.means).max(axis=1, initial=0.0) for m in provider_means(cohort, weights)
+    )
+    null = cohort.null_cases(target.means)
+    names = np.array(cohort.coded.names, object)
+    estimated = np.isfinite(fit.estimate)
+    balanced = after <= NEGLIGIBLE + 1e-6
+    relaxed = fit.status == RELAXED
+    negative = cohort.sums(np.maximum(-weights.values, 0))
+    # A negative weight reaches beyond the provider's patients, which only a linear model can justify.
+    reaches = negative > 1e-9
+    basis = np.select(
+        [
+            ~estimated,
+            ~reaches & (not fit.modelled),
+            null.any(axis=1) | relaxed | fit.borrowed,
+            balanced & ~reaches,
+        ],
+        ["", "own", "model", "own"],
+        "mixed",
+    )
+    return pd.DataFrame(
+        {
+            "provider": cohort.providers,
+            "n": cohort.sizes,
+            "raw": cohort.sums(outcome.y) / cohort.sizes,
+            "estimate": fit.estimate,
+            "se": fit.se,
+            "lower": fit.lower,
+            "upper": fit.upper,
+            "ess": 1 / cohort.sums(weights.values**2),
+            "status": fit.status.astype(str),
+            "reason": fit.reason.astype(str),
+            "basis": basis,
+            "extrapolated": estimated & (relaxed | _lacks_target(cohort, target)),
+            "negative_weight": negative,
+            "model_adjustment": (fit.estimate - cohort.sums(weights.values * outcome.y)) * fit.modelled,
+            "out_of_range": outcome.binary & (np.abs(fit.estimate - 0.5) > 0.5 + 1e-9),
+            "unbalanced": estimated & ~balanced & (not fit.modelled),
+            "imbalance_before": before,
+            "imbalance_after": np.where(np.isnan(cohort.sums(weights.values)), np.nan, after),
+            "null_case_columns": null.sum(axis=1),
+            "null_cases": ["; ".join(names[row]) for row in null],
+            "smallest_tolerance": weights.smallest_tolerance,
+            "fallback": weights.fallback,
+            **fit.extra,
+        }
+    )
+
+
+def _lacks_target(cohort: Cohort, target: Target) -> np.ndarray:
+    """(providers,) the target is outside its range: at all in a number, or by UNSEEN_SHARE in a level."""
+    low = np.minimum.reduceat(cohort.x, cohort.starts[:-1], axis=0)
+    high = np.maximum.reduceat(cohort.x, cohort.starts[:-1], axis=0)
+    allowed = [1e-9 if c.level is None else (UNSEEN_SHARE - 1e-9) / c.sd for c in cohort.coded.columns]
+    return (np.maximum(low - target.means, target.means - high) > allowed).any(axis=1)
+
+
+def caveats(estimates: pd.DataFrame) -> list[Note]:
+    """A count of every kind of provider whose number is missing or needs care."""
+    kinds = {
+        "No estimate for {}; the provider table gives each reason.": estimates["estimate"].isna(),
+        "For {} the method had to be relaxed; the provider table says how.": estimates["status"] == RELAXED,
+        "For {} the method gives a rate below 0% or above 100%. The number is kept and marked.": (
+            estimates["out_of_range"]
+        ),
+        f"For {{}} a column is still over {NEGLIGIBLE} standard deviations from the target. "
+        "The interval does not allow for the bias that this may leave.": estimates["unbalanced"],
+        "For {} some weights are negative, so the estimate reaches beyond the patients treated there.": (
+            estimates["estimate"].notna() & (estimates["negative_weight"] > 1e-9)
+        ),
+        "For {} the compiled solution failed its check, and Clarabel was used.": estimates["fallback"],
+    }
+    return [
+        Note(text.format(count(int(rows.sum()), "provider"))) for text, rows in kinds.items() if rows.any()
+    ]
