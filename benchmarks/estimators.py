@@ -11,7 +11,7 @@ import pandas as pd
 
 from benchmarks.measure import best_of, process
 from casemix import standardize
-from casemix.methods.standardize.estimators import METHODS, ipw
+from casemix.methods.standardize.estimators import METHODS
 from casemix.synthetic.providers import population
 
 NUMERIC, CATEGORICAL = ["AGE", "RSBP", "RDELAY"], ["SEX", "RCONSC", "STYPE", "RSLEEP", "RVISINF"]
@@ -38,7 +38,6 @@ def against_glmer(path):
 
 def seconds(made, method):
     def fit():
-        ipw._recent.clear()
         columns = {"numeric": made.numeric, "categorical": made.categorical}
         standardize(made.data, provider="provider", outcome="y", **columns, method=method)
 

@@ -5,8 +5,9 @@ import numpy as np
 
 from benchmarks.measure import best_of
 from casemix.methods.core.cohort import assemble
-from casemix.methods.core.outcome import Outcome
+from casemix.methods.core.outcome import code_outcome
 from casemix.methods.core.targets import of_system
+from casemix.methods.standardize.analysis import Analysis
 from casemix.methods.standardize.estimation_options import Options
 from casemix.methods.variation.permutation import permute
 from casemix.methods.variation.refitting import Refit
@@ -24,21 +25,21 @@ def cvxpy_pass(cohort, penalty=0.001):
         cp.Problem(cp.Minimize(loss), [cp.sum(w) == 1]).solve(solver="CLARABEL", max_threads=1)
 
 
-def whole_test(refit, estimate, se):
-    reference, _ = permute(refit, se, PERMUTATIONS, seed=0)
+def whole_test(analysis, estimate, se):
+    reference, _ = permute(analysis, se, PERMUTATIONS, seed=0)
     return measure_spread(estimate, se, 0.95, reference)
 
 
 def main():
     made = population(np.random.default_rng(0), providers=600, median_size=114, numeric=13)
     cohort = assemble(made.data, made.data["provider"], made.numeric, made.categorical)
-    outcome = Outcome(made.data["y"].to_numpy()[cohort.positions], True)
+    outcome = code_outcome(made.data["y"]).take(cohort.positions)
     peer, _ = best_of(lambda: cvxpy_pass(cohort), 2)
     print("{:,} patients, {} columns.".format(*cohort.x.shape), f"One CVXPY pass: {peer:.1f} s")
     for method in ("penalized", "layered"):
-        refit = Refit(cohort, of_system(cohort), outcome, Options(method=method))
-        observed = refit(np.arange(len(cohort.x)))
-        seconds, _ = best_of(lambda refit=refit, observed=observed: whole_test(refit, *observed), 1)
+        analysis = Analysis(cohort, outcome, of_system(cohort), Options(method=method))
+        observed = Refit(analysis)(np.arange(len(cohort.x)))
+        seconds, _ = best_of(lambda analysis=analysis, observed=observed: whole_test(analysis, *observed), 1)
         print(
             f"{method}: {PERMUTATIONS:,} permutations and tau in {seconds:.0f} s, {seconds / peer:.1f} passes"
         )

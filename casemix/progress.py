@@ -1,4 +1,4 @@
-"""What a long computation tells whoever is watching."""
+"""The interface through which a long computation reports its progress."""
 
 
 class Progress:

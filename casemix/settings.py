@@ -1,5 +1,6 @@
 """The base of every table of settings, whether it comes from a study file or from keyword arguments."""
 
+from collections.abc import Collection, Mapping
 from typing import Any, Self
 
 from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
@@ -23,6 +24,11 @@ class Settings(BaseModel):
             if problems:
                 raise ValueError(" ".join(problems))
         return given
+
+    @classmethod
+    def of(cls, arguments: Mapping[str, Any]) -> Self:
+        """From those of a function's arguments that are settings of this class."""
+        return cls.checked({name: arguments[name] for name in cls.model_fields if name in arguments})
 
     @classmethod
     def checked(cls, given: dict[str, Any], where: str = "") -> Self:
@@ -49,3 +55,10 @@ def _explain(problem: dict[str, Any]) -> str:
     }
     message = wanted.get(problem["type"]) or problem["msg"].removeprefix("Input ")
     return f"{key} is {problem['input']!r}, but {message[0].lower()}{message[1:]}."
+
+
+def known_method(choices: Collection[str], name: str) -> str:
+    if name not in choices:
+        hint = suggest(name, choices) or f" Choose from {', '.join(choices)}."
+        raise ValueError(f"there is no method {name!r}.{hint}")
+    return name

@@ -1,15 +1,18 @@
 """Checks on the frames, column names and masks that notebook functions are given."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from casemix.errors import InputError, suggest
+from casemix.errors import InputError, listing, suggest
+from casemix.methods.core import Note, Outcome
 from casemix.methods.core.cohort import exclusion_reasons
-from casemix.methods.core.notes import Note
-from casemix.methods.core.outcome import Outcome, code_outcome, require_variation
+from casemix.methods.core.families import FAMILIES
+from casemix.methods.core.outcome import code_outcome, meant_as_yes_no, require_variation
+from casemix.methods.core.values import NO, YES, numbers, tokens
 
 
 def names(given: str | Iterable[str] | None) -> tuple[str, ...]:
@@ -47,16 +50,56 @@ def row_mask(mask: Any, data: pd.DataFrame, what: str) -> np.ndarray:
     return values.to_numpy(bool, na_value=False)
 
 
+def require_covariates(
+    data: pd.DataFrame, numeric: Sequence[str], categorical: Sequence[str], **others: str
+) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """The numeric and the categorical covariates. `others` gives the column of each other role."""
+    numeric, categorical = names(numeric), names(categorical)
+    roles = {role: [column] for role, column in others.items()}
+    require_columns(data, {**roles, "numeric": numeric, "categorical": categorical})
+    for column in numeric:
+        numbers(data[column])
+    return numeric, categorical
+
+
+def read_outcome(values: pd.Series, event: Any, type: str | None = None) -> tuple[Outcome, list[Note]]:
+    """Every row's outcome. As in a study, a yes/no outcome with stray codes is refused."""
+    if type is not None and type not in FAMILIES:
+        raise InputError(f"type is {type!r}, but should be {' or '.join(FAMILIES)}.")
+    outcome, notes = replace(code_outcome(values, event, (), type), name=values.name), []
+    counts = (
+        tokens(values).value_counts() if event is None and (type or len(pd.unique(outcome.y)) <= 5) else None
+    )
+    if counts is not None and meant_as_yes_no(counts, type) and (stray := sorted({*counts.index} - YES - NO)):
+        text = (
+            f"Outcome {values.name!r} is mostly 0/1, yes/no or true/false, but also holds {listing(stray)}. "
+            'Make codes for unknown missing. If it is a count or a score, set type = "continuous".'
+        )
+        # 0, 1, 2 and 3 may well be a count, whose mean is a right answer.
+        if type is not None or stray not in (["2"], ["2", "3"]):
+            raise InputError(text)
+        notes.append(Note(text, warning=True))
+    return outcome, notes
+
+
 def select(
-    data: pd.DataFrame, provider: str, outcome: str, event: object, min_patients: int
-) -> tuple[Outcome, np.ndarray, pd.DataFrame]:
-    """For a notebook's frame: every row's outcome, the positions to analyse, and each other row's reason."""
-    everyone = code_outcome(data[outcome], event)
-    reasons = exclusion_reasons(data[provider], everyone.y, min_patients, outcome)
+    data: pd.DataFrame, provider: str, outcome: Outcome, min_patients: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The positions to analyse, and each row's reason for being left out."""
+    reasons = exclusion_reasons(data[provider], outcome.y, min_patients, outcome.name)
     kept = np.flatnonzero(reasons == "")
-    require_variation(everyone.y[kept], outcome)
-    return everyone, kept, pd.DataFrame({"reason": reasons}, index=data.index)[reasons != ""]
+    require_variation(outcome.y[kept], outcome.name)
+    return kept, reasons
 
 
-def exclusion_notes(exclusions: pd.DataFrame) -> list[Note]:
-    return [Note(f"Excluded: {reason}.", n) for reason, n in exclusions["reason"].value_counts().items()]
+def excluded(reasons: np.ndarray, index: pd.Index) -> tuple[pd.DataFrame, list[Note]]:
+    """The rows that were left out, and a note that counts those of each reason."""
+    table = pd.DataFrame({"reason": reasons}, index=index)[reasons != ""]
+    return table, [Note(f"Excluded: {reason}.", n) for reason, n in table["reason"].value_counts().items()]
+
+
+def on_data(values: np.ndarray, rows: np.ndarray, index: pd.Index) -> pd.Series:
+    """Weights of the analysed `rows`, on the whole data's index."""
+    placed = np.full(len(index), np.nan)
+    placed[rows] = values
+    return pd.Series(placed, index=index, name="weight")

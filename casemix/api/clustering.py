@@ -40,7 +40,7 @@ def cluster_providers(
 
     Returns text on the index of `providers`: "Cluster 3 (5 providers)", or a lone provider's own index label.
     """
-    given = _Arguments.checked({"min_patients": min_patients, "scope": scope, "calipers": calipers or {}})
+    given = _Arguments.of(locals() | {"calipers": calipers or {}})
     numeric, categorical, near_exact = names(numeric), names(categorical), names(near_exact)
     require_columns(providers, {"numeric": numeric, "categorical": categorical})
     for role, columns in {"size": [size], "near_exact": near_exact, "calipers": list(given.calipers)}.items():

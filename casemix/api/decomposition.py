@@ -7,10 +7,9 @@ from typing import Any
 import pandas as pd
 from pydantic import Field
 
-from casemix.api.arguments import exclusion_notes, names, require_columns, select
+from casemix.api.arguments import excluded, names, read_outcome, require_columns, require_covariates, select
 from casemix.methods.core.display import Displayed
 from casemix.methods.core.parallel import one_thread
-from casemix.methods.core.values import numbers
 from casemix.methods.decomposition.analysis import analyse, prepare
 from casemix.methods.decomposition.decomposition_options import DecompositionOptions
 
@@ -30,6 +29,16 @@ class Decomposition(Displayed):
     draws: pd.DataFrame | None
     exclusions: pd.DataFrame
     notes: tuple[str, ...]
+    _confidence: float
+
+    def plot(self) -> Any:
+        """The report's Altair chart of each component's share."""
+        from casemix.reports.charts import standalone
+        from casemix.reports.sections.decomposition import PARTS, shares_chart
+
+        return standalone(
+            shares_chart(self.components.set_index("component").filter(PARTS, axis=0), self._confidence)
+        )
 
     def _summary(self) -> tuple[str, pd.DataFrame, Sequence[str]]:
         by = "" if self.group is None else f" with group {self.group}"
@@ -63,6 +72,7 @@ def decompose(
     min_patients: int = 0,
     event: Any = None,
     confidence: float = 0.95,
+    type: str | None = None,
 ) -> Decomposition:
     """Split an outcome's variance among group, provider, their interplay, case mix and a residual.
 
@@ -71,20 +81,15 @@ def decompose(
     paper's plug-in estimates and "full" to remove their small-sample bias; "auto" is "full", except that a
     mixed model's shrinkage is undone only where a test shows that providers differ.
     Patients with no provider or no outcome are excluded, then providers left with under `min_patients`.
-    `event` names the event of a binary outcome that is not 0/1, yes/no or true/false.
+    `event` and `type` say how to read the outcome, as in `standardize`.
     """
-    given = {"model": model, "draws": draws, "bootstrap": bootstrap, "correction": correction, "seed": seed}
-    options = _Arguments.checked(
-        {**given, "group": group, "min_patients": min_patients, "confidence": confidence}
-    )
-    numeric, categorical = names(numeric), names(categorical)
-    roles = {"provider": [provider], "outcome": [outcome]}
-    require_columns(data, {**roles, "numeric": numeric, "categorical": categorical})
-    require_columns(data, {**roles, "group": names(group)})
-    for column in numeric:
-        numbers(data[column])
-    everyone, kept, exclusions = select(data, provider, outcome, event, min_patients)
-    notes = exclusion_notes(exclusions)
+    options = _Arguments.of(locals())
+    numeric, categorical = require_covariates(data, numeric, categorical, provider=provider, outcome=outcome)
+    require_columns(data, {"provider": [provider], "outcome": [outcome], "group": names(group)})
+    everyone, remarks = read_outcome(data[outcome], event, type)
+    kept, reasons = select(data, provider, everyone, min_patients)
+    exclusions, notes = excluded(reasons, data.index)
+    notes += remarks
 
     with one_thread():
         values = data[list(dict.fromkeys([*numeric, *categorical, *names(group)]))].iloc[kept]
@@ -93,4 +98,6 @@ def decompose(
         )
         components, drawn, remarks = analyse(patients, options, seed, confidence)
     notes += [*patients.column_notes, *remarks]
-    return Decomposition(outcome, group, model, components, drawn, exclusions, tuple(map(str, notes)))
+    return Decomposition(
+        outcome, group, model, components, drawn, exclusions, tuple(map(str, notes)), confidence
+    )

@@ -1,37 +1,25 @@
-"""`casemix.standardize`: the whole method on one frame."""
+"""`casemix.standardize`: from a data frame to each provider's result on the same patients."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from pydantic import Field
 
-from casemix.api.arguments import exclusion_notes, names, require_columns, row_mask, select
-from casemix.api.standardize_result import Analysis, Standardization
+from casemix.api.arguments import excluded, names, on_data, read_outcome, require_covariates, row_mask, select
+from casemix.api.reporting import Arguments, Reporting
+from casemix.api.standardize_result import Standardization
 from casemix.errors import InputError
-from casemix.methods.core import targets
+from casemix.methods.compare.comparison_options import Inference
+from casemix.methods.core import Cohort, Output, targets
 from casemix.methods.core.carried_targets import of_earlier
-from casemix.methods.core.cohort import Cohort, assemble
-from casemix.methods.core.feature_options import Features
+from casemix.methods.core.cohort import assemble, cohort_flow
 from casemix.methods.core.parallel import one_thread
-from casemix.methods.core.values import numbers
-from casemix.methods.standardize.bootstrap import Resample, draw, summarize, too_rare_to_resample
-from casemix.methods.standardize.estimation_options import Estimation
-from casemix.methods.standardize.estimators import estimator
-from casemix.methods.standardize.provider_tables import balance_table, caveats, estimates_table
-from casemix.methods.standardize.tuning import tune_tolerance, tuning_note
-from casemix.settings import Settings
-
-
-class _Arguments(Settings):
-    min_patients: int = Field(ge=0)
-    bootstrap: int = Field(ge=0)
-    scheme: Literal["outcomes", "patients"]
-    seed: int = Field(ge=0)
-    better: Literal["lower", "higher"] | None
-    false_discovery_rate: float = Field(gt=0, le=0.5)
-    features: Features
+from casemix.methods.core.values import factorize
+from casemix.methods.standardize import outputs
+from casemix.methods.standardize.analysis import Analysis
+from casemix.methods.standardize.estimation_options import Bootstrap
 
 
 def standardize(
@@ -60,6 +48,7 @@ def standardize(
     features: Mapping[str, Any] | None = None,
     better: str | None = None,
     false_discovery_rate: float = 0.05,
+    type: str | None = None,
 ) -> Standardization:
     """Estimate how each provider would do on the same patients.
 
@@ -68,85 +57,48 @@ def standardize(
     Patients with no provider or no outcome are excluded, then providers left with under `min_patients`.
     `bootstrap` replicates redraw outcomes under fixed weights, or with `scheme="patients"` resample patients
     and solve again. `event` names the event of a binary outcome that is not 0/1, yes/no or true/false.
+    `type` is "binary" or "continuous", where the values alone do not settle it.
     `better` is "lower" or "higher", and orders the ranks. `features` is a study file's [features] table, and
     the other arguments are keys of its [estimation] and [inference] tables.
     """
-    numeric, categorical = names(numeric), names(categorical)
-    roles = {"provider": [provider], "outcome": [outcome], "numeric": numeric, "categorical": categorical}
-    require_columns(data, roles)
-    given = _Arguments.checked(
-        {
-            "min_patients": min_patients,
-            "bootstrap": bootstrap,
-            "scheme": scheme,
-            "seed": seed,
-            "better": better,
-            "false_discovery_rate": false_discovery_rate,
-            "features": {} if features is None else features,
-        }
-    )
-    estimation = Estimation.checked(
-        {
-            "method": method,
-            "tolerance": tolerance,
-            "penalty": penalty,
-            "max_weight": max_weight,
-            "leave_to_model": names(leave_to_model),
-            "null_cases": null_cases,
-            "propensity": propensity,
-            "solver": solver,
-            "confidence": confidence,
-        }
-    )
-    for column in numeric:
-        numbers(data[column])
-    everyone, kept, exclusions = select(data, provider, outcome, event, min_patients)
+    numeric, categorical = require_covariates(data, numeric, categorical, provider=provider, outcome=outcome)
+    leave_to_model, features = names(leave_to_model), features or {}
+    given = Arguments.of(locals())
+    everyone, remarks = read_outcome(data[outcome], event, type)
+    kept, reasons = select(data, provider, everyone, min_patients)
+    exclusions, notes = excluded(reasons, data.index)
 
     with one_thread():
-        covariates = data[[*numeric, *categorical]].iloc[kept]
-        cohort = assemble(
-            covariates, data[provider].iloc[kept], numeric, categorical, everyone.y[kept], given.features
-        )
+        covariates, providers = data[[*numeric, *categorical]].iloc[kept], data[provider].iloc[kept]
+        cohort = assemble(covariates, providers, numeric, categorical, everyone.y[kept], given.features)
         rows = kept[cohort.positions]
-        observed = everyone.take(rows)
-        aim, options, tuning = _aim(target, target_means, cohort, data, rows), estimation.of(method), None
-        if estimation.tunes(method):
-            tuning = tune_tolerance(cohort, aim, options)
-            options = estimation.of(method, tuning.loc[tuning["chosen"], "tolerance"].item())
-        weights = estimator(method).weigh(cohort, aim, options, lambda done: None)
-        fit = estimator(method).fit(cohort, aim, weights, observed, options)
-        estimates = estimates_table(cohort, aim, weights, observed, fit)
-        notes = exclusion_notes(exclusions)
-        notes += [] if tuning is None else [tuning_note(options.tolerance)]
-        notes += [
-            *estimation.notes,
-            *cohort.coded.notes,
-            *aim.notes,
-            *weights.notes,
-            *fit.notes,
-            *caveats(estimates),
-        ]
-        draws = None
+        aim, observed = (
+            _aim(target, target_means, cohort, data, rows),
+            replace(everyone.take(rows), better=better),
+        )
+        analysis = Analysis(cohort, observed, aim, given, Inference.of(vars(given)), given.seed)
+        steps = [step(analysis) for step in outputs.ESTIMATION]
+        estimates, draws = analysis.estimates, None
+        notes += remarks + outputs.unused_settings(given)
         if bootstrap:
-            sampler = fit.redraw if scheme == "outcomes" else Resample(cohort, aim, observed, options)
-            draws = pd.DataFrame(draw(sampler, bootstrap, seed), columns=cohort.providers)
-            intervals, withheld = summarize(draws.to_numpy(), fit, observed.binary, confidence)
-            estimates = estimates.join(intervals.add_prefix("bootstrap_"))
-            notes += withheld + (too_rare_to_resample(cohort, observed) if scheme == "patients" else [])
+            drawn = analysis.bootstrap(Bootstrap(replicates=given.bootstrap, scheme=given.scheme))
+            draws = pd.DataFrame(drawn.values, columns=cohort.providers)
+            estimates = estimates.join(drawn.intervals.add_prefix("bootstrap_"))
+            steps.append(Output(analysis.keys, {}, drawn.notes))
 
-    analysis = Analysis(
-        cohort, aim, weights, observed, fit, options, rows, better, given.false_discovery_rate, given.seed
-    )
-    keys = pd.DataFrame({"outcome": outcome, "target": aim.name, "method": method}, index=estimates.index)
+    flow = {"cohort_flow": cohort_flow(pd.Series(factorize(data[provider])[0]).replace(-1, np.nan), reasons)}
+    steps.insert(0, Output({"outcome": outcome}, flow, notes))
     return Standardization(
-        estimates=keys.join(estimates),
-        weights=analysis.on_data(weights.values, data.index),
-        balance=balance_table(cohort, aim, weights),
+        estimates=pd.DataFrame(analysis.keys, index=estimates.index).join(estimates),
+        weights=on_data(analysis.weights.values, rows, data.index),
+        balance=analysis.balance,
         exclusions=exclusions,
         draws=draws,
-        tuning=tuning,
-        notes=tuple(str(note) for note in notes),
+        tuning=analysis.tuning,
+        notes=tuple(str(note) for step in steps for note in step.notes),
         _analysis=analysis,
+        _rows=rows,
+        _reporting=Reporting(analysis, given, steps, numeric, categorical, provider),
     )
 
 

@@ -1,58 +1,27 @@
 """What `casemix.standardize` returns. Comparisons between providers are worked out on first use."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
+from casemix.api.arguments import on_data
+from casemix.api.reporting import Reporting
 from casemix.errors import InputError, suggest
-from casemix.methods.compare.evidence import Evidence, gather
-from casemix.methods.compare.funnel import Funnel, funnel
-from casemix.methods.compare.rank_shifts import RankShifts, moved_by_noise, rank_shifts
-from casemix.methods.compare.risk_model import Risk, fit_risk
-from casemix.methods.compare.tables import contrasts_table, equality_table, ranks_table
+from casemix.methods.compare.funnel import Funnel
+from casemix.methods.compare.rank_shifts import RankShifts
 from casemix.methods.core.carried_targets import in_units
-from casemix.methods.core.cohort import Cohort
 from casemix.methods.core.display import Displayed
-from casemix.methods.core.fit import Fit, Weights
-from casemix.methods.core.outcome import Outcome
 from casemix.methods.core.parallel import one_thread
-from casemix.methods.core.targets import Target, null_case_table
+from casemix.methods.core.targets import null_case_table
 from casemix.methods.core.values import label
+from casemix.methods.standardize.analysis import Analysis
 from casemix.methods.standardize.estimation_options import Options
 from casemix.methods.standardize.tuning import PENALTIES, penalty_curve
-
-
-@dataclass(frozen=True)
-class Analysis:
-    """The arrays behind a result. `rows` gives the place in the data of each of the cohort's patients."""
-
-    cohort: Cohort
-    target: Target
-    weights: Weights
-    outcome: Outcome
-    fit: Fit
-    options: Options
-    rows: np.ndarray
-    better: str | None
-    false_discovery_rate: float
-    seed: int
-
-    @cached_property
-    def risk(self) -> Risk:
-        return fit_risk(self.cohort, self.outcome)
-
-    @cached_property
-    def evidence(self) -> Evidence | None:
-        return gather(self.cohort, self.target, self.weights, self.outcome, self.fit, self.risk, self.seed)
-
-    def on_data(self, values: np.ndarray, index: pd.Index) -> pd.Series:
-        placed = np.full(len(index), np.nan)
-        placed[self.rows] = values
-        return pd.Series(placed, index=index, name="weight")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -73,7 +42,9 @@ class Standardization(Displayed):
     draws: pd.DataFrame | None
     tuning: pd.DataFrame | None
     notes: tuple[str, ...]
-    _analysis: Analysis = field(repr=False)
+    _analysis: Analysis
+    _rows: np.ndarray
+    _reporting: Reporting
 
     @property
     def target_means(self) -> pd.Series:
@@ -88,29 +59,33 @@ class Standardization(Displayed):
     @cached_property
     def ranks(self) -> pd.DataFrame:
         """A row a provider: its rank with confidence sets, its chances, and its flag against the average."""
-        made = self._analysis
         with one_thread():
-            return ranks_table(
-                made.cohort.providers,
-                made.evidence,
-                method=made.options.method,
-                better=made.better,
-                confidence=made.options.confidence,
-                false_discovery_rate=made.false_discovery_rate,
-                seed=made.seed,
-            )
+            return self._analysis.ranks.copy()
 
     @cached_property
     def equality(self) -> pd.Series:
         """The robust test that all providers are equal: statistic, df, p_value, providers and average."""
         with one_thread():
-            return equality_table(self._analysis.evidence, self._analysis.risk).iloc[0].rename("equality")
+            return self._analysis.equality.iloc[0].rename("equality")
 
     @cached_property
     def funnel(self) -> Funnel:
         """Observed against expected on each provider's own patients, whatever the target and method."""
         with one_thread():
-            return funnel(self._analysis.cohort, self._analysis.outcome, self._analysis.risk)
+            return self._analysis.own_patients.funnel
+
+    def provider(self, provider: Any) -> pd.Series:
+        """One provider's row of `estimates` and `ranks`. Its id may be a number or text: 535 or "535"."""
+        place = list(self._analysis.cohort.providers).index(name := self._known(provider))
+        return pd.concat([self.estimates.iloc[place], self.ranks.iloc[place].drop("provider")]).rename(name)
+
+    def plot(self, kind: str = "providers", *, provider: Any = None) -> Any:
+        """The report's "providers", "funnel", "ranks" or "balance" chart, with a ring on `provider`."""
+        return self._reporting.plot(kind, None if provider is None else self._known(provider))
+
+    def report(self, path: str | Path) -> Path:
+        """Write the HTML report of this one analysis. It may show small counts, so it is not for release."""
+        return self._reporting.write(Path(path).expanduser())
 
     def contrasts(self, provider: Any, *others: Any) -> pd.DataFrame:
         """`provider` less each of `others`, or of all the rest. Not adjusted for their number."""
@@ -119,8 +94,7 @@ class Standardization(Displayed):
         if first in rest:
             raise InputError(f"Provider {first!r} cannot be contrasted with itself. Name another.")
         with one_thread():
-            pairs = [(first, other) for other in rest]
-            return contrasts_table(made.cohort.providers, made.evidence, pairs, made.options.confidence)
+            return made.contrasts([(first, other) for other in rest])
 
     def rank_shifts(self, other: Self) -> RankShifts:
         """How ranks change on going to `other`: a result for the same patients and another target."""
@@ -128,15 +102,16 @@ class Standardization(Displayed):
         if theirs is None or not (
             np.array_equal(own.outcome.y, theirs.outcome.y)
             and np.array_equal(own.cohort.starts, theirs.cohort.starts)
-            and own.better == theirs.better
+            and own.outcome.better == theirs.outcome.better
         ):
             raise InputError(
                 "rank_shifts needs a result for the same patients, covariates, outcome and `better`."
             )
-        ranks = self.ranks, other.ranks
-        if own.evidence is None or theirs.evidence is None:
+        with one_thread():
+            shifts = own.rank_shifts(theirs)
+        if shifts is None:
             raise InputError("One of the results ranks no provider, so nothing can shift. See its notes.")
-        return rank_shifts(*ranks, moved_by_noise(own.evidence, theirs.evidence, own.seed))
+        return shifts
 
     def penalty_curve(self, penalties: Sequence[float] = PENALTIES) -> pd.DataFrame:
         """Balance against effective sample size for `penalized` weights on this target, a row a penalty."""
@@ -157,7 +132,7 @@ class Standardization(Displayed):
             )
         if np.isnan(made.fit.estimate[place]):
             raise InputError(f"Provider {name!r} has no estimate. {made.fit.reason[place]}")
-        return made.on_data(made.fit.linear.implied(place), self.weights.index)
+        return on_data(made.fit.linear.implied(place), self._rows, self.weights.index)
 
     def _known(self, provider: Any) -> str:
         if (name := label(provider)) not in (known := list(self._analysis.cohort.providers)):

@@ -1,4 +1,4 @@
-"""`casemix.subgroup_effects`: the whole method on one frame."""
+"""`casemix.subgroup_effects`: a treatment's effect in each subgroup of a data frame."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -8,13 +8,14 @@ import numpy as np
 import pandas as pd
 from pydantic import Field
 
-from casemix.api.arguments import exclusion_notes, names, require_columns, row_mask
+from casemix.api.arguments import excluded, on_data, read_outcome, require_covariates, row_mask
 from casemix.errors import InputError
+from casemix.methods.core import Outcome
 from casemix.methods.core.cohort import NO_OUTCOME
 from casemix.methods.core.display import Displayed
-from casemix.methods.core.outcome import code_outcome, require_variation
+from casemix.methods.core.outcome import require_variation
 from casemix.methods.core.parallel import one_thread
-from casemix.methods.core.values import label, numbers
+from casemix.methods.core.values import label
 from casemix.methods.subgroups.analysis import NO_COUNTERPART, NO_TREATMENT, analyse
 from casemix.methods.subgroups.sample import assemble
 from casemix.methods.subgroups.simultaneous import EqualityTest
@@ -45,6 +46,22 @@ class SubgroupEffects(Displayed):
     bandwidths: pd.DataFrame | None
     exclusions: pd.DataFrame
     notes: tuple[str, ...]
+    _outcome: Outcome
+    _confidence: float
+
+    def plot(self) -> Any:
+        """The report's forest plot of the effects, as an Altair chart."""
+        from casemix.reports.charts import standalone
+        from casemix.reports.results import Measure
+        from casemix.reports.sections.subgroups.effects import forest
+
+        table = pd.concat(
+            [self.effects.assign(label=self.effects["subgroup"]), self.overall.assign(label="All patients")]
+        )
+        name = str(self._outcome.name)
+        return standalone(
+            forest(table.reset_index(), Measure(name, name, self._outcome.family, None), self._confidence)
+        )
 
     def _summary(self) -> tuple[str, pd.DataFrame, Sequence[str]]:
         heading = f"{self.estimand.upper()} by {self.method}"
@@ -73,33 +90,23 @@ def subgroup_effects(
     bootstrap: int = 0,
     confidence: float = 0.95,
     seed: int = 0,
+    type: str | None = None,
 ) -> SubgroupEffects:
     """Estimate a treatment's effect in each subgroup, with covariates balanced within each.
 
     `subgroups` maps names to row masks, which may overlap and need not cover everyone.
     `treated` is the value, or list of values, that means treated; all others are controls. It is not needed
     for 0/1, yes/no or true/false. To compare one provider with the rest, name the provider column and that
-    provider. `event` names the event of a binary outcome likewise.
+    provider. `event` and `type` say how to read the outcome, as in `standardize`.
     `estimand` is "ate" for all of a subgroup's patients, or "att" for its treated ones.
     `method` is gsbps, kgsbps, logistic, logistic_by_subgroup, cbps or sbps.
     `bootstrap` replicates add a second standard error and interval beside the sandwich ones.
     """
-    numeric, categorical = names(numeric), names(categorical)
-    roles = {"treatment": [treatment], "outcome": [outcome], "numeric": numeric, "categorical": categorical}
-    require_columns(data, roles)
-    options = _Arguments.checked(
-        {
-            "estimand": estimand,
-            "method": method,
-            "bootstrap": bootstrap,
-            "confidence": confidence,
-            "seed": seed,
-        }
+    numeric, categorical = require_covariates(
+        data, numeric, categorical, treatment=treatment, outcome=outcome
     )
-    masks = _masks(subgroups, data)
-    for column in numeric:
-        numbers(data[column])
-    everyone = code_outcome(data[outcome], event)
+    options, masks = _Arguments.of(locals()), _masks(subgroups, data)
+    everyone, remarks = read_outcome(data[outcome], event, type)
     values = [] if treated is None else list(treated) if pd.api.types.is_list_like(treated) else [treated]
     arm, notes = code_treatment(data[treatment], values)
     reasons = np.array(["", NO_OUTCOME, NO_TREATMENT], object)[
@@ -119,22 +126,21 @@ def subgroup_effects(
         weighting, rows = weigh(sample, method), kept[order]
         found = analyse(sample, coded, weighting, everyone.take(rows), options, seed)
 
-    weights = np.full(len(data), np.nan)
-    weights[rows[weighting.kept]] = weighting.weights
     reasons[rows[~weighting.kept]] = NO_COUNTERPART
-    exclusions = pd.DataFrame({"reason": reasons}, index=data.index)[reasons != ""]
-    notes += exclusion_notes(exclusions)
+    exclusions, left_out = excluded(reasons, data.index)
     return SubgroupEffects(
         estimand=options.estimand,
         method=method,
         effects=found.effects.iloc[:-1],
         overall=found.effects.iloc[-1:].reset_index(drop=True),
         equality=found.equality,
-        weights=pd.Series(weights, index=data.index, name="weight"),
+        weights=on_data(weighting.weights, rows[weighting.kept], data.index),
         balance=found.balance,
         bandwidths=weighting.fitted.bandwidths,
         exclusions=exclusions,
-        notes=tuple(str(note) for note in [*notes, *coded.notes, *found.notes]),
+        notes=tuple(str(note) for note in [*notes, *left_out, *remarks, *coded.notes, *found.notes]),
+        _outcome=everyone.take(kept[:0]),
+        _confidence=options.confidence,
     )
 
 

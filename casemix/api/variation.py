@@ -1,8 +1,8 @@
 """`casemix.heterogeneity` and `casemix.meta_regression`: both start from a table of estimates."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
-from typing import Literal
+from dataclasses import asdict, dataclass, replace
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -10,12 +10,13 @@ from pydantic import Field
 
 from casemix.api.arguments import names, require_columns
 from casemix.errors import InputError, count, listing
+from casemix.methods.core import Family, Note
 from casemix.methods.core.display import Displayed
-from casemix.methods.core.notes import Note
+from casemix.methods.core.families import family_of_estimates
 from casemix.methods.core.parallel import one_thread
-from casemix.methods.core.values import as_text, numbers
+from casemix.methods.core.values import as_text, label, numbers
 from casemix.methods.standardize.estimators import SHRUNKEN
-from casemix.methods.variation.associations import by_binomial_model, by_normal_model
+from casemix.methods.variation.associations import Drivers, by_binomial_model, by_normal_model
 from casemix.methods.variation.binomial import DRAWS
 from casemix.methods.variation.characteristics import design_of
 from casemix.methods.variation.normal import shrink
@@ -33,6 +34,18 @@ class Heterogeneity(Displayed, Spread):
 
     estimates: pd.DataFrame
     notes: tuple[str, ...]
+    _family: Family
+
+    def plot(self) -> Any:
+        """The report's Altair chart of each provider's shrunken estimate against its own."""
+        from casemix.reports.charts import standalone
+        from casemix.reports.results import Measure
+        from casemix.reports.sections.variation.heterogeneity import shrinkage_chart
+
+        table = self.estimates.dropna(subset="shrunken")
+        table = table.assign(provider=list(map(label, table.get("provider", table.index))))
+        measure = Measure("", "", self._family, None)
+        return standalone(shrinkage_chart(table[["provider", "estimate", "shrunken"]], measure))
 
     def _summary(self) -> tuple[str, pd.DataFrame, Sequence[str]]:
         shown = ["q", "freedom", "p_value", "tau", "tau_lower", "tau_upper", "reliability"]
@@ -41,21 +54,13 @@ class Heterogeneity(Displayed, Spread):
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class MetaRegression(Displayed):
+class MetaRegression(Displayed, Drivers):
     """differences  a row a number or level: the average predictive difference, on the estimates' scale
     tau          the standard deviation left unexplained, in log-odds for the binomial model
     r_hat, effective_draws, divergences   the sampler's; NaN or None for the normal model, which needs none
     """
 
-    model: str
-    differences: pd.DataFrame
-    tau: float
-    tau_lower: float
-    tau_upper: float
-    r_hat: float
-    effective_draws: float
-    divergences: int | None
-    notes: tuple[str, ...]
+    notes: tuple[str, ...] = ()  # type: ignore[assignment]
 
     def _summary(self) -> tuple[str, pd.DataFrame, Sequence[str]]:
         heading = f"Associations by the {self.model} meta-regression; unexplained tau {self.tau:.4g}"
@@ -78,14 +83,17 @@ def heterogeneity(estimates: pd.DataFrame, *, confidence: float = 0.95) -> Heter
     """Do providers differ by more than chance, and by how much?
 
     `estimates` has a row a provider, with `estimate` and `se`. Rows lacking either are left out and counted.
+    If its columns `n`, `raw`, `lower` and `upper` show that the results are rates, limits stay from 0 to 1.
     """
     confidence = _Arguments.checked({"confidence": confidence}).confidence
     estimate, se, kept, notes = _read(estimates, "se")
-    spread = measure_spread(estimate, se, confidence)
-    shrunken = shrink(estimate, se, spread, confidence).set_axis(np.flatnonzero(kept))
+    spread, family = measure_spread(estimate, se, confidence), family_of_estimates(estimates)
+    shrunken = shrink(estimate, se, spread, confidence, family.bounds).set_axis(np.flatnonzero(kept))
     given = estimates[[name for name in ("provider", "estimate", "se") if name in estimates]]
     table = given.reset_index(drop=True).join(shrunken).set_axis(estimates.index)
-    return Heterogeneity(**asdict(spread), estimates=table, notes=tuple(map(str, notes + cautions(spread))))
+    return Heterogeneity(
+        **asdict(spread), estimates=table, notes=tuple(map(str, notes + cautions(spread))), _family=family
+    )
 
 
 def meta_regression(
@@ -106,7 +114,7 @@ def meta_regression(
     `se`. The binomial model, for rates, reads `estimate` and `ess`, and takes `draws` in each of four chains.
     """
     numeric, categorical = names(numeric), names(categorical)
-    given = _Arguments.checked({"confidence": confidence, "model": model, "draws": draws, "seed": seed})
+    given = _Arguments.of(locals())
     if not numeric + categorical:
         raise InputError("Name at least one characteristic, as numeric or categorical.")
     estimate, noise, kept, notes = _read(estimates, "se" if model == "normal" else "ess")
@@ -120,8 +128,9 @@ def meta_regression(
         else:
             _require_rates(estimate)
             found = by_binomial_model(design, estimate, noise, given.confidence, given.draws, given.seed)
-    fit = {name: value for name, value in vars(found).items() if name != "notes"}
-    return MetaRegression(**fit, notes=tuple(map(str, [*notes, *design.notes, *found.notes])))
+    return replace(
+        MetaRegression(**vars(found)), notes=tuple(map(str, [*notes, *design.notes, *found.notes]))
+    )
 
 
 def _read(estimates: pd.DataFrame, noise: str) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[Note]]:

@@ -1,4 +1,4 @@
-"""What a command hands a flow other than through its parameters, which Prefect stores."""
+"""Pass the progress display and the Dask address to a flow without Prefect storing them."""
 
 import os
 from collections.abc import Callable

@@ -1,4 +1,4 @@
-"""The one setting that moves batches to Dask. It is checked before anything slow is imported."""
+"""Check the --dask setting, before anything slow is imported."""
 
 import re
 from importlib.util import find_spec

@@ -12,7 +12,8 @@ from prefect.task_runners import ThreadPoolTaskRunner
 
 from casemix.errors import InputError, import_extra, listing
 from casemix.flows.privacy import PRIVATE_TASK, Parcel, disclosing, withholding
-from casemix.methods.core.parallel import Mapper, one_thread, thread_count
+from casemix.methods.core import Mapper
+from casemix.methods.core.parallel import one_thread, thread_count
 from casemix.store.environment import code_digest, dependencies
 
 ARITHMETIC = ("numpy", "scipy", "numba", "pandas", "cvxpy", "clarabel")

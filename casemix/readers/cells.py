@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from casemix.methods.core.notes import Note
+from casemix.methods.core import Note
 from casemix.methods.core.values import folded, label, token
 from casemix.readers import dates, numbers
 from casemix.study.sources import Source

@@ -13,7 +13,7 @@ from typing import Any
 import duckdb
 import numpy as np
 
-from casemix.methods.core.notes import Note
+from casemix.methods.core import Note
 from casemix.readers import decoding
 from casemix.readers.request import VALUE, Reading, Request
 from casemix.readers.rows import HEADER_WITHIN, Row, find_header, fit, heading, is_total, read_rows

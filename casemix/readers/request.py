@@ -1,4 +1,4 @@
-"""What a reader is asked for, and what it reports."""
+"""The request that every file reader is given, and the summary that it returns."""
 
 import re
 from collections.abc import Callable, Mapping, Sequence
@@ -9,7 +9,7 @@ from typing import Any
 import duckdb
 
 from casemix.errors import InputError, listing, suggest
-from casemix.methods.core.notes import Note
+from casemix.methods.core import Note
 from casemix.methods.core.values import folded
 from casemix.store.database import quoted
 from casemix.study.sources import Source

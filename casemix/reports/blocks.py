@@ -61,12 +61,14 @@ class Chart:
 
     Users' text belongs in `data`, `title` or `reading`, never in the spec, where it could be read as code.
     `reading` is a sentence on how to read the chart. Every column in `data` is embedded, so pass no others.
+    A chart with a `name` is what `result.plot(name)` gives in a notebook.
     """
 
     title: str
     reading: str
     spec: Any
     data: Mapping[str, pd.DataFrame]
+    name: str = ""
 
 
 @dataclass(frozen=True)

@@ -1,9 +1,13 @@
 """What all charts share: colours, named data, and the mark on the chosen provider."""
 
+import json
+import textwrap
 from typing import Any
 
 import altair as alt
 import pandas as pd
+
+from casemix.reports.blocks import Chart
 
 # Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
 BLUE, ORANGE, GREEN, PINK, SKY, AMBER = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#56B4E9", "#E69F00"
@@ -68,3 +72,11 @@ def specification(chart: Any, validate: bool = False) -> dict[str, Any]:
     spec["params"] = [*spec.get("params", []), {"name": "chosen", "value": None}]
     fit = {"type": "fit-x", "contains": "padding"}
     return {"height": 320, **spec, "width": "container", "autosize": fit, "config": CONFIG}
+
+
+def standalone(chart: Chart, chosen: str | None = None) -> Any:
+    """A report's chart as an Altair chart that holds its own data."""
+    datasets = {name: json.loads(frame.to_json(orient="records")) for name, frame in chart.data.items()}
+    title = alt.Title(chart.title, subtitle=textwrap.wrap(chart.reading, 110), anchor="start")
+    spec = chart.spec.properties(datasets=datasets, title=title, width=640, config=CONFIG)
+    return spec.add_params(alt.param(name="chosen", value=chosen or ""))

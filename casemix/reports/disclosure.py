@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from casemix.errors import count
+from casemix.methods.core.families import outcome_row
 from casemix.reports.results import Results
 from casemix.reports.standings import WITHHELD
 
@@ -87,7 +88,7 @@ def release(results: Results, threshold: int) -> Results:
     flows, covers = _flows(results, rule, dict(zip(tallies, needed, strict=True)))
     overall = [tallies[name].patients["y"].mean() if cover.rate else np.nan for name, cover in covers.items()]
     tables = {
-        "outcomes": results.table("outcomes")[["outcome", "label", "binary", "better"]].assign(
+        "outcomes": pd.DataFrame([outcome_row(**vars(measure)) for measure in results.measures]).assign(
             overall=overall
         ),
         "cohort_flow": flows,

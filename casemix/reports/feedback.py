@@ -136,7 +136,7 @@ class _View:
             size for size in 10 ** np.floor(np.log10(rough)) * np.array([1, 2, 5, 10]) if size >= rough
         )
         ticks = np.arange(np.ceil(edges[0] / step), np.floor(edges[-1] / step) + 1) * step
-        binary = self.standings.measure.binary
+        measure = self.standings.measure
         return {
             "bars": [
                 (place(a), round(BAR_HEIGHT * h / heights.max(), 1))
@@ -144,7 +144,9 @@ class _View:
                 if h
             ],
             "bar_width": round(WIDTH / BINS - 1, 1),
-            "ticks": [(place(tick), f"{100 * tick:zg}%" if binary else f"{tick:z,g}") for tick in ticks],
+            "ticks": [
+                (place(tick), f"{measure.scale * tick:z,g}" + measure.with_unit("%")) for tick in ticks
+            ],
             "marks": {name: place(value) for name, value in marks.items()},
             "peers": len(self._peers),
         }

@@ -1,17 +1,24 @@
-"""What a report may read. A public report is given the same interface over released tables only."""
+"""The tables that a report may read: a run's, a notebook result's, or only those released to the public."""
 
-from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Collection, Iterable, Mapping
+from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from typing import Any, Self
 
 import pandas as pd
 
+from casemix.methods.core import Family, Output
+from casemix.methods.core.families import stored_family
 from casemix.reports.blocks import Kind
 from casemix.reports.formats import formatted
 from casemix.store.database import Database
 from casemix.store.runs import Run
 from casemix.study import Study
+
+NOTE_TYPES = dict.fromkeys(("stage", "outcome", "target", "method", "text"), "string") | {
+    "patients": "Int64",
+    "warning": "bool",
+}
 
 
 @dataclass(frozen=True)
@@ -20,23 +27,36 @@ class Measure:
 
     name: str
     label: str
-    binary: bool
+    family: Family
     better: str | None
 
     @property
     def kind(self) -> Kind:
-        return "percent" if self.binary else "number"
+        return self.family.wording.value
+
+    @property
+    def gap_kind(self) -> Kind:
+        return self.family.wording.difference
 
     @property
     def axis_format(self) -> str:
-        return ".1~%" if self.binary else ",.4~r"
+        return self.family.wording.axis_format
+
+    @property
+    def scale(self) -> int:
+        return self.family.wording.scale
 
     def show(self, value: float) -> str:
         return formatted(value, self.kind)
 
     def show_gap(self, value: float) -> str:
         """The size of a difference, in words."""
-        return f"{100 * value:.1f} percentage points" if self.binary else formatted(value, "number")
+        unit = self.family.wording.unit
+        return f"{self.scale * value:.1f} {unit}" if unit else formatted(value, "number")
+
+    def with_unit(self, phrase: str) -> str:
+        """The phrase with the unit of differences in place of {}, or nothing if they have no unit."""
+        return phrase.format(unit) if (unit := self.family.wording.unit) else ""
 
 
 @dataclass(frozen=True)
@@ -48,6 +68,7 @@ class Results:
     names: Collection[str]
     load: Callable[[str], pd.DataFrame]
     public: bool = False
+    opening_target: str = "system"
     memo: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
@@ -57,6 +78,19 @@ class Results:
     @classmethod
     def of_run(cls, run: Run, database: Database) -> Self:
         return cls.of(database, Study.checked(run.manifest["study"]), run.facts)
+
+    @classmethod
+    def of_outputs(cls, study: Study, outputs: Iterable[Output], opening_target: str) -> Self:
+        """The tables that a run would have stored from these outputs."""
+        parts: dict[str, list[pd.DataFrame]] = {}
+        notes: list[dict[str, Any]] = []
+        for output in outputs:
+            notes += [{**output.keys, **asdict(note)} for note in output.notes]
+            for name, table in output.tables.items():
+                parts.setdefault(name, []).append(table.assign(**output.keys))
+        tables = {name: pd.concat(each, ignore_index=True) for name, each in parts.items()}
+        tables["notes"] = pd.DataFrame(notes, columns=list(NOTE_TYPES)).astype(NOTE_TYPES)
+        return cls(study, {}, list(tables), tables.__getitem__, opening_target=opening_target)
 
     def has(self, *tables: str) -> bool:
         return all(table in self.names for table in tables)
@@ -74,7 +108,7 @@ class Results:
     def measures(self) -> list[Measure]:
         return [
             Measure(
-                row["outcome"], row["label"], bool(row["binary"]), None if pd.isna(b := row["better"]) else b
+                row["outcome"], row["label"], stored_family(row), None if pd.isna(b := row["better"]) else b
             )
             for row in self.table("outcomes").to_dict("records")
         ]

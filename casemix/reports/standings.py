@@ -1,4 +1,4 @@
-"""One outcome and target's providers, with all that a reader is told about each."""
+"""One table of providers for each outcome and target, with the words that describe each result."""
 
 from dataclasses import dataclass
 

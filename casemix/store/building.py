@@ -1,4 +1,4 @@
-"""Where a run is built. It is renamed into place when complete; otherwise it is kept, to be resumed."""
+"""Build a run in a private folder, which is renamed when complete or else kept to be resumed."""
 
 import json
 import os

@@ -91,6 +91,9 @@ class Database:
             f"SELECT * FROM {quoted(table)} WHERE {tests}", list(equal.values())
         ).df()
 
+    def read_if_any(self, table: str, **equal: object) -> pd.DataFrame:
+        return self.read(table, **equal) if self.has(table) else pd.DataFrame()
+
     def append(self, table: str, frame: pd.DataFrame, keys: Mapping[str, str] | None = None) -> None:
         """Add rows, each led by `keys`. The table is made or widened as needed. NaN becomes NULL."""
         keys = keys or {}

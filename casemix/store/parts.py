@@ -1,4 +1,4 @@
-"""The rows that a stage wrote: found by watching the database, then digested, copied or taken back."""
+"""Find the rows that a stage wrote, and digest, copy or remove them."""
 
 from collections.abc import Sequence
 from typing import NamedTuple, TypedDict

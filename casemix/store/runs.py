@@ -3,12 +3,13 @@
 import json
 import os
 import secrets
+from collections.abc import Collection
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
-from casemix.errors import InputError, listing
+from casemix.errors import InputError, listing, suggest
 from casemix.store.database import Database, check_format
 
 DATABASE, REPORT, MANIFEST, STUDY = "run.duckdb", "report.html", "manifest.json", "study.toml"
@@ -95,3 +96,7 @@ def find_run(out: Path, run_id: str | None) -> Run:
             f"{problem} {run_id!r} in {out}. Runs: {listing([r.id for r in (found or runs)[::-1]])}."
         )
     return found[0]
+
+
+def no_such_table(table: str, names: Collection[str]) -> InputError:
+    return InputError(f"This run has no table {table!r}.{suggest(table, names)} It has: {', '.join(names)}.")

@@ -2,18 +2,15 @@
 
 from collections.abc import Iterator
 from pathlib import PureWindowsPath
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Self
 
-from pydantic import BeforeValidator, Field, field_validator, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from casemix.conditions import Scalar, Where, describe
-from casemix.methods.core.feature_options import Features
-from casemix.methods.standardize.estimation_options import Estimation
+from casemix.feature_options import Features
+from casemix.methods.compare.comparison_options import Identifier, Inference
+from casemix.methods.standardize.estimation_options import Bootstrap, Estimation
 from casemix.study.section import Section, Use, where_uses
-
-# A provider's identifier is text, even where a study file writes it as a number.
-Identifier = Annotated[str, BeforeValidator(lambda given: str(given) if type(given) is int else given)]
-
 
 KINDS = ("where", "provider", "values", "means", "run")
 
@@ -54,7 +51,11 @@ class Target(Section):
         if self.run:
             which = "All the patients" if self.run_target in (None, "system") else f"Target {self.run_target}"
             return f"{which} of an earlier run, {PureWindowsPath(self.run).name}."
-        return f"The patients of provider {self.provider}."
+        return (
+            f"The patients of provider {self.provider}."
+            if self.provider
+            else "Patients chosen by the analyst."
+        )
 
 
 def _stated(name: str, value: float | dict[str, float]) -> str:
@@ -67,26 +68,6 @@ class StudyEstimation(Estimation):
     """`penalty_curve` is true for the usual penalties, or lists them."""
 
     penalty_curve: bool | tuple[Annotated[float, Field(gt=0)], ...] = False
-
-
-class Bootstrap(Section):
-    replicates: int = Field(default=500, ge=0)
-    scheme: Literal["outcomes", "patients"] = "outcomes"
-
-
-class Inference(Section):
-    false_discovery_rate: float = Field(default=0.05, gt=0, le=0.5)
-    contrasts: tuple[tuple[Identifier, Identifier], ...] = ()
-
-    @field_validator("contrasts", mode="before")
-    @classmethod
-    def _are_pairs(cls, given: Any) -> Any:
-        for pair in given if isinstance(given, list | tuple) else ():
-            if not isinstance(pair, list | tuple) or len(pair) != 2 or str(pair[0]) == str(pair[1]):
-                raise ValueError(
-                    f'{pair!r} is not a pair of different providers. Write [["A", "B"], ["A", "C"]].'
-                )
-        return given
 
 
 class StandardizationTables(Section):

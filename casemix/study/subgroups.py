@@ -1,13 +1,13 @@
 """The table that asks for treatment effects in subgroups."""
 
 from collections.abc import Iterator
-from typing import Annotated, Any, Self
+from typing import Any, Self
 
-from pydantic import AfterValidator, Field, field_validator, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from casemix.conditions import Scalar, Where
 from casemix.errors import suggest
-from casemix.methods.subgroups.subgroup_options import Options, known_method
+from casemix.methods.subgroups.subgroup_options import Method, Options
 from casemix.study.intake import IntakeTables
 from casemix.study.section import Section, Use, where_uses
 
@@ -31,7 +31,7 @@ class Subgroups(Section, Options):
     label: str | None = None
     by: tuple[str, ...] = ()
     groups: dict[str, Subgroup] = Field(default_factory=dict)
-    compare: tuple[Annotated[str, AfterValidator(known_method)], ...] = ()
+    compare: tuple[Method, ...] = ()
 
     @property
     def methods(self) -> tuple[str, ...]:

@@ -1,16 +1,18 @@
-"""What a stage is, and what it may use."""
+"""A stage of a run, and the context that it works in: the study, the database and the progress bar."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
-from casemix.methods.core.notes import Note
-from casemix.methods.core.parallel import Mapper, in_process
+from casemix.methods.core import Mapper, Note, Output
+from casemix.methods.core.parallel import in_process
 from casemix.progress import Progress
 from casemix.store.database import Database
 from casemix.store.parts import Record
 from casemix.study import Study
+
+T = TypeVar("T")
 
 
 @dataclass
@@ -36,6 +38,19 @@ class Context:
     records: list[Record] = field(default_factory=list)
     lineage: dict[str, str] | None = None
     study_file: str = ""
+
+    def each(self, items: Iterable[T], total: int | None = None) -> Iterator[T]:
+        """The items, with the progress bar moving on after each."""
+        self.progress.expect(len(items := list(items)) if total is None else total)
+        for item in items:
+            yield item
+            self.progress.advance()
+
+    def store(self, *outputs: Output) -> None:
+        for output in outputs:
+            for name, table in output.tables.items():
+                self.database.append(name, table, output.keys)
+            self.note(output.notes, *map(output.keys.get, ("outcome", "target", "method")))
 
     def note(
         self,

@@ -1,13 +1,15 @@
-"""Carry a study through its stages, into a run folder or, for a check, into memory."""
+"""Run a study's stages, into a run folder or, for `casemix check`, into memory."""
 
 import shutil
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from casemix.errors import InputError
-from casemix.methods.core.parallel import Mapper, in_process, one_thread, thread_count
+from casemix.methods.core import Mapper
+from casemix.methods.core.parallel import in_process, one_thread, thread_count
 from casemix.progress import Progress
 from casemix.store import digests
 from casemix.store.building import building
@@ -31,37 +33,28 @@ class _Job:
     original: Source | None = None
 
 
-def execute(
-    study_path: Path,
-    out: Path,
-    period: str | None = None,
-    *,
-    progress: Progress | None = None,
-    mapper: Mapper = in_process,
-    call: Call = Stage.run,
-) -> Run:
-    """`call` runs one stage; the flow passes one that makes it a Prefect task."""
-    return _build(_Job(load_study(study_path), study_path, period), out, progress, mapper, call)
+def execute(study_path: Path, out: Path, period: str | None = None, **how: Any) -> Run:
+    """`how` gives the `progress` display, the `mapper`, and the `call` that runs one stage."""
+    return _build(_Job(load_study(study_path), study_path, period), out, **how)
 
 
-def repeat(
-    run: Run,
-    out: Path,
-    *,
-    progress: Progress | None = None,
-    mapper: Mapper = in_process,
-    call: Call = Stage.run,
-) -> Run:
+def repeat(run: Run, out: Path, **how: Any) -> Run:
     """Compute everything again from the inputs and the resolved study that `run` holds."""
     manifest = run.manifest
     original = Source(run, [stage for stage in manifest["stages"] if stage["reads_files"]])
     if not original.sound:
         raise InputError(f"Run {run.id} is not as it was sealed, so its inputs cannot be trusted.")
     study = Study.checked(manifest["study"], f"{run.folder / MANIFEST}: ")
-    return _build(_Job(study, run.folder / STUDY, manifest["period"], original), out, progress, mapper, call)
+    return _build(_Job(study, run.folder / STUDY, manifest["period"], original), out, **how)
 
 
-def _build(job: _Job, out: Path, progress: Progress | None, mapper: Mapper, call: Call) -> Run:
+def _build(
+    job: _Job,
+    out: Path,
+    progress: Progress | None = None,
+    mapper: Mapper = in_process,
+    call: Call = Stage.run,
+) -> Run:
     run_id, name = new_run_id(), digests.of_value([str(job.study_path.resolve()), job.period])
     with ExitStack() as stack:
         site = stack.enter_context(building(out, run_id, name))

@@ -2,20 +2,20 @@
 
 import io
 import sys
-import tempfile
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import pyarrow as pa
 
-from casemix.errors import InputError, suggest
+from casemix.errors import InputError
+from casemix.files import writing
 from casemix.reports import exports, pseudonyms
 from casemix.reports.disclosure import release
 from casemix.reports.results import Results
 from casemix.store.database import Database, quoted
-from casemix.store.runs import find_run
+from casemix.store.runs import find_run, no_such_table
 
 # A workbook of all results leaves out longer tables, which are for programs.
 LONG_TABLE = 50_000
@@ -106,9 +106,7 @@ class Publication:
                 raise InputError(
                     f"Table {table!r} is not for release. The public tables are: {', '.join(names)}."
                 )
-            raise InputError(
-                f"This run has no table {table!r}.{suggest(table, names)} It has: {', '.join(names)}."
-            )
+            raise no_such_table(table, names)
 
     def _read(self, table: str) -> pa.RecordBatchReader:
         self._require(table)
@@ -122,20 +120,11 @@ class Publication:
             path.write_text(text, encoding="utf-8", newline="")
         return to
 
-    @contextmanager
-    def writing(self, to: Path, private: bool = False) -> Iterator[Path]:
-        """A file that takes its name only once it is whole. Unless public, only its owner can read it."""
+    def writing(self, to: Path, private: bool = False) -> AbstractContextManager[Path]:
+        """Unless the file is public, only its owner can read it."""
         if to.resolve().is_relative_to((self.out / "runs").resolve()):
             raise InputError(f"{to} is inside the runs, which are never changed. Choose another place.")
-        try:
-            to.parent.mkdir(parents=True, exist_ok=True)
-            with tempfile.TemporaryDirectory(dir=to.parent, prefix=".writing-") as folder:
-                yield (path := Path(folder, to.name))
-                if private or not self.results.public:
-                    path.chmod(0o600)
-                path.replace(to)
-        except OSError as error:
-            raise InputError(f"Cannot write {to}: {error.strerror or error}.") from None
+        return writing(to, private or not self.results.public)
 
 
 @contextmanager

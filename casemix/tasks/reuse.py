@@ -1,4 +1,4 @@
-"""Other runs that a stage's tables may be copied from."""
+"""Find earlier or interrupted runs from which a stage can copy its tables."""
 
 from collections.abc import Callable
 from contextlib import suppress

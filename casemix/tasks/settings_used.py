@@ -1,4 +1,4 @@
-"""Which settings the stages really read. `Stage.settings` is a promise; reuse needs the fact."""
+"""Record which study settings each stage reads, so that a stage is reused only when none has changed."""
 
 from collections.abc import Iterator
 from dataclasses import astuple

@@ -1,11 +1,12 @@
-"""The typed patients, as later stages read them."""
+"""Read back one outcome's analysed patients from the run's tables."""
 
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from casemix.methods.core.outcome import Outcome
+from casemix.methods.core import Outcome
+from casemix.methods.core.families import stored_family
 from casemix.readers.request import VALUE
 from casemix.tasks.context import Context
 
@@ -36,7 +37,8 @@ def analysed(context: Context, outcome: str) -> Analysed:
         database = context.database
         keys = database.read("cohort", outcome=outcome)[["row", "patient", "provider"]]
         patients = database.read("patients").set_index("row").loc[keys["row"]].reset_index(drop=True)
-        binary = bool(database.read("outcomes", outcome=outcome)["binary"].iloc[0])
+        row = database.read("outcomes", outcome=outcome).iloc[0]
         y = patients[OUTCOME + outcome].to_numpy(float, na_value=np.nan)
-        context.memo[key] = Analysed(keys, user_columns(patients), Outcome(y, binary))
+        observed = Outcome(y, stored_family(row), outcome, None if pd.isna(row["better"]) else row["better"])
+        context.memo[key] = Analysed(keys, user_columns(patients), observed)
     return context.memo[key]

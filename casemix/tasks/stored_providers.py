@@ -1,4 +1,4 @@
-"""Providers' characteristics, as later stages read them."""
+"""Read back the characteristics of providers and clusters from the run's tables."""
 
 import pandas as pd
 

@@ -24,6 +24,9 @@ def text(page):
     return (ROOT / "docs" / page).read_text(encoding="utf-8")
 
 
+MANUAL = "\n".join(map(text, PAGES))
+
+
 def blocks(page, *languages):
     return re.findall(rf"^```({'|'.join(languages)})\n(.*?)^```", text(page), re.S | re.M)
 
@@ -100,11 +103,19 @@ def keys(kind):
 
 
 def test_every_key_and_method_is_in_the_manual():
-    assert set(keys(Study)) - set(re.findall(r"`\[?(\w+)[]`.]", text("study-file.md"))) == set()
-    assert [name for name in METHODS if f"`{name}`" not in text("methods.md")] == []
+    assert set(keys(Study)) - set(re.findall(r"`\[?(\w+)[]`.]", MANUAL)) == set()
+    assert [name for name in METHODS if f"`{name}`" not in MANUAL] == []
 
 
 def test_every_table_is_in_the_manual():
     source = "".join(path.read_text(encoding="utf-8") for path in (ROOT / "casemix" / "tasks").rglob("*.py"))
+    outputs = "".join(
+        path.read_text(encoding="utf-8")
+        for path in (ROOT / "casemix").rglob("*.py")
+        if "Output(" in path.read_text(encoding="utf-8")
+    )
     tables = set(re.findall(r'database\.append\(\s*"(\w+)"', source))
-    assert len(tables) > 50 and [name for name in tables if f"`{name}`" not in text("tables.md")] == []
+    # Tables that a step gives as an `Output`.
+    for given in re.findall(r"(?:\btables \|?= |Output\((?:\{[^}]*\}|[\w.]+), )(\{[^}]*\})", outputs):
+        tables |= set(re.findall(r'"(\w+)":', given))
+    assert len(tables) > 50 and [name for name in tables if f"`{name}`" not in MANUAL] == []

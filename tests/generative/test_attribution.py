@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from casemix.errors import InputError
 from casemix.methods.core.outcome import alive_after
-from casemix.study.intake import RULES
+from casemix.study.attribution import RULES
 from tests.support import checked
 
 FIRST, LAST = -1, 4
@@ -156,7 +156,7 @@ def test_follow_up_that_ends_early_is_missing_and_never_alive(died, last_seen, c
         return np.array([None if offset is None else index_day(offset)], "datetime64[s]")
 
     end = None if complete_to is None else day(complete_to)[0]
-    found = alive_after(day(0), 30, day(died), None if end else day(last_seen), end)
+    found = alive_after(day(0), 30, day(died), None if end else day(last_seen), end).y
     np.testing.assert_equal(found, [alive])
 
 

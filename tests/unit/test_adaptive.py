@@ -5,6 +5,7 @@ import pytest
 from scipy.linalg import block_diag
 
 import casemix
+from casemix.methods.core import Groups
 from casemix.methods.standardize.estimators.adaptive.equations import Equations, Prior, solve
 from casemix.synthetic.designs import adaptive, targeted
 from casemix.synthetic.designs.adaptive.shapes import CATEGORICAL, NUMERIC, SHAPES, providers
@@ -17,7 +18,7 @@ def test_the_block_solution_and_its_errors_are_those_of_the_dense_equations():
     design, y, weights = rng.normal(size=(70, 3)), rng.normal(size=70), rng.uniform(0.5, 2, 70)
     varying, variances = np.array([0, 2]), np.array([0.3, 0.05])
     prior = Prior(np.full(3, -1), np.ones(3), np.array([4.0]))
-    found = solve(Equations.of(design, y, weights, starts, varying), variances, prior)
+    found = solve(Equations.of(design, y, weights, Groups(starts), varying), variances, prior)
 
     own = np.split(design[:, varying], starts[1:-1])
     full = np.hstack([block_diag(*(np.ones((len(each), 1)) for each in own)), design, block_diag(*own)])

@@ -7,10 +7,11 @@ import pytest
 from numpy.testing import assert_allclose
 
 from casemix import standardize
-from casemix.methods.core import targets
+from casemix.methods.core import Outcome, targets
 from casemix.methods.core.cohort import assemble
-from casemix.methods.core.outcome import Outcome
-from casemix.methods.standardize.bootstrap import draw
+from casemix.methods.core.families.binary import BINARY
+from casemix.methods.core.families.continuous import CONTINUOUS
+from casemix.methods.core.parallel import repeat
 from casemix.methods.standardize.estimation_options import Options
 from casemix.methods.standardize.estimators import METHODS, READ_BY, estimator
 from tests.support import SMALL, small_data
@@ -29,14 +30,16 @@ def run(data, method, options=None):
     weights = estimator(method).weigh(cohort, target, options, done.append)
     assert sum(done) == len(cohort.providers)
     assert_allclose(cohort.sums(weights.values), 1)
-    return estimator(method).fit(cohort, target, weights, Outcome(y, set(y) == {0, 1}), options)
+    return estimator(method).fit(
+        cohort, target, weights, Outcome(y, BINARY if set(y) == {0, 1} else CONTINUOUS), options
+    )
 
 
 @pytest.mark.parametrize(("method", "rate"), CASES)
 def test_draws_survive_pickling_and_agree_with_the_standard_errors(method, rate):
     fit = run(DATA[rate], method)
-    draws = draw(pickle.loads(pickle.dumps(fit.redraw)), 400, 0)
-    assert np.array_equal(draws[:3], draw(fit.redraw, 3, 0))
+    draws = np.array(repeat(pickle.loads(pickle.dumps(fit.redraw)), 400, 0))
+    assert np.array_equal(draws[:3], np.array(repeat(fit.redraw, 3, 0)))
     assert ((fit.lower < fit.estimate) & (fit.estimate < fit.upper)).all()
     assert np.abs((draws.mean(axis=0) - fit.estimate) / fit.se).max() < 0.35
     assert np.median(draws.std(axis=0) / fit.se) == pytest.approx(1, abs=0.1)

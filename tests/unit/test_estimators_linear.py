@@ -7,9 +7,9 @@ import quadprog
 from numpy.testing import assert_allclose
 from scipy.special import softmax
 
-from casemix.methods.core import targets
+from casemix.methods.core import Outcome, targets
 from casemix.methods.core.cohort import assemble
-from casemix.methods.core.outcome import Outcome
+from casemix.methods.core.families.continuous import CONTINUOUS
 from casemix.methods.numerics.multinomial import fit_multinomial
 from casemix.methods.standardize.estimation_options import Options
 from casemix.methods.standardize.estimators import estimator, ipw
@@ -30,7 +30,7 @@ OLDER = targets.of_rows("older", COHORT, X[:, 0] > 0.3)
 def run(method, target=OLDER, cohort=COHORT, **settings):
     options, module = Options(method=method, **settings), estimator(method)
     weights = module.weigh(cohort, target, options, lambda done: None)
-    return weights, module.fit(cohort, target, weights, Outcome(Y, False), options)
+    return weights, module.fit(cohort, target, weights, Outcome(Y, CONTINUOUS), options)
 
 
 def regression(own_slopes=(), weights=1.0, target=OLDER):
@@ -92,7 +92,7 @@ def test_signed_weights_solve_the_quadratic_programme():
         bounds = np.array([1.0] + [-0.05] * 10)
         expected = quadprog.solve_qp(np.eye(len(gaps)), np.zeros(len(gaps)), constraints, bounds, 1)[0]
         assert_allclose(weights.values[j == LABELS], expected, atol=1e-7)
-    table = estimates_table(COHORT, far, weights, Outcome(Y, False), fit)
+    table = estimates_table(COHORT, far, weights, Outcome(Y, CONTINUOUS), fit)
     assert set(table["basis"][1:]) == {"mixed"} and (table["negative_weight"][1:] > 0).all()
 
 
@@ -143,7 +143,7 @@ def test_inverse_probability_weights_refuse_a_provider_with_nobody_like_the_targ
 
 def test_the_multinomial_model_is_fitted_once_for_a_cohort(monkeypatch):
     calls = []
-    monkeypatch.setattr(ipw, "_recent", {})
+    monkeypatch.setitem(vars(COHORT), "_models", {})
     monkeypatch.setattr(ipw, "fit_multinomial", lambda *given: calls.append(1) or fit_multinomial(*given))
     run("ipw"), run("ipw_corrected"), run("ipw_regression", targets.of_system(COHORT))
     assert len(calls) == 1
@@ -155,7 +155,9 @@ def test_extrapolated_marks_only_gaps_that_matter():
     def marked(values):
         target = targets.of_values("one", COHORT, values)
         weights, fit = run("fixed_effects", target)
-        return estimates_table(COHORT, target, weights, Outcome(Y, False), fit)["extrapolated"].to_numpy()
+        return estimates_table(COHORT, target, weights, Outcome(Y, CONTINUOUS), fit)[
+            "extrapolated"
+        ].to_numpy()
 
     assert marked({"c1": "b"})[0] and not marked({"c1": "a"}).any()
     assert list(marked({"c1": "a", "x1": 2.5})) == list(DATA.groupby("provider")["x1"].max() < 2.5)

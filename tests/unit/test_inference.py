@@ -8,17 +8,12 @@ import pytest
 from scipy import stats
 
 import casemix
-from casemix.methods.compare.flags import q_values
 from casemix.methods.compare.pairwise import range_deviate
 from casemix.methods.compare.tail_probabilities import bernoulli_tail
+from casemix.methods.core import Groups
 from casemix.synthetic.designs import ranking
 from casemix.synthetic.designs.plan import Plan
 from tests.support import DATA, IST, SMALL, needs_data, small_data
-
-
-def test_q_values_are_scipys():
-    p = np.random.default_rng(0).random(60) ** 3
-    np.testing.assert_allclose(q_values(p), stats.false_discovery_control(p))
 
 
 @pytest.mark.parametrize("providers", [2, 10, 200])
@@ -30,7 +25,7 @@ def test_the_critical_value_for_all_pairs_is_tukeys(providers):
 @pytest.mark.parametrize("events", [0, 1, 9, 14])
 def test_the_saddlepoint_tail_is_near_the_binomial(events):
     n, p = 60, 0.07
-    found = bernoulli_tail(np.full(n, 1 / n), np.full(n, p), np.array([0, n]), np.array([events / n - p]))
+    found = bernoulli_tail(np.full(n, 1 / n), np.full(n, p), Groups.of_sizes([n]), np.array([events / n - p]))
     exact = stats.binom.cdf(events, n, p) if events < n * p else stats.binom.sf(events - 1, n, p)
     assert found[0] == pytest.approx(exact, rel=0.05)
 

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize_scalar
 from scipy.special import expit
 
+from casemix.methods.core import Groups
 from casemix.methods.numerics import multinomial
 from casemix.methods.numerics.logistic import fit_logistic, fit_provider_logistic
 from casemix.methods.numerics.multinomial import fit_multinomial
@@ -49,7 +50,7 @@ def test_a_level_with_no_events_is_fitted_and_drawn_near_zero():
 
 
 def test_provider_intercepts_agree_with_glm():
-    model = fit_provider_logistic(X, Y, STARTS)
+    model = fit_provider_logistic(X, Y, Groups(STARTS))
     assert list(np.flatnonzero(model.firth)) == [0, 1]
     assert_allclose([*model.intercepts[2:], *model.slopes], R["provider_glm"]["coefficients"], atol=1e-6)
     variances = [*(1 / model.information + ((model.centres @ model.root) ** 2).sum(axis=1))[2:]]
@@ -58,7 +59,7 @@ def test_provider_intercepts_agree_with_glm():
 
 @pytest.mark.parametrize("provider", [0, 1])
 def test_a_provider_with_one_outcome_maximises_the_penalised_likelihood(provider):
-    model, own = fit_provider_logistic(X, Y, STARTS), provider == LABELS
+    model, own = fit_provider_logistic(X, Y, Groups(STARTS)), provider == LABELS
 
     def penalised(intercept):
         p = expit(intercept + X[own] @ model.slopes)

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
+from casemix.methods.core import Groups
 from casemix.methods.numerics.mixed import fit_linear_mixed, fit_logistic_mixed
 from tests.support import REFERENCE
 
@@ -20,8 +21,8 @@ STARTS = np.concatenate([[0], DATA.groupby("provider").size().cumsum()])
 def fitted(kind, q, x=X):
     slopes = X[:, 2:] if q == 2 else None
     if kind == "laplace":
-        return fit_logistic_mixed(x, DATA["event"].to_numpy(float), STARTS, slopes)
-    return fit_linear_mixed(x, DATA["amount"].to_numpy(), STARTS, slopes, reml=kind == "reml")
+        return fit_logistic_mixed(x, DATA["event"].to_numpy(float), Groups(STARTS), slopes)
+    return fit_linear_mixed(x, DATA["amount"].to_numpy(), Groups(STARTS), slopes, reml=kind == "reml")
 
 
 @pytest.mark.parametrize("q", [1, 2])
@@ -59,7 +60,7 @@ def test_identical_providers_are_a_boundary_fit_whose_draws_still_vary(fit):
     rng = np.random.default_rng(1)
     x = rng.normal(size=(40, 2))
     y = (x[:, 0] + rng.logistic(size=40) > 0).astype(float)
-    model = fit(np.tile(x, (10, 1)), np.tile(y, 10), np.arange(0, 401, 40))
+    model = fit(np.tile(x, (10, 1)), np.tile(y, 10), Groups(np.arange(0, 401, 40)))
     assert model.converged and model.boundary
     assert model.effect_covariance[0, 0] == 0 and not model.modes.any()
     assert 0.005 < np.std([model.draw(rng).effects[0, 0] for _ in range(100)]) < 0.5
@@ -69,7 +70,7 @@ def test_providers_that_differ_far_more_than_their_patients():
     rng = np.random.default_rng(2)
     levels = rng.normal(0, 1000, 30)
     y = np.repeat(levels, 10) + rng.normal(size=300)
-    model = fit_linear_mixed(np.zeros((300, 0)), y, np.arange(0, 301, 10))
+    model = fit_linear_mixed(np.zeros((300, 0)), y, Groups(np.arange(0, 301, 10)))
     # With equal sizes, REML is the analysis of variance.
     within = y.reshape(30, 10).var(axis=1, ddof=1).mean()
     between = y.reshape(30, 10).mean(axis=1).var(ddof=1) - within / 10

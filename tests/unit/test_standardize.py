@@ -8,8 +8,10 @@ import pytest
 from scipy.stats import binomtest
 
 import casemix
-from casemix.methods.core.outcome import Outcome
-from casemix.methods.standardize.intervals import LinearMap, pooled_uncertainty, wilson
+from casemix.methods.core import LinearMap, Outcome
+from casemix.methods.core.families.binary import BINARY, wilson
+from casemix.methods.core.fit import closed_form
+from casemix.methods.standardize.intervals import pooled_fit
 from casemix.synthetic.designs import coverage
 from casemix.synthetic.designs.plan import Plan
 from tests.support import REFERENCE, ROOT, SMALL, small_data
@@ -92,7 +94,7 @@ def test_events_only_among_patients_with_no_weight_give_no_interval():
         np.array([0, 4]), np.array([1, 1, 1, 0]) / 3, np.ones((1, 1)), np.array([[0, 0, 0, 1.0]])
     )
     y, within = np.array([0, 0, 0, 1.0]), np.array([[-1.0], [0], [1], [2]]) / 10
-    found = pooled_uncertainty(linear, within, linear(y), Outcome(y, True), 0.95)
+    found = pooled_fit(linear, within, closed_form(linear.w, linear.gaps != 0), Outcome(y, BINARY), 0.95)
     assert np.isnan(found.lower).all() and found.notes[0].warning
 
 

@@ -11,7 +11,7 @@ from casemix.api.variation import meta_regression
 from casemix.methods.variation.binomial import Sample
 from casemix.methods.variation.characteristics import design_of
 from casemix.methods.variation.patient_level import by_hierarchical_model
-from tests.variation import FROM_R, patients, providers, refit_of
+from tests.variation import FROM_R, analysis_of, patients, providers
 
 BOTH = {"numeric": ["staff", "public"], "categorical": ["region"]}
 
@@ -47,9 +47,11 @@ def test_a_doubtful_sample_is_a_warning(diagnostics):
 
 
 def patient_level(data, outcome, numeric=("x1", "x2")):
-    refit = refit_of(data, outcome, numeric, ())
+    analysis = analysis_of(data, outcome, numeric, ())
     design = design_of(providers().head(20), ["staff", "public"], [])
-    found = by_hierarchical_model(design, refit.cohort, np.ones(20, bool), refit.target, refit.outcome, 0.95)
+    found = by_hierarchical_model(
+        design, analysis.cohort, np.ones(20, bool), analysis.target, analysis.outcome, 0.95
+    )
     return found.differences.iloc[1]
 
 

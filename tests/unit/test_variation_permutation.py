@@ -11,14 +11,15 @@ from scipy.stats import hypergeom
 import casemix
 from casemix.methods.core.targets import of_rows
 from casemix.methods.variation.permutation import permute
+from casemix.methods.variation.refitting import Refit
 from casemix.methods.variation.spread import measure_spread
 from tests.support import SMALL, small_data
-from tests.variation import refit_of
+from tests.variation import analysis_of
 
 
-def spread_of(refit, shuffles=99, seed=0, **more):
-    estimate, se = refit(np.arange(len(refit.cohort.x)))
-    reference, _ = permute(refit, se, shuffles, seed, **more)
+def spread_of(analysis, shuffles=99, seed=0, **more):
+    estimate, se = Refit(analysis)(np.arange(len(analysis.cohort.x)))
+    reference, _ = permute(analysis, se, shuffles, seed, **more)
     return measure_spread(estimate, se, 0.95, reference)
 
 
@@ -29,29 +30,32 @@ def spread_of(refit, shuffles=99, seed=0, **more):
 )
 def test_a_shuffle_is_the_whole_analysis_of_the_shuffled_data(method, event_rate, older):
     data = small_data(median_size=35, levels=(7,), event_rate=event_rate)
-    refit, target = refit_of(data, method=method), (data["x1"] > 0.5).to_numpy() if older else None
-    cohort = refit.cohort
+    analysis, target = analysis_of(data, method=method), (data["x1"] > 0.5).to_numpy() if older else None
+    cohort = analysis.cohort
     if older:
-        refit = replace(refit, target=of_rows("older", cohort, target[cohort.positions]))
+        analysis = replace(analysis, target=of_rows("older", cohort, target[cohort.positions]))
     rows = np.random.default_rng(0).permutation(len(data))
     shuffled = data.copy()
     shuffled.loc[cohort.positions[rows], "provider"] = cohort.spread(cohort.providers)
     expected = casemix.standardize(shuffled, **SMALL, method=method, target=target).estimates
     assert expected["null_case_columns"].any() and expected["se"].notna().any()
-    np.testing.assert_allclose(np.transpose(refit(rows)), expected[["estimate", "se"]], atol=1e-8)
+    np.testing.assert_allclose(np.transpose(Refit(analysis)(rows)), expected[["estimate", "se"]], atol=1e-8)
 
 
 def test_two_providers_without_covariates_give_fishers_exact_test():
     y = np.r_[np.arange(30) < 5, np.arange(30) < 11].astype(float)
     data = pd.DataFrame({"provider": np.repeat(["a", "b"], 30), "y": y})
-    found = spread_of(refit_of(data, numeric=(), categorical=(), method="penalized"), 1500)
+    found = spread_of(analysis_of(data, numeric=(), categorical=(), method="penalized"), 1500)
     # Ties are a tenth of all shuffles here: breaking them would give 0.04.
     assert found.p_value == pytest.approx(2 * hypergeom.cdf(5, 60, 16, 30), abs=0.025)
 
 
 def test_real_differences_are_found_and_measured():
-    refit = refit_of(small_data(providers=40, event_rate=None, quality_sd=0.5))
-    found, plain = spread_of(refit, 199), measure_spread(*refit(np.arange(len(refit.cohort.x))), 0.95)
+    analysis = analysis_of(small_data(providers=40, event_rate=None, quality_sd=0.5))
+    found, plain = (
+        spread_of(analysis, 199),
+        measure_spread(*Refit(analysis)(np.arange(len(analysis.cohort.x))), 0.95),
+    )
     assert found.p_value == 1 / 200 and found.tau_lower < 0.5 < found.tau_upper
     # With normal errors the chi-square reference is right.
     for name in ("tau", "tau_lower", "tau_upper"):
@@ -59,8 +63,8 @@ def test_real_differences_are_found_and_measured():
 
 
 def test_shuffles_correct_standard_errors_that_count_case_mix_as_noise():
-    refit = refit_of(small_data(event_rate=None, risk_sd=2, quality_sd=0), method="penalized")
-    reference, _ = permute(refit, refit(np.arange(len(refit.cohort.x)))[1], 199, 0)
+    analysis = analysis_of(small_data(event_rate=None, risk_sd=2, quality_sd=0), method="penalized")
+    reference, _ = permute(analysis, Refit(analysis)(np.arange(len(analysis.cohort.x)))[1], 199, 0)
     # Noise is 1 of the 1 + 2² that the pooled variance counts.
     assert reference.mean(0.0) == pytest.approx(11 / 5, rel=0.2)
 
@@ -74,15 +78,15 @@ def test_only_the_seed_changes_the_result():
     other = data.sample(frac=1, random_state=0).assign(
         provider=lambda d: d["provider"].str[::-1], x1=lambda d: 12 * d["x1"] + 5
     )
-    first = vars(spread_of(refit_of(data)))
-    assert vars(spread_of(refit_of(data), mapper=elsewhere)) == first
-    assert vars(spread_of(refit_of(other))) == pytest.approx(first, rel=1e-6)
-    assert spread_of(refit_of(data), seed=1).tau != first["tau"]
+    first = vars(spread_of(analysis_of(data)))
+    assert vars(spread_of(analysis_of(data), mapper=elsewhere)) == first
+    assert vars(spread_of(analysis_of(other))) == pytest.approx(first, rel=1e-6)
+    assert spread_of(analysis_of(data), seed=1).tau != first["tau"]
 
 
 def test_when_shuffles_give_no_estimates_the_fallback_is_announced():
     # Each provider has one patient of each level, which a shuffle hardly ever repeats.
     data = pd.DataFrame({"provider": np.repeat(list("abc"), 12), "c1": list("abcdefghijkl") * 3})
-    refit = refit_of(data.assign(y=np.arange(36.0) % 7), numeric=(), method="sbw")
-    reference, notes = permute(refit, np.ones(3), 99, 0)
+    analysis = analysis_of(data.assign(y=np.arange(36.0) % 7), numeric=(), method="sbw")
+    reference, notes = permute(analysis, np.ones(3), 99, 0)
     assert reference is None and notes[0].warning and "chi-square" in notes[0].text

@@ -9,7 +9,7 @@ from casemix.methods.variation import inverse_weights
 from casemix.methods.variation.permutation import content_order
 from casemix.methods.variation.tradeoff import Yardstick, at_penalty
 from tests.support import small_data
-from tests.variation import FROM_R, patients, refit_of
+from tests.variation import FROM_R, analysis_of, patients
 
 
 @pytest.mark.parametrize(("name", "share"), [("whole", 1.0), ("truncated", 0.7)])
@@ -18,20 +18,20 @@ def test_multinomial_weights_are_judged_as_in_r(name, share, monkeypatch):
     monkeypatch.setattr(
         inverse_weights, "fit_multinomial", partial(inverse_weights.fit_multinomial, ridge=1e-9)
     )
-    refit = refit_of(patients(), "score", categorical=())
-    whole, converged = inverse_weights.inverse_propensities(refit.cohort)
-    weights = inverse_weights.normalised(refit.cohort, inverse_weights.truncated(whole, share))
-    found, expected = Yardstick.of(refit.cohort, refit.outcome.y).judge(weights), FROM_R["weights"][name]
+    analysis = analysis_of(patients(), "score", categorical=())
+    whole, converged = inverse_weights.inverse_propensities(analysis.cohort)
+    weights = inverse_weights.normalised(analysis.cohort, inverse_weights.truncated(whole, share))
+    found, expected = (
+        Yardstick.of(analysis.cohort, analysis.outcome.y).judge(weights),
+        FROM_R["weights"][name],
+    )
     assert converged and {key: found[key] for key in expected} == pytest.approx(expected, abs=1e-4)
 
 
 def test_a_larger_penalty_buys_precision_with_balance():
-    refit = refit_of(small_data())
-    yardstick = Yardstick.of(refit.cohort, refit.outcome.y)
-    judged = [
-        yardstick.judge(at_penalty(refit.cohort, refit.target, refit.outcome, penalty)[0].values)
-        for penalty in (1e-6, 0.1, 1e6)
-    ]
+    analysis = analysis_of(small_data())
+    yardstick = Yardstick.of(analysis.cohort, analysis.outcome.y)
+    judged = [yardstick.judge(at_penalty(analysis, penalty).weights.values) for penalty in (1e-6, 0.1, 1e6)]
     for name in ("imbalance_reduction", "bias_reduction"):
         assert judged[0][name] > 0.999 > judged[1][name] > 0.001 > judged[2][name]
     assert judged[0]["design_effect"] > judged[1]["design_effect"] > judged[2]["design_effect"]
@@ -42,13 +42,15 @@ def test_boosted_weights_remove_bias_whatever_the_providers_are_called():
     pytest.importorskip("xgboost")
     data, judged = small_data(providers=6, median_size=150, case_mix_sd=0.5), []
     for named in (data, data.assign(provider=data["provider"].map(lambda name: str(9 - int(name[-1]))))):
-        refit = refit_of(named)
-        weights = inverse_weights.boosted(refit.cohort, content_order(refit.cohort, np.zeros(len(data)))[0])
-        np.testing.assert_allclose(refit.cohort.sums(weights), 1)
-        judged.append(Yardstick.of(refit.cohort, refit.outcome.y).judge(weights))
+        analysis = analysis_of(named)
+        weights = inverse_weights.boosted(
+            analysis.cohort, content_order(analysis.cohort, np.zeros(len(data)))[0]
+        )
+        np.testing.assert_allclose(analysis.cohort.sums(weights), 1)
+        judged.append(Yardstick.of(analysis.cohort, analysis.outcome.y).judge(weights))
     assert judged[0]["bias_reduction"] > 0.5 and judged[1] == pytest.approx(judged[0])
 
 
 def test_too_few_providers_for_a_covariance_is_said():
-    refit = refit_of(small_data(providers=3))
-    assert "use the patients'" in Yardstick.of(refit.cohort, refit.outcome.y).notes[0].text
+    analysis = analysis_of(small_data(providers=3))
+    assert "use the patients'" in Yardstick.of(analysis.cohort, analysis.outcome.y).notes[0].text

@@ -8,7 +8,7 @@ import pandas as pd
 from casemix.errors import InputError, count
 from casemix.methods.clustering.distance import Space, space_of
 from casemix.methods.clustering.tree import cut, spanning_tree
-from casemix.methods.core.notes import Note
+from casemix.methods.core import Note
 from casemix.methods.core.values import factorize, label, numbers
 
 

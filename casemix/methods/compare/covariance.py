@@ -5,8 +5,8 @@ from typing import Self
 
 import numpy as np
 
-from casemix.methods.core.fit import Fit
-from casemix.methods.standardize.bootstrap import draw
+from casemix.methods.core import Fit
+from casemix.methods.core.parallel import repeat
 
 REPLICATES = 400
 
@@ -52,7 +52,7 @@ def covariance_of(fit: Fit, kept: np.ndarray, seed: int) -> Covariance:
         left, right = through_slopes(gaps, shared, linear.solver @ linear.solver.T)
         unit = linear.variances()[kept]
     else:
-        draws = draw(fit.redraw, REPLICATES, seed)[:, kept].T
+        draws = np.array(repeat(fit.redraw, REPLICATES, seed))[:, kept].T
         draws = np.where(np.isfinite(draws), draws, fit.estimate[kept, None])
         left = right = draws - draws.mean(axis=1, keepdims=True)
         unit = (left**2).sum(axis=1)

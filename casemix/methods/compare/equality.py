@@ -20,7 +20,7 @@ def equality_test(evidence: Evidence, risk: Risk) -> tuple[float, float, float]:
     if len(evidence.excess) < 2 or n <= rank:
         return np.nan, np.nan, np.nan
     root = 1 / np.sqrt(patients.sums(patients.w**2))
-    w = patients.w * np.repeat(root, np.diff(patients.starts))
+    w = patients.w * patients.spread(root)
     squares = patients.residual**2 * n / (n - rank)
     scores, unit = evidence.excess * root, root / np.linalg.norm(root)
     covariance = _sandwich(evidence, risk, w, squares)

@@ -1,4 +1,4 @@
-"""What flags, contrasts and rank sets all rest on.
+"""Test statistics for comparing each provider with the average or with another provider.
 
 An estimate and its standard error mislead when events are rare, when few patients carry the weight, and
 when a model bridges a gap in case mix. So each provider is also read a second way, as the excess of its own
@@ -13,10 +13,8 @@ from scipy.special import expit, logit, ndtr, stdtrit
 from casemix.methods.compare.covariance import Covariance, covariance_of
 from casemix.methods.compare.risk_model import Risk
 from casemix.methods.compare.tail_probabilities import Events, Residuals
-from casemix.methods.core.cohort import Cohort
-from casemix.methods.core.fit import RELAXED, Fit, Weights
-from casemix.methods.core.outcome import Outcome
-from casemix.methods.core.targets import Target
+from casemix.methods.core import Cohort, Fit, Groups, Link, Outcome, Target, Weights
+from casemix.methods.core.fit import RELAXED
 
 # Where a provider has no patients like the target's, its slopes are taken to differ from the common ones
 # with a standard deviation of this share of them.
@@ -24,16 +22,12 @@ SLOPE_DOUBT = 0.5
 
 
 @dataclass(frozen=True)
-class Patients:
+class Patients(Groups):
     """Those of the providers that are compared. `rows` are their places in the cohort."""
 
     rows: np.ndarray
-    starts: np.ndarray
     w: np.ndarray
     residual: np.ndarray
-
-    def sums(self, values: np.ndarray) -> np.ndarray:
-        return np.add.reduceat(values, self.starts[:-1], axis=0)
 
 
 @dataclass(frozen=True)
@@ -43,7 +37,7 @@ class Evidence:
     shares   of patients, which weight the average
     excess   weighted observed less expected; it averages to 0
     doubt    a standard error for extrapolation, which the method's own does not hold
-    freedom  degrees of freedom of a continuous outcome's variance; infinite for a binary one
+    freedom  degrees of freedom of the outcome's variance; infinite where it follows from the mean
     """
 
     kept: np.ndarray
@@ -82,27 +76,27 @@ def gather(
     kept = np.isfinite(fit.estimate) & np.isfinite(fit.se)
     if not kept.any():
         return None
-    everyone = np.where(np.isnan(weights.values), cohort.spread(1 / cohort.sizes), weights.values)
-    rows, sizes = np.flatnonzero(cohort.spread(kept)), cohort.sizes[kept]
-    starts, shares = np.concatenate([[0], np.cumsum(sizes)]), sizes / sizes.sum()
+    everyone = np.where(np.isnan(weights.values), cohort.equal_weights, weights.values)
+    rows, groups = np.flatnonzero(cohort.spread(kept)), cohort.select(kept)
+    shares = groups.sizes / len(rows)
     w, y = everyone[rows], outcome.y[rows]
-    expected = _recalibrated(risk.expected[rows], y, w * np.repeat(shares, sizes), outcome.binary)
-    patients = Patients(rows, starts, w, y - expected)
+    expected = _recalibrated(risk.expected[rows], y, w * groups.spread(shares), outcome.family.link)
+    patients = Patients(groups.starts, rows, w, y - expected)
     noise: Events | Residuals
-    if outcome.binary:
-        freedom, noise = np.inf, Events.of(w, y, expected, starts)
+    if outcome.family.known_variance:
+        freedom, noise = np.inf, Events.of(w, y, expected, groups)
     else:
-        freedom = max(1.0, len(rows) - len(sizes) - (risk.basis.shape[1] - 1))
-        noise = Residuals.of(w, patients.residual, starts, freedom)
+        freedom = max(1.0, len(rows) - len(groups) - (risk.basis.shape[1] - 1))
+        noise = Residuals.of(w, patients.residual, groups, freedom)
     doubt = SLOPE_DOUBT * np.abs(_bridged(cohort, target, everyone, fit) @ risk.slopes)[kept]
     excess = patients.sums(w * patients.residual)
     covariance = covariance_of(fit, kept, seed)
     return Evidence(kept, fit.estimate[kept], covariance, shares, excess, doubt, noise, freedom, patients)
 
 
-def _recalibrated(expected: np.ndarray, y: np.ndarray, w: np.ndarray, binary: bool) -> np.ndarray:
+def _recalibrated(expected: np.ndarray, y: np.ndarray, w: np.ndarray, link: Link) -> np.ndarray:
     """Shifted to be right on average for the weighted patients, who may be a corner of the cohort."""
-    if not binary:
+    if link.linear:
         return expected + w @ (y - expected)
     # The bounds keep the shift finite when the weighted patients have no events.
     odds, goal = logit(expected), np.clip(w @ y, 0.5 / len(y), 1 - 0.5 / len(y))
@@ -117,7 +111,5 @@ def _recalibrated(expected: np.ndarray, y: np.ndarray, w: np.ndarray, binary: bo
 
 def _bridged(cohort: Cohort, target: Target, w: np.ndarray, fit: Fit) -> np.ndarray:
     """(providers, columns) the gap left by the weights, on columns where the target is out of reach."""
-    low, high = (each.reduceat(cohort.x, cohort.starts[:-1], axis=0) for each in (np.minimum, np.maximum))
-    outside = (target.means < low - 1e-9) | (target.means > high + 1e-9)
-    beyond = outside | (fit.status == RELAXED)[:, None]
-    return (cohort.sums(w[:, None] * cohort.x) - target.means) * beyond
+    beyond = (cohort.out_of_reach(target.means) > 1e-9) | (fit.status == RELAXED)[:, None]
+    return (cohort.weighted_case_mix(w) - target.means) * beyond

@@ -23,11 +23,3 @@ def left_about_mean(variances: np.ndarray, shares: np.ndarray) -> np.ndarray:
     """For independent providers: the variance of each one's difference from the mean, over its own."""
     none = np.zeros((len(shares), 0))
     return Covariance(variances, none, none).about_mean(shares) / variances
-
-
-def q_values(p: np.ndarray) -> np.ndarray:
-    """The least false discovery rate at which each is flagged (Benjamini and Hochberg 1995)."""
-    order = np.argsort(p)[::-1]
-    q = np.empty(len(p))
-    q[order] = np.minimum.accumulate(p[order] * len(p) / np.arange(len(p), 0, -1))
-    return q

@@ -7,9 +7,8 @@ import pandas as pd
 from scipy.special import ndtri, pdtrik
 
 from casemix.methods.compare.risk_model import Risk
-from casemix.methods.core.cohort import Cohort
+from casemix.methods.core import Cohort, Outcome
 from casemix.methods.core.display import Displayed
-from casemix.methods.core.outcome import Outcome
 
 LEVELS = (0.95, 0.998)
 WINSORISED = 0.1
@@ -19,13 +18,13 @@ REVERSED = "Most patients have this outcome, so the counts here are of those who
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Funnel(Displayed):
-    """For a binary outcome `value` is observed over expected events, and `volume` the expected events.
-    For a continuous one they are the mean of observed less expected, and the number of patients.
+    """For events `value` is observed over expected events, and `volume` the expected events.
+    For a measurement they are the mean of observed less expected, and the number of patients.
 
     providers  a row each; `outside` and `outside_adjusted` are the widest level that it is beyond, or 0
     limits     `lower` and `upper` by `level`, `adjusted` and `volume`, for drawing
     phi        the overdispersion factor, 1 where chance explains the scatter
-    tau2       the variance between providers that the adjusted limits add; of √value for a binary outcome
+    tau2       the variance between providers that the adjusted limits add; of √value for events
     reversed   patients without the event were counted, because most had it
     """
 
@@ -41,12 +40,16 @@ class Funnel(Displayed):
 
 
 def funnel(cohort: Cohort, outcome: Outcome, risk: Risk) -> Funnel:
-    observed, expected = cohort.sums(outcome.y), cohort.sums(risk.expected)
+    observed, expected, ratio = (
+        cohort.sums(outcome.y),
+        cohort.sums(risk.expected),
+        outcome.family.counts_events,
+    )
     # Poisson limits are far too wide for a common event, such as survival, so its absence is counted.
-    common = bool(outcome.binary and outcome.y.mean() > 0.5)
+    common = bool(ratio and outcome.y.mean() > 0.5)
     if common:
         observed, expected = cohort.sizes - observed, cohort.sums(1 - risk.expected)
-    if outcome.binary:
+    if ratio:
         # The square root has variance 1/(4·expected), and needs no special case for no events.
         volume, value, unit = expected, observed / expected, 0.25
         centred = np.sqrt(value) - 1
@@ -64,9 +67,9 @@ def funnel(cohort: Cohort, outcome: Outcome, risk: Risk) -> Funnel:
     for column, added in (("outside", 0.0), ("outside_adjusted", tau2)):
         table[column] = np.zeros(len(z))
         for level in LEVELS:
-            lower, upper = limits(volume, level, unit, added, outcome.binary)
+            lower, upper = limits(volume, level, unit, added, ratio)
             table[column][(value < lower) | (value > upper)] = level
-            lower, upper = limits(grid, level, unit, added, outcome.binary)
+            lower, upper = limits(grid, level, unit, added, ratio)
             keys = {"level": level, "adjusted": column != "outside"}
             curves.append(pd.DataFrame({**keys, "volume": grid, "lower": lower, "upper": upper}))
     providers = pd.DataFrame({"provider": cohort.providers, **table})
@@ -83,12 +86,12 @@ def overdispersion(z: np.ndarray, precision: np.ndarray) -> tuple[float, float]:
 
 
 def limits(
-    volume: np.ndarray, level: float, unit: float, tau2: float, binary: bool
+    volume: np.ndarray, level: float, unit: float, tau2: float, ratio: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """A count is beyond the plain limits just when its exact Poisson tail is under (1 − level)/2."""
     tail = (1 - level) / 2
     half = -ndtri(tail) * np.sqrt(unit / volume + tau2)
-    if not binary:
+    if not ratio:
         return -half, half
     lower = pdtrik(tail, volume) / volume
     # Where even one event is too unlikely, the limit lies between none and one.

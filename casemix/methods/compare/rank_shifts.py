@@ -73,12 +73,14 @@ def moved_by_noise(first: Evidence, second: Evidence, seed: int) -> float:
         return 0.0
     parts = []
     for each in (first, second):
-        among, sizes = both[each.kept], np.diff(each.patients.starts)
+        among = both[each.kept]
         variance = each.covariance.about_mean(each.shares)[among] + 1e-100
-        w = each.patients.w / np.repeat(np.sqrt(each.patients.sums(each.patients.w**2)), sizes)
-        parts.append((_spread(each.estimate[among], variance), np.sqrt(variance), w[np.repeat(among, sizes)]))
+        w = each.patients.w / each.patients.spread(np.sqrt(each.patients.sums(each.patients.w**2)))
+        parts.append(
+            (_spread(each.estimate[among], variance), np.sqrt(variance), w[each.patients.spread(among)])
+        )
     (spread, se, w), (other_spread, other_se, other_w) = parts
-    alike = np.bincount(np.repeat(np.arange(total), sizes[among]), w * other_w).clip(-1, 1)
+    alike = np.bincount(second.patients.select(among).labels, w * other_w).clip(-1, 1)
     order = np.lexsort([alike, other_se, se])
     se, other_se, alike = se[order], other_se[order], alike[order]
     truth, shared, own = generator(seed, 0, STREAM).standard_normal(

@@ -4,14 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+from scipy.stats import false_discovery_control
 
 from casemix.methods.compare.equality import equality_test
 from casemix.methods.compare.evidence import Evidence
-from casemix.methods.compare.flags import against_average, q_values
+from casemix.methods.compare.flags import against_average
 from casemix.methods.compare.pairwise import contrast, rank_sets
 from casemix.methods.compare.rank_chances import chances
 from casemix.methods.compare.risk_model import Risk
-from casemix.methods.standardize.estimators import SHRUNKEN
 
 RANKS = ("rank", "rank_lower", "rank_upper", "simultaneous_lower", "simultaneous_upper")
 MEASURES = ("chance_top", "chance_bottom", "difference", "p_value", "q_value")
@@ -22,7 +22,7 @@ def ranks_table(
     providers: np.ndarray,
     evidence: Evidence | None,
     *,
-    method: str,
+    shrunken: bool,
     better: str | None,
     confidence: float,
     false_discovery_rate: float,
@@ -32,14 +32,15 @@ def ranks_table(
     found = np.full((len(RANKS + MEASURES), len(providers)), np.nan)
     if evidence is not None:
         total, difference = len(evidence.estimate), evidence.estimate - evidence.average
-        sets, chance = rank_sets(evidence, confidence), chances(evidence, method in SHRUNKEN, seed)
+        sets, chance = rank_sets(evidence, confidence), chances(evidence, shrunken, seed)
         # Rounded so that estimates equal but for the order of a sum are tied.
         value = np.round(difference / (np.abs(evidence.estimate).max() + 1e-300), 12)
         if better == "higher":
             value, sets, chance = -value, (total + 1 - sets[0][::-1], total + 1 - sets[1][::-1]), chance[::-1]
         p = against_average(evidence) if total > 1 else np.full(1, np.nan)
+        q = false_discovery_control(p) if total > 1 else p
         rank = 1 + np.searchsorted(np.sort(value), value)
-        found[:, evidence.kept] = [rank, *sets[0], *sets[1], *chance, difference, p, q_values(p)]
+        found[:, evidence.kept] = [rank, *sets[0], *sets[1], *chance, difference, p, q]
     table = pd.DataFrame({"provider": providers, **dict(zip(RANKS + MEASURES, found, strict=True))})
     flagged = table["q_value"] <= false_discovery_rate
     table["flag"] = np.where(flagged, np.where(table["difference"] < 0, *FLAGS[better]), "")

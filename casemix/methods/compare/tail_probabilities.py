@@ -1,7 +1,4 @@
-"""How far a provider's weighted mean can stray by chance, where the normal law would understate it.
-
-Rows are sorted by provider, and provider j owns rows starts[j]:starts[j + 1].
-"""
+"""How far a provider's weighted mean can stray by chance, where the normal law would understate it."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -9,36 +6,34 @@ from typing import Self
 import numpy as np
 from scipy.special import expit, logit, ndtr, ndtri, rel_entr, stdtr
 
-from casemix.methods.numerics.design import provider_sums
+from casemix.methods.core import Groups
 
 
-def _heaviest(w: np.ndarray, starts: np.ndarray) -> np.ndarray:
-    return np.maximum.reduceat(np.abs(w), starts[:-1])
+def _heaviest(w: np.ndarray, groups: Groups) -> np.ndarray:
+    return groups.ranges(np.abs(w))[1]
 
 
 def _deviate(tail: np.ndarray) -> np.ndarray:
     return np.abs(ndtri(tail.clip(1e-300, 0.5)))
 
 
-def bernoulli_tail(w: np.ndarray, p: np.ndarray, starts: np.ndarray, excess: np.ndarray) -> np.ndarray:
+def bernoulli_tail(w: np.ndarray, p: np.ndarray, groups: Groups, excess: np.ndarray) -> np.ndarray:
     """The chance that Σw(y − p) reaches `excess` or beyond, for independent events of probability p.
 
     The saddlepoint approximation with a continuity correction, capped by Chernoff's bound, which is exact
     at the ends of the range: no events, or one event on which nearly all the weight rests.
     """
-    sizes, heaviest = np.diff(starts), _heaviest(w, starts)
-    step = w * np.repeat(np.where(excess < 0, -1, 1) / heaviest, sizes)
-    odds, mean = logit(p), provider_sums(step * p, starts)
+    sizes, heaviest = groups.sizes, _heaviest(w, groups)
+    step = w * groups.spread(np.where(excess < 0, -1, 1) / heaviest)
+    odds, mean = logit(p), groups.sums(step * p)
     # The formula is 0/0 at the centre, where the answer is near a half in any case.
-    least = 0.02 * np.sqrt(provider_sums(step**2 * p * (1 - p), starts))
-    goal = np.minimum(
-        mean + np.maximum(np.abs(excess) / heaviest, least), provider_sums(np.maximum(step, 0), starts)
-    )
+    least = 0.02 * np.sqrt(groups.sums(step**2 * p * (1 - p)))
+    goal = np.minimum(mean + np.maximum(np.abs(excess) / heaviest, least), groups.sums(np.maximum(step, 0)))
     low, high, tilt = np.zeros(len(sizes)), np.full(len(sizes), 60.0), np.zeros(len(sizes))
     for _ in range(40):
-        tilted = expit(odds + np.repeat(tilt, sizes) * step)
+        tilted = expit(odds + groups.spread(tilt) * step)
         spread = step**2 * tilted * (1 - tilted)
-        short, variance = goal - provider_sums(step * tilted, starts), provider_sums(spread, starts) + 1e-300
+        short, variance = goal - groups.sums(step * tilted), groups.sums(spread) + 1e-300
         done = (np.abs(short) < 1e-7 * np.sqrt(variance)) | (high - low < 1e-3)
         if done.all():
             break
@@ -46,17 +41,17 @@ def bernoulli_tail(w: np.ndarray, p: np.ndarray, starts: np.ndarray, excess: np.
         # At an end of the range the solution is infinite, and Newton would creep towards it.
         newton = np.where(short > 0.5 * variance, 2 * tilt, 0).clip(min=tilt + short / variance)
         tilt = np.where(done, tilt, np.where((low < newton) & (newton < high), newton, (low + high) / 2))
-    generating = provider_sums(np.log1p(p * np.expm1(np.repeat(tilt, sizes) * step)), starts)
+    generating = groups.sums(np.log1p(p * np.expm1(groups.spread(tilt) * step)))
     rate = np.maximum(tilt * goal - generating, 1e-12)
     root = np.sqrt(2 * rate)
-    lattice = provider_sums(np.abs(step) * spread, starts) / variance + 1e-12
+    lattice = groups.sums(np.abs(step) * spread) / variance + 1e-12
     wald = -np.expm1(-tilt * lattice) / lattice * np.sqrt(variance) + 1e-300
     return np.minimum(ndtr(-root - np.log(wald / root) / root), np.exp(-rate))
 
 
 @dataclass(frozen=True)
 class Events:
-    """A binary outcome's noise. Arrays are (providers,).
+    """The noise in a count of events. Arrays are (providers,).
 
     z         the normal deviate as unlikely as its excess over the expected; at least 0
     rate      its weighted rate, a patient with a negative weight counting as the opposite outcome
@@ -70,23 +65,18 @@ class Events:
     trials: np.ndarray
 
     @classmethod
-    def of(cls, w: np.ndarray, y: np.ndarray, expected: np.ndarray, starts: np.ndarray) -> Self:
-        tail = bernoulli_tail(w, expected, starts, provider_sums(w * (y - expected), starts))
-        scale = provider_sums(np.abs(w), starts)
-        share = np.abs(w) / np.repeat(scale, np.diff(starts))
+    def of(cls, w: np.ndarray, y: np.ndarray, expected: np.ndarray, groups: Groups) -> Self:
+        tail = bernoulli_tail(w, expected, groups, groups.sums(w * (y - expected)))
+        scale = groups.sums(np.abs(w))
+        share = np.abs(w) / groups.spread(scale)
         y, p = np.where(w < 0, 1 - y, y), np.where(w < 0, 1 - expected, expected)
-        squares, mean = provider_sums(share**2, starts), provider_sums(share * p, starts)
-        unexplained = np.minimum(
-            provider_sums(share**2 * p * (1 - p), starts) / (squares * mean * (1 - mean)), 1
-        )
+        squares, mean = groups.sums(share**2), groups.sums(share * p)
+        unexplained = np.minimum(groups.sums(share**2 * p * (1 - p)) / (squares * mean * (1 - mean)), 1)
         # Events that fell on heavy weights are fewer than the effective sample size suggests.
-        steps = [
-            provider_sums(share**2 * side, starts) / (provider_sums(share * side, starts) + 1e-300)
-            for side in (y, 1 - y)
-        ]
+        steps = [groups.sums(share**2 * side) / (groups.sums(share * side) + 1e-300) for side in (y, 1 - y)]
         trials = 1 / (np.maximum(steps, squares) * unexplained)
         z = _deviate(tail)
-        return cls(z, provider_sums(share * y, starts).clip(0, 1), scale, trials)
+        return cls(z, groups.sums(share * y).clip(0, 1), scale, trials)
 
     def reach(self, rows: np.ndarray, critical: np.ndarray | float) -> np.ndarray:
         """(2, rows) how far below and above the likelihood-ratio interval extends."""
@@ -101,7 +91,7 @@ class Events:
 
 @dataclass(frozen=True)
 class Residuals:
-    """A continuous outcome's noise. Arrays are (providers,), but for `pool`.
+    """The noise in a measurement. Arrays are (providers,), but for `pool`.
 
     z         as for events
     se        of its weighted mean, by the pooled variance or its own, whichever is larger
@@ -117,22 +107,14 @@ class Residuals:
     pool: np.ndarray
 
     @classmethod
-    def of(cls, w: np.ndarray, residual: np.ndarray, starts: np.ndarray, freedom: float) -> Self:
-        sizes, heaviest = np.diff(starts), _heaviest(w, starts)
-        excess, squares, n = (
-            provider_sums(w * residual, starts),
-            provider_sums(w**2, starts),
-            np.repeat(sizes, sizes),
-        )
-        within = (residual - np.repeat(provider_sums(residual, starts), sizes) / n) * np.sqrt(
-            n / (n - 1).clip(min=1)
-        )
+    def of(cls, w: np.ndarray, residual: np.ndarray, groups: Groups, freedom: float) -> Self:
+        sizes, heaviest = groups.sizes, _heaviest(w, groups)
+        excess, squares, n = (groups.sums(w * residual), groups.sums(w**2), groups.spread(sizes))
+        within = (residual - groups.spread(groups.sums(residual)) / n) * np.sqrt(n / (n - 1).clip(min=1))
         pool = np.sort(within[n > 1]) if (n > 1).any() else np.sort(residual)
         # With one heavy patient a provider's own variance is unknown, and the pool's tail takes over.
-        own = provider_sums(w**2 * (residual - np.repeat(excess, sizes)) ** 2, starts) / (1 - squares).clip(
-            min=0.5
-        )
-        influence = w**2 * np.repeat(sizes / squares, sizes) * (n > 1)
+        own = groups.sums(w**2 * (residual - groups.spread(excess)) ** 2) / (1 - squares).clip(min=0.5)
+        influence = w**2 * groups.spread(sizes / squares) * (n > 1)
         pooled = influence @ within**2 / influence.sum() if influence.any() else pool.var()
         se = np.sqrt(np.maximum(pooled * squares, own)) + 1e-300
         alone = np.where(

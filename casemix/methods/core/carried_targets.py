@@ -1,4 +1,4 @@
-"""Carry a target from one cohort to another, so that years compare."""
+"""Apply an earlier cohort's target to this one, so that years can be compared."""
 
 from collections.abc import Iterable, Mapping, Sequence
 

@@ -1,54 +1,73 @@
-"""Who is analysed for an outcome, arranged so that each provider's patients are adjacent."""
+"""The patients analysed for an outcome, sorted by provider, and why the others were left out."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+import itertools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from casemix.errors import InputError
+from casemix.feature_options import Features
 from casemix.methods.core.columns import Coded, code
-from casemix.methods.core.feature_options import Features
 from casemix.methods.core.features import expand
+from casemix.methods.core.groups import Groups
 from casemix.methods.core.values import factorize
 
 NO_PROVIDER = "no provider"
 NO_OUTCOME = "outcome missing"
 SMALL_PROVIDER = "provider too small"
+LAST_STEPS = (NO_PROVIDER, NO_OUTCOME, SMALL_PROVIDER)
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
-class Cohort:
+class Cohort(Groups):
     """Everything the weights may see, which leaves out outcomes.
 
     providers  (providers,) identifiers
-    starts     (providers + 1,) provider j owns rows starts[j]:starts[j + 1]
     positions  (patients,) where each row stood in the frame it came from
     fixed      (providers, columns) a column's value where it is constant in the provider, else NaN
     """
 
     providers: np.ndarray
-    starts: np.ndarray
     positions: np.ndarray
     coded: Coded
     fixed: np.ndarray
+    _models: dict[str, tuple[Any, Any]] = field(default_factory=dict, init=False, repr=False)
+
+    def remembered(self, model: str, depends_on: Any, fit: Callable[[], T]) -> T:
+        """The latest fit of a costly model, for this cohort's other targets and methods."""
+        if (found := self._models.get(model)) is None or found[0] != depends_on:
+            self._models[model] = found = depends_on, fit()
+        return found[1]
 
     @property
     def x(self) -> np.ndarray:
         return self.coded.x
 
     @cached_property
-    def sizes(self) -> np.ndarray:
-        return np.diff(self.starts)
+    def groups(self) -> Groups:
+        """The grouping alone, for results that must not keep patients' values alive."""
+        return Groups(self.starts)
 
-    def spread(self, values: np.ndarray) -> np.ndarray:
-        """Each provider's value, on each of its patients."""
-        return np.repeat(values, self.sizes, axis=0)
+    @cached_property
+    def case_mix(self) -> np.ndarray:
+        """(providers, columns) each provider's means."""
+        return self.means(self.x)
 
-    def sums(self, values: np.ndarray) -> np.ndarray:
-        """Totals by provider of a (patients, ...) array."""
-        return np.add.reduceat(values, self.starts[:-1], axis=0)
+    def weighted_case_mix(self, w: np.ndarray) -> np.ndarray:
+        return self.sums(w[:, None] * self.x)
+
+    def names_of(self, columns: np.ndarray) -> list[str]:
+        return list(itertools.compress(self.coded.names, columns))
+
+    def out_of_reach(self, target: np.ndarray) -> np.ndarray:
+        """(providers, columns) how far the target lies outside the provider's range; negative if inside."""
+        low, high = self.ranges(self.x)
+        return np.maximum(low - target, target - high)
 
     def null_cases(self, target: np.ndarray) -> np.ndarray:
         """(providers, columns): constant in the provider, at a value other than the target's."""
@@ -72,7 +91,7 @@ def exclusion_reasons(provider: pd.Series, y: np.ndarray, min_patients: int, out
             f"has {sizes.max():,} with outcome {outcome!r}. Lower min_patients, or check the provider column."
         )
     tests = [codes < 0, np.isnan(y), sizes[codes] < min_patients]
-    return np.array(["", NO_PROVIDER, NO_OUTCOME, SMALL_PROVIDER], object)[np.select(tests, [1, 2, 3], 0)]
+    return np.array(["", *LAST_STEPS], object)[np.select(tests, [1, 2, 3], 0)]
 
 
 def assemble(
@@ -91,13 +110,18 @@ def assemble(
         keys.append(pd.util.hash_pandas_object(covariates, index=False).to_numpy())
     order = np.lexsort([*keys, codes])
     coded = code(covariates.iloc[order], numeric, categorical)
-    starts = np.concatenate([[0], np.cumsum(np.bincount(codes))])
+    groups = Groups.of_sizes(np.bincount(codes))
     if features is not None:
-        coded = expand(coded, starts, features)
-    return from_coded(np.array(labels, object), starts, order, coded)
+        coded = expand(coded, groups, features)
+    low, high = groups.ranges(coded.x)
+    return Cohort(groups.starts, np.array(labels, object), order, coded, np.where(low == high, low, np.nan))
 
 
-def from_coded(providers: np.ndarray, starts: np.ndarray, positions: np.ndarray, coded: Coded) -> Cohort:
-    low = np.minimum.reduceat(coded.x, starts[:-1], axis=0)
-    high = np.maximum.reduceat(coded.x, starts[:-1], axis=0)
-    return Cohort(providers, starts, positions, coded, np.where(low == high, low, np.nan))
+def cohort_flow(providers: pd.Series, reasons: np.ndarray, steps: Sequence[str] = LAST_STEPS) -> pd.DataFrame:
+    """A row for each of `steps` that left anyone out, with the patients and providers that remain."""
+    flow, remaining = [("read", 0, len(providers), providers.nunique())], np.ones(len(providers), bool)
+    at = pd.Index(steps).get_indexer(reasons)
+    for k in np.unique(at[at >= 0]):
+        remaining &= at != k
+        flow.append((steps[k], (at == k).sum(), remaining.sum(), providers[remaining].nunique()))
+    return pd.DataFrame(flow, columns=["step", "excluded", "patients", "providers"])

@@ -14,8 +14,9 @@ import pandas as pd
 
 from casemix.conditions import Condition, Where, describe
 from casemix.errors import InputError, listing, suggest
+from casemix.feature_options import Features
 from casemix.methods.core.columns import MAX_COLUMNS, MISSING, Coded, Column
-from casemix.methods.core.feature_options import Features
+from casemix.methods.core.groups import Groups
 from casemix.methods.core.matching import matches
 from casemix.methods.core.notes import Note
 
@@ -34,10 +35,9 @@ class Term:
     portable: bool = True
 
 
-def expand(coded: Coded, starts: np.ndarray, features: Features) -> Coded:
-    """`starts` marks where each provider's rows begin."""
+def expand(coded: Coded, groups: Groups, features: Features) -> Coded:
     terms = itertools.chain(
-        _components(coded, starts, features.squared_components),
+        _components(coded, groups, features.squared_components),
         *(_quantiles(coded, name, cuts) for name, cuts in features.quantiles.items()),
         *(_splines(coded, name, knots) for name, knots in features.splines.items()),
         *(_interaction(coded, names) for names in features.interactions),
@@ -192,7 +192,7 @@ def _bounds(coded: Coded, name: str, condition: Condition, key: str) -> list[For
     return factors + ([partial(_among, place, scaled(condition.values), False)] if condition.values else [])
 
 
-def _components(coded: Coded, starts: np.ndarray, asked: bool | Sequence[str]) -> Iterator[Term]:
+def _components(coded: Coded, groups: Groups, asked: bool | Sequence[str]) -> Iterator[Term]:
     """Squared principal-component scores, which roughly balance covariances (the targeted paper, section 4).
 
     The paper takes those of the columns with no null cases: here, those that vary within every provider.
@@ -200,7 +200,7 @@ def _components(coded: Coded, starts: np.ndarray, asked: bool | Sequence[str]) -
     if not asked:
         return
     if asked is True:
-        low, high = (each.reduceat(coded.x, starts[:-1], axis=0) for each in (np.minimum, np.maximum))
+        low, high = groups.ranges(coded.x)
         places = np.flatnonzero((low < high).all(axis=0))
     else:
         places = np.flatnonzero(coded.named(asked, "features.squared_components"))

@@ -1,12 +1,13 @@
-"""The one shape of result that every method returns."""
+"""What every method returns: its weights, and its fit to an outcome."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 import numpy as np
 
+from casemix.methods.core.groups import Groups
 from casemix.methods.core.notes import Note
-from casemix.methods.standardize.intervals import LinearMap
 
 SOLVED = "solved"
 RELAXED = "relaxed"
@@ -19,6 +20,39 @@ INAPPLICABLE = "inapplicable"
 NEGLIGIBLE = 0.1
 
 Advance = Callable[[int], None]
+
+
+@dataclass(frozen=True)
+class LinearMap(Groups):
+    """Outcomes to estimates: each provider's weighted mean, less gaps @ solver @ y.
+
+    w (patients,); gaps (providers, k); solver (k, patients). k is 0 where there is no model.
+    """
+
+    w: np.ndarray
+    gaps: np.ndarray
+    solver: np.ndarray
+
+    @classmethod
+    def without_model(cls, starts: np.ndarray, w: np.ndarray) -> Self:
+        return cls(starts, np.nan_to_num(w), np.zeros((len(starts) - 1, 0)), np.zeros((0, len(w))))
+
+    def __call__(self, y: np.ndarray) -> np.ndarray:
+        return self.sums(self.w * y) - self.gaps @ (self.solver @ y)
+
+    def implied(self, provider: int) -> np.ndarray:
+        """(patients,) the weight of everyone's outcome in one provider's estimate."""
+        weights = -self.gaps[provider] @ self.solver
+        rows = self.slices[provider]
+        weights[rows] += self.w[rows]
+        return weights
+
+    def variances(self, noise: np.ndarray | float = 1.0) -> np.ndarray:
+        """Σ implied² × each patient's variance, for all providers, without forming the implied weights."""
+        scaled = self.solver * noise
+        shared = self.sums((scaled * self.w).T)
+        borrowed = ((self.gaps @ (scaled @ self.solver.T) - 2 * shared) * self.gaps).sum(axis=1)
+        return np.maximum(self.sums(self.w**2 * noise) + borrowed, 0)
 
 
 @dataclass(frozen=True)
@@ -37,6 +71,12 @@ class Weights:
     smallest_tolerance: np.ndarray
     fallback: np.ndarray
     notes: tuple[Note, ...] = ()
+
+    def marked(self, providers: np.ndarray, status: str, reason: str | Callable[[Any], str]) -> Self:
+        """With another status for the providers in a mask. `reason` may depend on the provider's number."""
+        reasons = self.reason.copy()
+        reasons[providers] = reason if isinstance(reason, str) else [*map(reason, np.flatnonzero(providers))]
+        return replace(self, status=np.where(providers, status, self.status), reason=reasons)
 
 
 @dataclass(frozen=True)
@@ -62,15 +102,13 @@ class Fit:
     linear: LinearMap | None = None
     borrowed: bool = False
 
-
-def all_solved(providers: int) -> tuple[np.ndarray, np.ndarray]:
-    """Statuses and reasons, for the caller to amend."""
-    return np.full(providers, SOLVED, object), np.full(providers, "", object)
+    def noting(self, *notes: Note) -> Self:
+        return replace(self, notes=(*notes, *self.notes))
 
 
 def closed_form(values: np.ndarray, balanced: np.ndarray) -> Weights:
     """Weights that needed no solver."""
-    providers = len(balanced)
+    status, reason = (np.full(len(balanced), text, object) for text in (SOLVED, ""))
     return Weights(
-        values, *all_solved(providers), balanced, np.full(providers, np.nan), np.zeros(providers, bool)
+        values, status, reason, balanced, np.full(len(status), np.nan), np.zeros(len(status), bool)
     )

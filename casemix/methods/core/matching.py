@@ -1,4 +1,4 @@
-"""Which rows meet a set of conditions. A missing value meets none."""
+"""Find the rows that meet a set of conditions. A missing value meets none."""
 
 from collections.abc import Iterable
 from typing import Any

@@ -1,4 +1,4 @@
-"""What a user should know about a result: every fallback, fill and omission is one of these."""
+"""A remark on a result. Every fallback, filled value and omission leaves one."""
 
 from dataclasses import dataclass
 

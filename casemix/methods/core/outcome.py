@@ -1,32 +1,53 @@
-"""Outcomes as numbers: binary ones as 0 and 1."""
+"""An outcome: each patient's value as a number, with the family that says what kind of number it is."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from casemix.errors import InputError, listing
+from casemix.methods.core.families import FAMILIES
+from casemix.methods.core.families.binary import BINARY
+from casemix.methods.core.families.continuous import CONTINUOUS
+from casemix.methods.core.families.family import Family
 from casemix.methods.core.values import NO, YES, numbers, token, tokens
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """y is (patients,), NaN where missing."""
+    """y is (patients,), NaN where missing. `better` is "lower" or "higher", if either is."""
 
     y: np.ndarray
-    binary: bool
+    family: Family
+    name: str = "outcome"
+    better: str | None = None
 
     def take(self, positions: np.ndarray) -> "Outcome":
-        return Outcome(self.y[positions], self.binary)
+        return replace(self, y=self.y[positions])
 
 
-def code_outcome(values: pd.Series, event: Any = None, missing: Iterable[Any] = ()) -> Outcome:
-    """Binary if `event` is named or the values are 0/1, yes/no or true/false; otherwise continuous."""
+def code_outcome(
+    values: pd.Series, event: Any = None, missing: Iterable[Any] = (), type: str | None = None
+) -> Outcome:
+    """Binary if `event` is named or the values are 0/1, yes/no or true/false, unless `type` overrules."""
+    if event is not None and type not in (None, BINARY.name):
+        raise InputError(f'An outcome with an event is binary. Remove event, or type = "{type}".')
+    found = _as_numbers(values, event, missing)
+    return found if type is None else replace(found, family=FAMILIES[type])
+
+
+def meant_as_yes_no(counts: pd.Series, type: str | None) -> bool:
+    """From the counts of its tokens. 0, 1 and a few 9s are more often a missing code than a measurement."""
+    mostly = counts[counts.index.isin(YES | NO)].sum() > counts.sum() / 2 and len(counts) <= 4
+    return type == BINARY.name or (type is None and mostly)
+
+
+def _as_numbers(values: pd.Series, event: Any, missing: Iterable[Any]) -> Outcome:
     if event is None and not missing and values.dtype.kind in "fiub":
         y = numbers(values)
-        return Outcome(y, bool(np.isin(y[~np.isnan(y)], (0, 1)).all()))
+        return Outcome(y, BINARY if np.isin(y[~np.isnan(y)], (0, 1)).all() else CONTINUOUS)
     spelt = tokens(values, missing)
     present = set(spelt.dropna())
     if event is not None:
@@ -44,13 +65,13 @@ def code_outcome(values: pd.Series, event: Any = None, missing: Iterable[Any] = 
             "Say which value is the event, and which mean missing."
         )
     else:
-        return Outcome(numbers(spelt), False)
-    return Outcome(np.where(spelt.isna(), np.nan, spelt.isin(events)), True)
+        return Outcome(numbers(spelt), CONTINUOUS)
+    return Outcome(np.where(spelt.isna(), np.nan, spelt.isin(events)), BINARY)
 
 
 def alive_after(
     start: np.ndarray, days: int, death: np.ndarray, last_seen: np.ndarray | None, end: np.datetime64 | None
-) -> np.ndarray:
+) -> Outcome:
     """1 if alive at the end of day `days` after `start`, 0 if dead by then, and NaN if that is not known.
 
     `last_seen` is when each patient was last known alive. Deaths are complete up to `end`. A patient whose
@@ -62,7 +83,7 @@ def alive_after(
         known &= ~np.isnat(death) | (last_seen >= day)
     if end is not None:
         known &= day <= end
-    return np.where(known, ~(death <= day), np.nan)
+    return Outcome(np.where(known, ~(death <= day), np.nan), BINARY)
 
 
 def require_variation(y: np.ndarray, name: str) -> None:

@@ -1,4 +1,4 @@
-"""How work is spread out. Results never depend on it."""
+"""Run batches and random replicates in parallel, with the same results however they are shared out."""
 
 import os
 from collections.abc import Callable, Iterable, Sequence
@@ -49,3 +49,20 @@ def thread_count(asked: int | None = None) -> int:
             raise InputError(f"CASEMIX_THREADS is {setting!r}. Set it to a whole number, 1 or more.")
         return int(setting)
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def repeat(
+    once: Callable[[np.random.Generator], Any],
+    replicates: int,
+    seed: int,
+    mapper: Mapper = in_process,
+    stream: tuple[int, ...] = (),
+) -> list[Any]:
+    """`once(rng)` for each replicate. It may run on another machine, so it must survive pickling."""
+    batches = mapper(_replicates, (once, seed, stream), batches_of(replicates))
+    return [result for batch in batches for result in batch]
+
+
+def _replicates(shared: tuple[Callable[[np.random.Generator], Any], int, tuple], batch: range) -> list[Any]:
+    once, seed, stream = shared
+    return [once(generator(seed, replicate, stream)) for replicate in batch]

@@ -1,4 +1,4 @@
-"""Identifiers and levels are text, whatever type they arrive in."""
+"""A column's values as text or as numbers, whatever type they arrive in."""
 
 import re
 import unicodedata

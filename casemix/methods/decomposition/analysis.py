@@ -1,4 +1,4 @@
-"""`casemix.decompose`: where an outcome's variance comes from."""
+"""From patients and an outcome to the table of variance components."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,11 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from casemix.methods.core import Mapper, Note, Outcome
 from casemix.methods.core.cohort import assemble
 from casemix.methods.core.columns import MISSING
-from casemix.methods.core.notes import Note
-from casemix.methods.core.outcome import Outcome
-from casemix.methods.core.parallel import Mapper, in_process
+from casemix.methods.core.parallel import in_process
 from casemix.methods.core.values import factorize
 from casemix.methods.decomposition import cautions
 from casemix.methods.decomposition.components import CASE_MIX, FLOOR, NAMES, PROVIDER, RESIDUAL
@@ -53,9 +52,8 @@ def prepare(
         codes, levels = factorize(column.mask(missing, MISSING))
         cautions.check_groups(levels, group)
     y = outcome.y[cohort.positions]
-    centre, scale = (0.0, 1.0) if outcome.binary else (y.mean(), y.std())
-    providers = cohort.spread(np.arange(len(cohort.providers)))
-    sample = arrange(cohort.x, (y - centre) / scale, providers, codes[cohort.positions], outcome.binary)
+    centre, scale = (0.0, 1.0) if outcome.family.known_variance else (y.mean(), y.std())
+    sample = arrange(cohort.x, (y - centre) / scale, cohort.labels, codes[cohort.positions], outcome.family)
     cautions.check_design(sample, group)
     return Prepared(sample, float(scale**2), cohort.coded.notes, tuple(notes))
 

@@ -68,7 +68,7 @@ def corrected(sample: Sample, plug_in: np.ndarray, bias: np.ndarray) -> np.ndarr
     # The error of the overall mean was drawn for each patient, but is the same for all and spreads nothing.
     change[CASE_MIX] += min(found[RESIDUAL] / patients, bias[CASE_MIX])
     found += change
-    if sample.binary:
+    if sample.family.known_variance:
         # Its total is fixed by its mean, so what the others lose is residual.
         found[RESIDUAL] += plug_in.sum() * patients / (patients - 1) - found.sum()
     return found

@@ -1,4 +1,4 @@
-"""What stops a decomposition, and what its reader should know."""
+"""Errors that stop a decomposition, and warnings for its reader."""
 
 from collections.abc import Iterator
 
@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from casemix.errors import InputError, count, listing
-from casemix.methods.core.notes import Note
+from casemix.methods.core import Note
 from casemix.methods.decomposition.decomposition_options import DecompositionOptions
 from casemix.methods.decomposition.estimate import Estimate
 from casemix.methods.decomposition.sample import Sample
@@ -80,7 +80,11 @@ def about_design(sample: Sample, options: DecompositionOptions) -> Iterator[Note
             "groups then count as case mix. Remove any covariate that restates the group.",
             warning=True,
         )
-    if options.model == "fixed" and sample.binary and len(sample.y) < SMALL_CELLS * (sizes > 0).sum():
+    if (
+        options.model == "fixed"
+        and sample.family.known_variance
+        and len(sample.y) < SMALL_CELLS * (sizes > 0).sum()
+    ):
         yield Note(
             "Providers have too few patients of each group for a fixed logistic model, and the correction "
             'removes only part of its bias. Use model "mixed".',

@@ -1,4 +1,4 @@
-"""What both regressions come to: a level for each provider and group, common slopes, and their noise."""
+"""The form that both regressions share: a level for each provider and group, and common slopes."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,7 +8,7 @@ import numpy as np
 
 @dataclass(frozen=True)
 class CellModel:
-    """link E(y) = levels[group, provider] + x @ slopes. `residual` is None for a binary outcome."""
+    """link E(y) = levels[group, provider] + x @ slopes. `residual` is None for a logistic model."""
 
     levels: np.ndarray
     slopes: np.ndarray

@@ -74,7 +74,7 @@ def patient_terms(means: Means, chances: Chances, x: np.ndarray, block: int = BL
 
 
 def totals(found: np.ndarray, residual: float | None, weights: np.ndarray | None = None) -> np.ndarray:
-    """The eight components, averaged over patients. `residual` is None for a binary outcome."""
+    """The eight components, averaged over patients. `residual` is None where the mean sets the variance."""
     components = np.average(found, axis=0, weights=weights)
     mean, square = components[CASE_MIX], components[RESIDUAL]
     components[CASE_MIX] = np.average((found[:, CASE_MIX] - mean) ** 2, weights=weights)

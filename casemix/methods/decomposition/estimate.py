@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from casemix.methods.core.parallel import Mapper
+from casemix.methods.core import Mapper
+from casemix.methods.core.parallel import in_process
 from casemix.methods.decomposition.assignment import Assignment, fit_assignment
 from casemix.methods.decomposition.bias import added_by_noise, corrected, lost_to_shrinkage
 from casemix.methods.decomposition.components import (
@@ -19,7 +20,7 @@ from casemix.methods.decomposition.components import (
 )
 from casemix.methods.decomposition.decomposition_options import TREES
 from casemix.methods.decomposition.fixed import FixedFit, fit_fixed
-from casemix.methods.decomposition.mixed import MixedFit, fit_mixed, likelihood_ratio_tests
+from casemix.methods.decomposition.mixed import MixedFit, fit_random_levels, likelihood_ratio_tests
 from casemix.methods.decomposition.sample import Sample
 from casemix.methods.decomposition.trees import TreeFit, fit_trees, fit_tuned, halves
 
@@ -42,19 +43,17 @@ class Estimate:
     corrected: np.ndarray
 
 
-def estimate(sample: Sample, model: str, seed: int, mapper: Mapper) -> Estimate:
+def estimate(sample: Sample, model: str, seed: int = 0, mapper: Mapper = in_process) -> Estimate:
     if model in TREES:
         return _evaluate(sample, fit_tuned(sample, model, seed, mapper), sample.profiles(TREE_PREDICTIONS))
-    return _evaluate(sample, fit_fixed(sample) if model == "fixed" else fit_mixed(sample), sample.x)
+    return _evaluate(sample, fit_fixed(sample) if model == "fixed" else fit_random_levels(sample), sample.x)
 
 
 def again(sample: Sample, first: OutcomeFit) -> Estimate:
     """The same estimator on other patients. Trees keep their settings."""
     if isinstance(first, TreeFit):
         return _evaluate(sample, fit_trees(sample, first.learner), sample.profiles(TREE_PREDICTIONS))
-    return _evaluate(
-        sample, fit_fixed(sample) if isinstance(first, FixedFit) else fit_mixed(sample), sample.x
-    )
+    return estimate(sample, "fixed" if isinstance(first, FixedFit) else "mixed")
 
 
 def _evaluate(sample: Sample, outcome: OutcomeFit, x: np.ndarray) -> Estimate:
@@ -69,7 +68,7 @@ def _evaluate(sample: Sample, outcome: OutcomeFit, x: np.ndarray) -> Estimate:
     unbiased = corrected(
         sample, plug_in, lost_to_shrinkage(added) if isinstance(outcome, MixedFit) else added
     )
-    if not sample.binary:
+    if not sample.family.known_variance:
         # The paper takes the variance of the residuals, with no allowance for what was fitted.
         fitted = model.levels[sample.group, sample.provider] + sample.x @ model.slopes
         plug_in[RESIDUAL] = np.var(sample.y - fitted, ddof=1)
@@ -108,6 +107,6 @@ def left_shrunken(tests: np.ndarray, correction: str) -> np.ndarray:
 def reported(sample: Sample, found: Estimate, uncorrected: np.ndarray) -> np.ndarray:
     """Corrected but for the components in the mask, and with no variance below zero."""
     values = np.maximum(np.where(uncorrected, found.plug_in, found.corrected), FLOOR)
-    if sample.binary and not uncorrected[RESIDUAL]:
+    if sample.family.known_variance and not uncorrected[RESIDUAL]:
         values[RESIDUAL] = max(values[RESIDUAL] + found.corrected.sum() - values.sum(), 0)
     return values

@@ -6,7 +6,7 @@ import numpy as np
 
 from casemix.methods.decomposition.cells import CellModel, Noise, square_root
 from casemix.methods.decomposition.sample import Sample
-from casemix.methods.numerics.design import on_patients, provider_sums, split_directions
+from casemix.methods.numerics.design import split_directions
 from casemix.methods.numerics.logistic import fit_provider_logistic
 
 # Stands for the infinite log-odds of a cell with no events, or only events.
@@ -30,23 +30,22 @@ class FixedFit:
 
 def fit_fixed(sample: Sample) -> FixedFit:
     """A cell with no patients has no interaction: it takes its provider's effect plus its group's."""
-    x, y, starts = sample.x, sample.y, sample.cell_starts
-    sizes = np.diff(starts)
-    means = provider_sums(y, starts) / sizes
-    if sample.binary:
-        fit = fit_provider_logistic(x, y, starts)
+    x, y, groups = sample.x, sample.y, sample.cells
+    sizes, means, linear = groups.sizes, groups.means(y), sample.family.link.linear
+    if not linear:
+        fit = fit_provider_logistic(x, y, groups)
         levels, slopes, root, centres = fit.intercepts, fit.slopes, fit.root, fit.centres
         information, residual, converged = fit.information, None, fit.converged
         # A cell's own fitted rate understates its variance, by the usual n − 1 for n.
         variances = sizes / np.maximum(sizes - 1, 1) / information
     else:
-        centres = provider_sums(x, starts) / sizes[:, None]
-        within, deviations = x - on_patients(centres, starts), y - on_patients(means, starts)
+        centres = groups.means(x)
+        within, deviations = groups.centred(x), groups.centred(y)
         root = split_directions(within.T @ within, len(y))[0]
         slopes = root @ (root.T @ (deviations @ within))
         levels, information, converged = means - centres @ slopes, sizes, True
     freedom = max(len(y) - len(sizes) - root.shape[1], 1)
-    if not sample.binary:
+    if linear:
         residual = float(((deviations - within @ slopes) ** 2).sum() / freedom)
         root, variances = root * np.sqrt(residual), residual / sizes
 
@@ -58,7 +57,7 @@ def fit_fixed(sample: Sample) -> FixedFit:
     fill, group_effects = _additive(grid(levels), grid(information))
     filled = np.einsum("azk,ak->az", fill, grid(levels) - group_effects) + group_effects
     lone = np.zeros(sample.sizes.shape)
-    if sample.binary:
+    if not linear:
         filled = np.where(grid(fit.firth), grid(CERTAIN * (2 * means - 1)), filled)
         # One patient says nothing of their own variance, so the larger cells lend theirs.
         lone[sample.sizes == 1] = np.sqrt(information[sizes > 1].sum() / max((sizes - 1).sum(), 1))

@@ -11,7 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from casemix.methods.core.parallel import Mapper, batches_of, generator
+from casemix.methods.core import Mapper
+from casemix.methods.core.parallel import repeat
 from casemix.methods.decomposition.assignment import AssignmentPosterior
 from casemix.methods.decomposition.components import FLOOR, patient_terms, totals
 from casemix.methods.decomposition.estimate import Estimate, OutcomeFit, again
@@ -64,7 +65,7 @@ class Resample:
 
 def replicate(sampler: Sampler, found: Estimate, replicates: int, seed: int, mapper: Mapper) -> np.ndarray:
     """(replicates, 8), with the corrected estimate as median: on the mean, skew would cut the top short."""
-    draws = np.concatenate(mapper(_batch, (sampler, seed), batches_of(replicates)))
+    draws = np.array(repeat(sampler, replicates, seed, mapper, STREAM))
     return draws - np.median(draws, axis=0) + np.maximum(found.corrected, FLOOR)
 
 
@@ -78,8 +79,3 @@ def summarize(draws: np.ndarray, values: np.ndarray, tests: np.ndarray, confiden
         columns[f"{prefix}lower"] = np.where(tests > tail, 0, np.clip(lower, FLOOR, point))
         columns[f"{prefix}upper"] = np.maximum(upper, point)
     return pd.DataFrame(columns)
-
-
-def _batch(shared: tuple[Sampler, int], batch: range) -> np.ndarray:
-    sampler, seed = shared
-    return np.array([sampler(generator(seed, each, STREAM)) for each in batch])

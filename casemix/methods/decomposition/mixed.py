@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtrc
 
+from casemix.methods.core import Family
 from casemix.methods.decomposition.cells import CellModel, Noise, square_root
 from casemix.methods.decomposition.sample import Sample
 from casemix.methods.numerics.logistic import fit_logistic, losses
-from casemix.methods.numerics.mixed import Mixed, fit_linear_mixed, fit_logistic_mixed
+from casemix.methods.numerics.mixed import Mixed, fit_mixed
 
 
 @dataclass(frozen=True)
@@ -16,7 +17,7 @@ class MixedFit:
     """The fit's coefficients are the intercept, the groups' and then the case mix's."""
 
     fit: Mixed
-    binary: bool
+    family: Family
 
     @property
     def converged(self) -> bool:
@@ -49,13 +50,13 @@ class MixedFit:
     def _cells(self, coefficients: np.ndarray, effects: np.ndarray, residual: float) -> CellModel:
         groups = effects.shape[1]
         levels = self._design @ (coefficients[:groups] + effects).T
-        return CellModel(levels, coefficients[groups:], None if self.binary else residual)
+        return CellModel(levels, coefficients[groups:], None if self.family.known_variance else residual)
 
 
-def fit_mixed(sample: Sample, group_slopes: bool = True) -> MixedFit:
-    fit = fit_logistic_mixed if sample.binary else fit_linear_mixed
+def fit_random_levels(sample: Sample, group_slopes: bool = True) -> MixedFit:
     slopes = sample.indicators if group_slopes else None
-    return MixedFit(fit(_fixed_part(sample), sample.y, sample.starts, slopes), sample.binary)
+    fit = fit_mixed(sample.family.link, _fixed_part(sample), sample.y, sample.providers, slopes)
+    return MixedFit(fit, sample.family)
 
 
 def likelihood_ratio_tests(sample: Sample, fitted: MixedFit) -> tuple[float, float]:
@@ -64,8 +65,8 @@ def likelihood_ratio_tests(sample: Sample, fitted: MixedFit) -> tuple[float, flo
     The second ignores that variances cannot be negative, which makes it conservative.
     """
     groups = sample.sizes.shape[1]
-    intercepts = fit_mixed(sample, group_slopes=False).fit if groups > 1 else fitted.fit
-    if sample.binary:
+    intercepts = fit_random_levels(sample, group_slopes=False).fit if groups > 1 else fitted.fit
+    if not sample.family.link.linear:
         x = _fixed_part(sample)
         plain = fit_logistic(x, sample.y).coefficients
         gain = 2 * losses(plain[0] + x @ plain[1:], sample.y).sum() - intercepts.deviance

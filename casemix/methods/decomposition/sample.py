@@ -9,6 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
+from casemix.methods.core import Family, Groups
 from casemix.methods.numerics.design import orthonormal
 
 
@@ -16,14 +17,14 @@ from casemix.methods.numerics.design import orthonormal
 class Sample:
     """Rows are sorted by provider and then group, and both are numbered from 0 without gaps.
 
-    x (patients, columns) is standardised, and so is y if it is not binary.
+    x (patients, columns) is standardised, and so is y if its variance is not known.
     """
 
     x: np.ndarray
     y: np.ndarray
     provider: np.ndarray
     group: np.ndarray
-    binary: bool
+    family: Family
 
     @cached_property
     def sizes(self) -> np.ndarray:
@@ -32,13 +33,13 @@ class Sample:
         return np.bincount(self.provider * shape[1] + self.group, minlength=np.prod(shape)).reshape(shape)
 
     @property
-    def starts(self) -> np.ndarray:
-        return np.concatenate([[0], np.cumsum(self.sizes.sum(axis=1))])
+    def providers(self) -> Groups:
+        return Groups.of_sizes(self.sizes.sum(axis=1))
 
     @property
-    def cell_starts(self) -> np.ndarray:
-        """Of the cells that have patients."""
-        return np.concatenate([[0], np.cumsum(self.sizes[self.sizes > 0])])
+    def cells(self) -> Groups:
+        """The cells that have patients."""
+        return Groups.of_sizes(self.sizes[self.sizes > 0])
 
     @property
     def indicators(self) -> np.ndarray:
@@ -68,10 +69,10 @@ class Sample:
         provider, group = (
             np.unique(codes[rows], return_inverse=True)[1] for codes in (self.provider, self.group)
         )
-        return Sample(self.x[rows], self.y[rows], provider, group, self.binary)
+        return Sample(self.x[rows], self.y[rows], provider, group, self.family)
 
 
-def arrange(x: np.ndarray, y: np.ndarray, provider: np.ndarray, group: np.ndarray, binary: bool) -> Sample:
+def arrange(x: np.ndarray, y: np.ndarray, provider: np.ndarray, group: np.ndarray, family: Family) -> Sample:
     x = x[:, _order((x * x * x).mean(axis=0), y @ x / len(y))]
     content = x @ np.sqrt(np.arange(2, x.shape[1] + 2))
 
@@ -82,7 +83,7 @@ def arrange(x: np.ndarray, y: np.ndarray, provider: np.ndarray, group: np.ndarra
 
     provider, group = renumbered(provider), renumbered(group)
     rows = _order(y, content, group, provider)
-    return Sample(x[rows], y[rows], provider[rows], group[rows], binary)
+    return Sample(x[rows], y[rows], provider[rows], group[rows], family)
 
 
 def _order(*keys: np.ndarray) -> np.ndarray:

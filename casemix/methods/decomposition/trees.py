@@ -9,7 +9,8 @@ import numpy as np
 from scipy import sparse
 
 from casemix.errors import import_extra
-from casemix.methods.core.parallel import Mapper, generator
+from casemix.methods.core import Link, Mapper
+from casemix.methods.core.parallel import generator
 from casemix.methods.decomposition.sample import Sample
 
 FOLDS = 5
@@ -33,23 +34,21 @@ class Learner:
     seed: int
     optimism: float = 0.0
 
-    def train(
-        self, features: sparse.csr_matrix, y: np.ndarray, binary: bool, trees: int = TREES
-    ) -> Predictor:
+    def train(self, features: sparse.csr_matrix, y: np.ndarray, link: Link, trees: int = TREES) -> Predictor:
         common = {"random_state": self.seed, "n_jobs": 1, **self.settings}
         if self.kind == "forest":
             # On a 0/1 outcome, splitting by variance is splitting by Gini impurity.
             model = _library(self.kind).RandomForestRegressor(trees, **common)
         else:
-            objective = "reg:logistic" if binary else "reg:squarederror"
-            start = np.clip(y.mean(), 1e-3, 1 - 1e-3) if binary else y.mean()
+            objective = "reg:squarederror" if link.linear else "reg:logistic"
+            start = y.mean() if link.linear else np.clip(y.mean(), 1e-3, 1 - 1e-3)
             model = _library(self.kind).XGBRegressor(objective=objective, base_score=float(start), **common)
         return model.fit(features, y).predict
 
 
 @dataclass(frozen=True)
 class TreeFit:
-    """`shape` is (groups, providers). `residual` is None for a binary outcome."""
+    """`shape` is (groups, providers). `residual` is None where the mean sets the variance."""
 
     learner: Learner
     predict: Predictor
@@ -64,8 +63,12 @@ class TreeFit:
 
 def fit_trees(sample: Sample, learner: Learner, rows: np.ndarray | slice = slice(None)) -> TreeFit:
     features, y = _own_features(sample)[rows], sample.y[rows]
-    predict = learner.train(features, y, sample.binary)
-    residual = None if sample.binary else float(np.mean((y - predict(features)) ** 2)) + learner.optimism
+    predict = learner.train(features, y, sample.family.link)
+    residual = (
+        None
+        if sample.family.known_variance
+        else float(np.mean((y - predict(features)) ** 2)) + learner.optimism
+    )
     return TreeFit(learner, predict, sample.sizes.T.shape, residual)
 
 
@@ -95,7 +98,9 @@ def halves(sample: Sample, learner: Learner) -> tuple[TreeFit, TreeFit]:
 def _fold_errors(shared: tuple[Sample, list[Learner], np.ndarray], fold: int) -> list[float]:
     sample, learners, folds = shared
     features, held = _own_features(sample), folds == fold
-    fits = (each.train(features[~held], sample.y[~held], sample.binary, TUNING_TREES) for each in learners)
+    fits = (
+        each.train(features[~held], sample.y[~held], sample.family.link, TUNING_TREES) for each in learners
+    )
     return [float(((sample.y[held] - predict(features[held])) ** 2).sum()) for predict in fits]
 
 

@@ -1,4 +1,4 @@
-"""One period beside the one before: how the patients have drifted, and how each result has changed."""
+"""Compare a period with the one before: drift in the patients, and change in each provider's result."""
 
 from collections.abc import Iterator, Sequence
 from itertools import pairwise

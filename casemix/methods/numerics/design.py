@@ -47,15 +47,6 @@ def orthonormal(x: np.ndarray) -> Basis:
     return Basis(with_intercept(scaled @ root), np.column_stack([scaling[:, 0], scaling[:, 1:] @ root]))
 
 
-def provider_sums(values: np.ndarray, starts: np.ndarray) -> np.ndarray:
-    """Provider j owns rows starts[j]:starts[j + 1], and none is empty."""
-    return np.add.reduceat(values, starts[:-1], axis=0)
-
-
-def on_patients(values: np.ndarray, starts: np.ndarray) -> np.ndarray:
-    return np.repeat(values, np.diff(starts), axis=0)
-
-
 def covariance_root(information: np.ndarray) -> np.ndarray:
     """R with RRᵀ the inverse of a positive definite matrix, or of each in a stack."""
     return np.linalg.inv(np.linalg.cholesky(information)).swapaxes(-1, -2)

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import expit
 
-from casemix.methods.numerics.design import on_patients, provider_sums
+from casemix.methods.core import Groups
 from casemix.methods.numerics.logistic import curvatures, losses
 from casemix.methods.numerics.random_effects import Sums, by_provider, pack, unpack
 
@@ -11,11 +11,11 @@ from casemix.methods.numerics.random_effects import Sums, by_provider, pack, unp
 class Laplace:
     """Parameters are the coefficients, then the factor's entries. Modes are kept as a warm start."""
 
-    def __init__(self, columns: np.ndarray, z: np.ndarray, y: np.ndarray, starts: np.ndarray) -> None:
-        self.columns, self.z, self.y, self.starts = columns, z, y, starts
+    def __init__(self, columns: np.ndarray, z: np.ndarray, y: np.ndarray, groups: Groups) -> None:
+        self.columns, self.z, self.y, self.groups = columns, z, y, groups
         self.size = columns.shape[1]
         self.products = (z[:, :, None] * z[:, None, :]).reshape(len(z), -1)
-        self.u = np.zeros((len(starts) - 1, z.shape[1]))
+        self.u = np.zeros((len(groups), z.shape[1]))
 
     def deviance(self, parameters: np.ndarray) -> tuple[float, np.ndarray]:
         factor = unpack(parameters[self.size :])
@@ -25,7 +25,7 @@ class Laplace:
         zz = self._zz(curvature)
         precision = np.eye(len(factor)) + factor.T @ zz @ factor
         half = factor @ np.linalg.inv(precision)
-        covariances = on_patients((half @ factor.T).reshape(len(zz), -1), self.starts)
+        covariances = self.groups.spread((half @ factor.T).reshape(len(zz), -1))
         # The determinant moves with each patient's score, directly and through the modes.
         direct = curvature * (0.5 - p) * np.einsum("nk,nk->n", self.products, covariances)
         through = np.einsum("jab,ja->jb", half, self._sums(direct))
@@ -39,7 +39,7 @@ class Laplace:
         score, _ = self._modes(parameters)
         modes = self.u @ unpack(parameters[self.size :]).T
         curvature = curvatures(score, self.columns)
-        zz, zx = self._zz(curvature), by_provider(self.z * curvature[:, None], self.columns, self.starts)
+        zz, zx = self._zz(curvature), by_provider(self.z * curvature[:, None], self.columns, self.groups)
         zy = np.einsum("jab,jb->ja", zz, modes) + self._sums(self.y - expit(score))
         xx = (self.columns.T * curvature) @ self.columns
         return Sums(xx, np.einsum("jak,ja->k", zx, modes), 0.0, zz, zx, zy)
@@ -50,7 +50,7 @@ class Laplace:
 
         def evaluate(u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             score = offset + self._scores(u @ factor.T)
-            return score, provider_sums(losses(score, self.y), self.starts) + (u * u).sum(axis=1) / 2
+            return score, self.groups.sums(losses(score, self.y)) + (u * u).sum(axis=1) / 2
 
         score, loss = evaluate(self.u)
         for _ in range(100):
@@ -69,11 +69,11 @@ class Laplace:
         return score, float(loss.sum())
 
     def _scores(self, effects: np.ndarray) -> np.ndarray:
-        return np.einsum("na,na->n", self.z, on_patients(effects, self.starts))
+        return np.einsum("na,na->n", self.z, self.groups.spread(effects))
 
     def _sums(self, values: np.ndarray) -> np.ndarray:
-        return provider_sums(self.z * values[:, None], self.starts)
+        return self.groups.sums(self.z * values[:, None])
 
     def _zz(self, curvature: np.ndarray) -> np.ndarray:
         size = self.z.shape[1]
-        return provider_sums(self.products * curvature[:, None], self.starts).reshape(-1, size, size)
+        return self.groups.sums(self.products * curvature[:, None]).reshape(-1, size, size)

@@ -5,15 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit, logit
 
+from casemix.methods.core import Groups
 from casemix.methods.numerics.descent import descend
-from casemix.methods.numerics.design import (
-    covariance_root,
-    on_patients,
-    orthonormal,
-    provider_sums,
-    split_directions,
-    standardizer,
-)
+from casemix.methods.numerics.design import covariance_root, orthonormal, split_directions, standardizer
 
 # Keeps the Newton system definite under separation, and moves no finite estimate visibly.
 RIDGE = 1e-9
@@ -106,18 +100,18 @@ def fit_logistic(x: np.ndarray, y: np.ndarray, weights: np.ndarray | None = None
     return Logistic(basis.back @ found, basis.back @ root, converged, bool(fitted_exactly(score).any()))
 
 
-def fit_provider_logistic(x: np.ndarray, y: np.ndarray, starts: np.ndarray) -> ProviderLogistic:
+def fit_provider_logistic(x: np.ndarray, y: np.ndarray, groups: Groups) -> ProviderLogistic:
     """Maximum likelihood on provider-sorted rows, in time linear in providers.
 
     A provider with no events, or only events, says nothing about the slopes and has no finite intercept.
     It takes the one that maximises Firth's penalised likelihood at the others' slopes.
     """
-    sizes, events = np.diff(starts), provider_sums(y, starts)
+    sizes, events = groups.sizes, groups.sums(y)
     firth = (events == 0) | (events == sizes)
-    rows, inner = on_patients(~firth, starts), np.concatenate([[0], np.cumsum(sizes[~firth])])
+    rows, inner = groups.spread(~firth), groups.select(~firth)
     scale = np.diag(standardizer(x))[1:]
-    means = provider_sums(x, starts) / sizes[:, None]
-    within = (x - on_patients(means, starts)) * scale
+    means = groups.means(x)
+    within = (x - groups.spread(means)) * scale
     back, unknown = split_directions(within[rows].T @ within[rows], len(y))
     back *= np.sqrt(rows.sum())
     columns = within @ back
@@ -125,16 +119,15 @@ def fit_provider_logistic(x: np.ndarray, y: np.ndarray, starts: np.ndarray) -> P
     slopes, root, converged, separated = np.zeros(0), np.zeros((0, 0)), True, False
     if rows.any():
         levels[~firth], slopes, converged = _block_newton(columns[rows], y[rows], inner, levels[~firth])
-        score = on_patients(levels[~firth], inner) + columns[rows] @ slopes
+        score = inner.spread(levels[~firth]) + columns[rows] @ slopes
         root = covariance_root(_absorb(columns[rows], curvatures(score, columns[rows]), inner)[2])
         separated = bool(fitted_exactly(score).any())
     offset = columns @ slopes
     if firth.any():
-        outer = np.concatenate([[0], np.cumsum(sizes[firth])])
-        levels[firth] = firth_levels(offset[~rows], events[firth], outer)
-    curvature = curvatures(on_patients(levels, starts) + offset, columns) + RIDGE
-    information = provider_sums(curvature, starts)
-    centres = provider_sums(curvature[:, None] * x, starts) / information[:, None]
+        levels[firth] = firth_levels(offset[~rows], events[firth], groups.select(firth))
+    curvature = curvatures(groups.spread(levels) + offset, columns) + RIDGE
+    information = groups.sums(curvature)
+    centres = groups.sums(curvature[:, None] * x) / information[:, None]
     back *= scale[:, None]
     unknown = np.linalg.qr(unknown * np.where(scale > 0, scale, 1)[:, None])[0]
     return ProviderLogistic(
@@ -156,28 +149,28 @@ def fitted_exactly(score: np.ndarray) -> np.ndarray:
 
 
 def _absorb(
-    columns: np.ndarray, curvature: np.ndarray, starts: np.ndarray
+    columns: np.ndarray, curvature: np.ndarray, groups: Groups
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The intercepts' information, providers' weighted means, and the slopes' information given them."""
-    information = provider_sums(curvature, starts) + RIDGE
-    centres = provider_sums(curvature[:, None] * columns, starts) / information[:, None]
-    within = columns - on_patients(centres, starts)
+    information = groups.sums(curvature) + RIDGE
+    centres = groups.sums(curvature[:, None] * columns) / information[:, None]
+    within = columns - groups.spread(centres)
     return information, centres, (within.T * curvature) @ within + RIDGE * np.eye(columns.shape[1])
 
 
 def _block_newton(
-    columns: np.ndarray, y: np.ndarray, starts: np.ndarray, levels: np.ndarray
+    columns: np.ndarray, y: np.ndarray, groups: Groups, levels: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, bool]:
     """The intercepts' block of the Hessian is diagonal, so each step solves only for the slopes."""
     providers = len(levels)
 
     def score(at: np.ndarray) -> np.ndarray:
-        return on_patients(at[:providers], starts) + columns @ at[providers:]
+        return groups.spread(at[:providers]) + columns @ at[providers:]
 
     def newton(at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         p = expit(score(at))
-        gradient = np.concatenate([provider_sums(y - p, starts), (y - p) @ columns]) - RIDGE * at
-        information, centres, reduced = _absorb(columns, p * (1 - p), starts)
+        gradient = np.concatenate([groups.sums(y - p), (y - p) @ columns]) - RIDGE * at
+        information, centres, reduced = _absorb(columns, p * (1 - p), groups)
         step = np.linalg.solve(reduced, gradient[providers:] - gradient[:providers] @ centres)
         return np.concatenate([gradient[:providers] / information - centres @ step, step]), gradient
 
@@ -186,15 +179,15 @@ def _block_newton(
     return found[:providers], found[providers:], converged
 
 
-def firth_levels(offset: np.ndarray, events: np.ndarray, starts: np.ndarray) -> np.ndarray:
+def firth_levels(offset: np.ndarray, events: np.ndarray, groups: Groups) -> np.ndarray:
     """Bisect the modified score Σ(y − p + h(½ − p)) of Firth (1993), where h is a patient's leverage."""
-    low = -np.maximum.reduceat(offset, starts[:-1]) - 25
-    high = -np.minimum.reduceat(offset, starts[:-1]) + 25
+    least, most = groups.ranges(offset)
+    low, high = -most - 25, -least + 25
     for _ in range(50):
         middle = (low + high) / 2
-        p = expit(on_patients(middle, starts) + offset)
+        p = expit(groups.spread(middle) + offset)
         curvature = p * (1 - p) + 1e-300
-        pull = provider_sums(curvature * (0.5 - p), starts) / provider_sums(curvature, starts)
-        rising = events - provider_sums(p, starts) + pull > 0
+        pull = groups.sums(curvature * (0.5 - p)) / groups.sums(curvature)
+        rising = events - groups.sums(p) + pull > 0
         low, high = np.where(rising, middle, low), np.where(rising, high, middle)
     return middle

@@ -1,7 +1,7 @@
 """Linear and logistic mixed models with correlated provider effects, in time linear in providers.
 
-Rows are sorted by provider, and provider j owns rows starts[j]:starts[j + 1]. The linear predictor is
-(1, x) @ coefficients + (1, slopes) @ effects[provider]; columns given as `slopes` belong in x too.
+The linear predictor is (1, x) @ coefficients + (1, slopes) @ effects[provider]. Columns given as `slopes`
+belong in x too.
 """
 
 from collections.abc import Callable
@@ -12,7 +12,8 @@ import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 from scipy.optimize import minimize
 
-from casemix.methods.numerics.design import Basis, covariance_root, orthonormal, provider_sums
+from casemix.methods.core import Groups, Link
+from casemix.methods.numerics.design import Basis, covariance_root, orthonormal
 from casemix.methods.numerics.laplace import Laplace
 from casemix.methods.numerics.logistic import fit_logistic
 from casemix.methods.numerics.random_effects import Conditional, Sums, by_provider, pack, unpack
@@ -117,8 +118,14 @@ class Mixed:
         return np.sqrt(total / np.sqrt(2 * np.pi))
 
 
+def fit_mixed(
+    link: Link, x: np.ndarray, y: np.ndarray, groups: Groups, slopes: np.ndarray | None = None
+) -> Mixed:
+    return (fit_linear_mixed if link.linear else fit_logistic_mixed)(x, y, groups, slopes)
+
+
 def fit_linear_mixed(
-    x: np.ndarray, y: np.ndarray, starts: np.ndarray, slopes: np.ndarray | None = None, *, reml: bool = True
+    x: np.ndarray, y: np.ndarray, groups: Groups, slopes: np.ndarray | None = None, *, reml: bool = True
 ) -> Mixed:
     fixed, random = _bases(x, slopes)
     columns, z = fixed.columns, random.columns
@@ -129,16 +136,16 @@ def fit_linear_mixed(
         columns.T @ columns,
         rest @ columns,
         float(rest @ rest),
-        by_provider(z, z, starts),
-        by_provider(z, columns, starts),
-        provider_sums(z * rest[:, None], starts),
+        by_provider(z, z, groups),
+        by_provider(z, columns, groups),
+        groups.sums(z * rest[:, None]),
         max(len(y) - reml * columns.shape[1], 1),
         reml,
     )
     # The likelihood can have a second peak at zero, so the search starts from the best of a wide range.
     candidates = [pack(size * np.eye(z.shape[1])) for size in 3.0 ** np.arange(-3, 6)]
     start = min(candidates, key=lambda entries: sums.deviance(entries)[0])
-    scale = np.eye(len(start)) * max(start[0], 0.2) / np.sqrt(len(starts))
+    scale = np.eye(len(start)) * max(start[0], 0.2) / np.sqrt(len(groups) + 1)
     entries, deviance, converged = _minimise(sums.deviance, start, scale)
     if reml and fixed.back.shape[0] == fixed.back.shape[1]:
         deviance -= 2 * np.linalg.slogdet(fixed.back)[1]
@@ -147,15 +154,15 @@ def fit_linear_mixed(
 
 
 def fit_logistic_mixed(
-    x: np.ndarray, y: np.ndarray, starts: np.ndarray, slopes: np.ndarray | None = None
+    x: np.ndarray, y: np.ndarray, groups: Groups, slopes: np.ndarray | None = None
 ) -> Mixed:
     """Maximise Laplace's approximation over coefficients and variances together, as lme4::glmer does."""
     fixed, random = _bases(x, slopes)
-    laplace = Laplace(fixed.columns, random.columns, y, starts)
+    laplace = Laplace(fixed.columns, random.columns, y, groups)
     size = fixed.columns.shape[1]
     entries = pack(np.diag([0.4] + [0.2] * (random.columns.shape[1] - 1)))
     start = np.concatenate([fit_logistic(fixed.columns[:, 1:], y).coefficients, entries])
-    scale = np.eye(len(start)) * 0.5 / np.sqrt(len(starts))
+    scale = np.eye(len(start)) * 0.5 / np.sqrt(len(groups) + 1)
     scale[:size, :size] = covariance_root(2 * laplace.linearised(start).given(unpack(entries)).information)
     found, deviance, converged = _minimise(laplace.deviance, start, scale)
     found[size:] = _snapped(found[size:])

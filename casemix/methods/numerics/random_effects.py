@@ -9,7 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from casemix.methods.numerics.design import covariance_root, provider_sums
+from casemix.methods.core import Groups
+from casemix.methods.numerics.design import covariance_root
 
 
 @dataclass(frozen=True)
@@ -105,9 +106,9 @@ class Sums:
         return axes
 
 
-def by_provider(z: np.ndarray, other: np.ndarray, starts: np.ndarray) -> np.ndarray:
+def by_provider(z: np.ndarray, other: np.ndarray, groups: Groups) -> np.ndarray:
     """(providers, z's columns, other's columns) cross-products."""
-    return np.stack([provider_sums(column[:, None] * other, starts) for column in z.T], axis=1)
+    return np.stack([groups.sums(column[:, None] * other) for column in z.T], axis=1)
 
 
 def pack(factor: np.ndarray) -> np.ndarray:

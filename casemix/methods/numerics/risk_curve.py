@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.special import expit
 
-from casemix.methods.core.cohort import Cohort
+from casemix.methods.core import Cohort
 from casemix.methods.numerics.logistic import fitted_exactly
 from casemix.methods.numerics.target_patients import Population
 

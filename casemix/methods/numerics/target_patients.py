@@ -1,13 +1,11 @@
-"""A target as weighted patients, for the methods that need more than its means."""
+"""Turn a target into weighted patients, for the methods that need more than its means."""
 
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from casemix.methods.core.cohort import Cohort
-from casemix.methods.core.notes import Note
-from casemix.methods.core.targets import Target
+from casemix.methods.core import Cohort, Note, Target
 from casemix.methods.numerics.descent import descend
 
 # Keeps the tilt finite when the means lie on the edge of what patients can give.

@@ -1,22 +1,23 @@
-"""The study file's [estimation] and [features] tables, and the keywords of `standardize`."""
+"""The study file's [estimation] and [bootstrap] tables, whose keys are also arguments of `standardize`."""
 
+from functools import partial
 from math import inf
 from numbers import Real
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import AfterValidator, Field, field_validator, model_validator
 
-from casemix.errors import listing, suggest
-from casemix.methods.core.notes import Note
+from casemix.errors import listing
 from casemix.methods.standardize.estimators import METHODS, READ_BY
-from casemix.settings import Settings
+from casemix.settings import Settings, known_method
 
 AUTO = "auto"
+Method = Annotated[str, AfterValidator(partial(known_method, METHODS))]
 
 
 class Options(Settings):
-    method: str = "layered"
-    compare: tuple[str, ...] = ()
+    method: Method = "layered"
+    compare: tuple[Method, ...] = ()
     tolerance: float = Field(default=0.02, ge=0)
     penalty: float = Field(default=0.001, gt=0)
     max_weight: float | None = Field(default=None, gt=0, le=1)
@@ -30,15 +31,6 @@ class Options(Settings):
     def methods(self) -> tuple[str, ...]:
         """The main method, then those it is compared with."""
         return tuple(dict.fromkeys((self.method, *self.compare)))
-
-    @field_validator("method", "compare")
-    @classmethod
-    def _known(cls, given: str | tuple[str, ...]) -> str | tuple[str, ...]:
-        for name in [given] if isinstance(given, str) else given:
-            if name not in METHODS:
-                hint = suggest(name, METHODS) or f" Choose from {', '.join(METHODS)}."
-                raise ValueError(f"there is no method {name!r}.{hint}")
-        return given
 
     @model_validator(mode="after")
     def _nothing_ignored(self) -> Self:
@@ -60,6 +52,18 @@ class Options(Settings):
             if getattr(self, key) != Options.model_fields[key].default and not {*readers} & {*self.methods}
         ]
 
+    @property
+    def tunes(self) -> bool:
+        return self.tolerance == AUTO and self.method in READ_BY["tolerance"]
+
+    def resolved(self, tuned: float | None = None) -> "Options":
+        """With a number for the tolerance. Until it is `tuned`, an automatic one has its default."""
+        given = {key: value for key, value in self if key in Options.model_fields and value != AUTO}
+        return Options.model_construct(None, **given | ({"tolerance": tuned} if tuned else {}))
+
+    def by(self, method: str) -> Self:
+        return self.model_copy(update={"method": method})
+
 
 class Estimation(Options):
     """Options as a user writes them, where the tolerance may be left to tuning."""
@@ -75,17 +79,7 @@ class Estimation(Options):
             raise ValueError(f'{given!r} is neither a number, 0 or more, nor "{AUTO}".')
         return given
 
-    @property
-    def notes(self) -> list[Note]:
-        return [
-            Note(f"{key} has no effect on {listing(self.methods)}.", warning=True) for key in self.ignored
-        ]
 
-    def tunes(self, method: str) -> bool:
-        return self.tolerance == AUTO and method in READ_BY["tolerance"]
-
-    def of(self, method: str, tuned: float | None = None) -> Options:
-        """One method's options. Until it is `tuned`, an automatic tolerance has its default."""
-        given = {key: value for key, value in self if key in Options.model_fields and value != AUTO}
-        given |= {"method": method} | ({"tolerance": tuned} if tuned else {})
-        return Options.model_construct(None, **given)
+class Bootstrap(Settings):
+    replicates: int = Field(default=500, ge=0)
+    scheme: Literal["outcomes", "patients"] = "outcomes"

@@ -4,24 +4,16 @@ import numpy as np
 import pandas as pd
 
 from casemix.errors import count
-from casemix.methods.core.cohort import Cohort
-from casemix.methods.core.fit import NEGLIGIBLE, RELAXED, Fit, Weights
-from casemix.methods.core.notes import Note
-from casemix.methods.core.outcome import Outcome
-from casemix.methods.core.targets import Target
+from casemix.methods.core import Cohort, Fit, Note, Outcome, Target, Weights
+from casemix.methods.core.fit import NEGLIGIBLE, RELAXED
 
 # A provider is extrapolated once this share of the target is of a kind that it never treated.
 UNSEEN_SHARE = 0.05
 
 
-def provider_means(cohort: Cohort, weights: Weights) -> tuple[np.ndarray, np.ndarray]:
-    """(providers, columns) means on the cohort's scale, before and after weighting."""
-    return cohort.sums(cohort.x) / cohort.sizes[:, None], cohort.sums(weights.values[:, None] * cohort.x)
-
-
 def balance_table(cohort: Cohort, target: Target, weights: Weights) -> pd.DataFrame:
     """A row a provider and column. `before` and `after` are standardised differences from the target."""
-    before, after = provider_means(cohort, weights)
+    before, after = cohort.case_mix, cohort.weighted_case_mix(weights.values)
     providers, columns = before.shape
     coded = cohort.coded
     return pd.DataFrame(
@@ -43,11 +35,9 @@ def estimates_table(
     cohort: Cohort, target: Target, weights: Weights, outcome: Outcome, fit: Fit
 ) -> pd.DataFrame:
     """A row for each provider, including those with no estimate."""
-    before, after = (
-        np.abs(m - target.means).max(axis=1, initial=0.0) for m in provider_means(cohort, weights)
-    )
+    mixes = cohort.case_mix, cohort.weighted_case_mix(weights.values)
+    before, after = (np.abs(mix - target.means).max(axis=1, initial=0.0) for mix in mixes)
     null = cohort.null_cases(target.means)
-    names = np.array(cohort.coded.names, object)
     estimated = np.isfinite(fit.estimate)
     balanced = after <= NEGLIGIBLE + 1e-6
     relaxed = fit.status == RELAXED
@@ -68,7 +58,7 @@ def estimates_table(
         {
             "provider": cohort.providers,
             "n": cohort.sizes,
-            "raw": cohort.sums(outcome.y) / cohort.sizes,
+            "raw": cohort.means(outcome.y),
             "estimate": fit.estimate,
             "se": fit.se,
             "lower": fit.lower,
@@ -80,12 +70,12 @@ def estimates_table(
             "extrapolated": estimated & (relaxed | _lacks_target(cohort, target)),
             "negative_weight": negative,
             "model_adjustment": (fit.estimate - cohort.sums(weights.values * outcome.y)) * fit.modelled,
-            "out_of_range": outcome.binary & (np.abs(fit.estimate - 0.5) > 0.5 + 1e-9),
+            "out_of_range": outcome.family.outside(fit.estimate),
             "unbalanced": estimated & ~balanced & (not fit.modelled),
             "imbalance_before": before,
             "imbalance_after": np.where(np.isnan(cohort.sums(weights.values)), np.nan, after),
             "null_case_columns": null.sum(axis=1),
-            "null_cases": ["; ".join(names[row]) for row in null],
+            "null_cases": ["; ".join(cohort.names_of(row)) for row in null],
             "smallest_tolerance": weights.smallest_tolerance,
             "fallback": weights.fallback,
             **fit.extra,
@@ -95,10 +85,8 @@ def estimates_table(
 
 def _lacks_target(cohort: Cohort, target: Target) -> np.ndarray:
     """(providers,) the target is outside its range: at all in a number, or by UNSEEN_SHARE in a level."""
-    low = np.minimum.reduceat(cohort.x, cohort.starts[:-1], axis=0)
-    high = np.maximum.reduceat(cohort.x, cohort.starts[:-1], axis=0)
     allowed = [1e-9 if c.level is None else (UNSEEN_SHARE - 1e-9) / c.sd for c in cohort.coded.columns]
-    return (np.maximum(low - target.means, target.means - high) > allowed).any(axis=1)
+    return np.any(cohort.out_of_reach(target.means) > np.array(allowed), axis=1)
 
 
 def caveats(estimates: pd.DataFrame) -> list[Note]:

@@ -1,14 +1,12 @@
-"""What balance costs in effective sample size, and the best tolerance. No outcome is seen."""
+"""Choose the tolerance, and trace balance against effective sample size. Neither looks at an outcome."""
 
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
-from casemix.methods.core.cohort import Cohort
+from casemix.methods.core import Cohort, Target
 from casemix.methods.core.fit import SOLVED
-from casemix.methods.core.notes import Note
-from casemix.methods.core.targets import Target
 from casemix.methods.standardize.estimation_options import Options
 from casemix.methods.standardize.estimators import estimator
 
@@ -25,15 +23,11 @@ def tune_tolerance(cohort: Cohort, target: Target, options: Options) -> pd.DataF
     for tolerance in TOLERANCES:
         candidate = options.model_copy(update={"tolerance": tolerance})
         weights = estimator(options.method).weigh(cohort, target, candidate, lambda done: None)
-        w = np.where(np.isnan(weights.values), cohort.spread(1 / cohort.sizes), weights.values)
+        w = np.where(np.isnan(weights.values), cohort.equal_weights, weights.values)
         imbalance = np.sqrt((resampled_squares(cohort, target, w) * weights.balanced).sum(axis=1)).mean()
         rows.append((tolerance, imbalance, (1 / cohort.sums(w**2)).mean(), (weights.status == SOLVED).sum()))
     table = pd.DataFrame(rows, columns=["tolerance", "imbalance", "ess", "solved"])
     return table.assign(chosen=table.index == table["imbalance"].round(10).idxmin())
-
-
-def tuning_note(tolerance: float) -> Note:
-    return Note(f"Tuning chose a tolerance of {tolerance:g}.")
 
 
 def resampled_squares(cohort: Cohort, target: Target, w: np.ndarray) -> np.ndarray:
@@ -42,8 +36,8 @@ def resampled_squares(cohort: Cohort, target: Target, w: np.ndarray) -> np.ndarr
     The paper draws the samples. This is their limit, which needs no seed: a resampled weighted mean is a
     ratio, expanded here to second order in its denominator.
     """
-    means = cohort.sums(w[:, None] * cohort.x)
-    pulls, uneven = w[:, None] * (cohort.x - cohort.spread(means)), w - cohort.spread(1 / cohort.sizes)
+    means = cohort.weighted_case_mix(w)
+    pulls, uneven = w[:, None] * (cohort.x - cohort.spread(means)), w - cohort.equal_weights
     gaps, bias = means - target.means, -cohort.sums(w[:, None] * pulls)
     inflation = 1 - 2 * uneven + 3 * cohort.spread(cohort.sums(uneven**2))
     return (gaps + bias) ** 2 + 5 * bias**2 + cohort.sums(inflation[:, None] * pulls**2)
@@ -55,10 +49,10 @@ def penalty_curve(
     """For `penalized` weights: providers' mean imbalance, the share of it removed, and their mean ESS."""
 
     def distances(w: np.ndarray) -> np.ndarray:
-        gaps = cohort.sums(w[:, None] * cohort.x) - target.means
+        gaps = cohort.weighted_case_mix(w) - target.means
         return np.sqrt((gaps**2).sum(axis=1) / max(1, gaps.shape[1]))
 
-    before, rows = distances(cohort.spread(1 / cohort.sizes)).mean(), []
+    before, rows = distances(cohort.equal_weights).mean(), []
     for penalty in sorted(set(penalties)):
         candidate = options.model_copy(update={"penalty": penalty})
         w = estimator("penalized").weigh(cohort, target, candidate, lambda done: None).values

@@ -6,10 +6,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
+from casemix.methods.core import Family, Mapper, Note, Outcome
 from casemix.methods.core.columns import Coded
-from casemix.methods.core.notes import Note
-from casemix.methods.core.outcome import Outcome
-from casemix.methods.core.parallel import Mapper, in_process
+from casemix.methods.core.parallel import in_process
 from casemix.methods.subgroups.diagnostics import Balance, verdict
 from casemix.methods.subgroups.resampling import bootstrap_columns
 from casemix.methods.subgroups.sample import Sample
@@ -27,7 +26,7 @@ FEW_PATIENTS, FEW_EVENTS = 10, 5
 
 
 @dataclass(frozen=True)
-class Analysis:
+class Findings:
     """`effects` has a row for each subgroup, then one for all patients."""
 
     effects: pd.DataFrame
@@ -44,7 +43,7 @@ def analyse(
     options: Options,
     seed: int = 0,
     mapper: Mapper = in_process,
-) -> Analysis:
+) -> Findings:
     balance, estimable = Balance.of(sample, weighting), weighting.estimable
     found = effects(weighting, outcome.y[weighting.kept])
     imbalance = np.where(estimable, balance.imbalance, np.nan)
@@ -57,7 +56,7 @@ def analyse(
 
     def interval(level: float | np.ndarray, prefix: str = "") -> dict[str, np.ndarray]:
         ends = found.estimate + np.outer([-1, 1], stdtrit(found.df, (1 + level) / 2) * se)
-        lower, upper = ends.clip(-1, 1) if outcome.binary else ends
+        lower, upper = ends.clip(*np.ptp(outcome.family.bounds) * np.array([-1, 1]))
         return {f"{prefix}lower": lower, f"{prefix}upper": upper}
 
     arms = np.array([sample.treated, ~sample.treated], float)
@@ -66,7 +65,7 @@ def analyse(
         *(verdict(sample, coded, weighting, balance, group) for group in range(len(sample.names))),
         strict=True,
     )
-    cautions = np.where(has_interval, _cautions(found, sizes, totals, outcome.binary), withheld)
+    cautions = np.where(has_interval, _cautions(found, sizes, totals, outcome.family), withheld)
     columns = {
         "subgroup": sample.names,
         "n_treated": sizes[0].astype(int),
@@ -91,7 +90,7 @@ def analyse(
     table = pd.DataFrame(columns)
     members = weighting.sample.members[:, compared]
     equality = equality_test(found.estimate[compared], covariance, found.df[compared], members)
-    return Analysis(table, balance.table(sample, coded), equality, tuple(_notes(table)))
+    return Findings(table, balance.table(sample, coded), equality, tuple(_notes(table)))
 
 
 def _withheld(found: Effects, imbalance: np.ndarray, outcome_sd: float) -> np.ndarray:
@@ -104,11 +103,10 @@ def _withheld(found: Effects, imbalance: np.ndarray, outcome_sd: float) -> np.nd
     return np.select(list(tests.values()), [f"It has no interval: {why}." for why in tests], "")
 
 
-def _cautions(found: Effects, sizes: np.ndarray, totals: np.ndarray, binary: bool) -> np.ndarray:
+def _cautions(found: Effects, sizes: np.ndarray, totals: np.ndarray, family: Family) -> np.ndarray:
     tests = {
         "an arm's weight rests on few patients": found.ess.min(axis=0) < FEW_PATIENTS,
-        "the outcome barely varies in an arm": binary
-        & (np.minimum(totals, sizes - totals).min(axis=0) < FEW_EVENTS),
+        "the outcome barely varies in an arm": family.rarer(totals, sizes).min(axis=0) < FEW_EVENTS,
     }
     return np.select(list(tests.values()), [f"Its interval is rough: {why}." for why in tests], "")
 

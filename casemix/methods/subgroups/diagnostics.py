@@ -1,4 +1,4 @@
-"""What the weights achieved, measured from the weights themselves and never taken on the solver's word."""
+"""Measure the balance that the weights achieved, and give each subgroup its status."""
 
 from dataclasses import dataclass
 

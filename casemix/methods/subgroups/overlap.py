@@ -1,4 +1,4 @@
-"""What no weights can mend: patients with no counterpart, and columns in which the arms do not overlap."""
+"""Find patients with no counterpart in the other arm, and columns in which the arms do not overlap."""
 
 import numpy as np
 from scipy.optimize import linprog

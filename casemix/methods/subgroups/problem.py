@@ -1,4 +1,4 @@
-"""One propensity model's patients, groups and columns, and what fitting it gives."""
+"""The inputs to one propensity model, and the result of fitting it."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from casemix.methods.core.parallel import Mapper
-from casemix.methods.standardize.bootstrap import MIN_USABLE, draw
+from casemix.methods.core import Mapper
+from casemix.methods.core.parallel import repeat
+from casemix.methods.numerics.percentiles import percentiles
 from casemix.methods.subgroups.sample import Sample
 from casemix.methods.subgroups.sandwich import shares_of
 from casemix.methods.subgroups.weighting import Weighting, weigh
@@ -39,13 +40,7 @@ def bootstrap_columns(
     mapper: Mapper,
 ) -> dict[str, np.ndarray]:
     """For each `wanted` group, its usable replicates, standard error and percentile interval."""
-    usable, found = np.zeros(len(wanted), int), np.full((3, len(wanted)), np.nan)
-    if wanted.any():
-        scheme = Resample(weighting.sample, y[weighting.kept], weighting.method, weighting.bandwidth)
-        draws = draw(scheme, replicates, seed, mapper)
-        usable = np.isfinite(draws).sum(axis=0) * wanted
-        for group in np.flatnonzero(usable >= max(MIN_USABLE * replicates, 2)):
-            own = draws[np.isfinite(draws[:, group]), group]
-            found[:, group] = own.std(ddof=1), *np.quantile(own, [(1 - confidence) / 2, (1 + confidence) / 2])
-    names = ("replicates", "se", "lower", "upper")
-    return {f"bootstrap_{name}": values for name, values in zip(names, [usable, *found], strict=True)}
+    scheme = Resample(weighting.sample, y[weighting.kept], weighting.method, weighting.bandwidth)
+    draws = repeat(scheme, replicates, seed, mapper) if wanted.any() else np.empty((0, len(wanted)))
+    found = percentiles(np.array(draws), wanted, confidence)
+    return {f"bootstrap_{name}": values for name, values in found.items()}

@@ -1,11 +1,11 @@
 """Settings that the study file's [subgroups] table shares with `subgroup_effects`."""
 
-from typing import Literal
+from functools import partial
+from typing import Annotated, Literal
 
-from pydantic import Field, field_validator
+from pydantic import AfterValidator, Field, field_validator
 
-from casemix.errors import suggest
-from casemix.settings import Settings
+from casemix.settings import Settings, known_method
 
 OVERALL = "(overall)"
 
@@ -19,20 +19,14 @@ METHODS = {
 }
 
 
-def known_method(name: str) -> str:
-    if name not in METHODS:
-        hint = suggest(name, METHODS) or f" Choose from {', '.join(METHODS)}."
-        raise ValueError(f"there is no method {name!r}.{hint}")
-    return name
+Method = Annotated[str, AfterValidator(partial(known_method, METHODS))]
 
 
 class Options(Settings):
     estimand: Literal["ate", "att"] = "ate"
-    method: str = "gsbps"
+    method: Method = "gsbps"
     bootstrap: int = Field(default=0, ge=0)
     confidence: float = Field(default=0.95, ge=0.5, lt=1)
-
-    _known = field_validator("method")(known_method)
 
     @field_validator("estimand", mode="before")
     @classmethod

@@ -1,4 +1,4 @@
-"""Who was treated."""
+"""Code the treatment column as 1 for treated patients and 0 for controls."""
 
 import re
 from collections.abc import Sequence
@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from casemix.errors import InputError, listing, suggest
-from casemix.methods.core.notes import Note
+from casemix.methods.core import Note
 from casemix.methods.core.values import NO, YES, factorize, label, token
 
 

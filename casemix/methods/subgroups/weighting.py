@@ -1,4 +1,4 @@
-"""From a sample to its weights, by any method."""
+"""Solve the weights for a sample by any of the subgroup methods."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -8,12 +8,12 @@ import pandas as pd
 from scipy.special import expit
 
 from casemix.errors import count
-from casemix.methods.core.notes import Note
+from casemix.methods.core import Note
 from casemix.methods.variation import binomial, normal
 from casemix.methods.variation.characteristics import Contrast, Design, require_overlap
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Drivers:
     """`differences` has a row a contrast. Tau is what the characteristics leave, on the model's own scale."""
 

@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 
 from casemix.errors import import_extra
-from casemix.methods.core.notes import Note
+from casemix.methods.core import Note
 from casemix.methods.core.parallel import generator
 from casemix.methods.variation.normal import PRIOR_FREEDOM, PRIOR_SCALE
 
 CHAINS, WARMUP, DRAWS = 4, 500, 1000
+# The bounds of the results that this model can describe.
+RATES = (0.0, 1.0)
 # The limits that Stan's authors advise for four chains.
 MAX_R_HAT, MIN_EFFECTIVE = 1.01, 400
 STREAM = (6,)

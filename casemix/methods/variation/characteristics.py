@@ -9,7 +9,7 @@ from scipy.linalg import null_space
 from scipy.optimize import linprog
 
 from casemix.errors import InputError, count, listing
-from casemix.methods.core.notes import Note
+from casemix.methods.core import Note
 from casemix.methods.core.values import factorize, numbers
 
 # Fewer providers than this beyond the coefficients leave tau to its prior.

@@ -5,8 +5,8 @@ from types import ModuleType
 import numpy as np
 
 from casemix.errors import import_extra
-from casemix.methods.core.cohort import Cohort
-from casemix.methods.core.parallel import Mapper, batches_of, in_process
+from casemix.methods.core import Cohort, Groups, Mapper
+from casemix.methods.core.parallel import batches_of, in_process
 from casemix.methods.numerics.multinomial import fit_multinomial
 
 # Numbers of trees, among which each provider takes the one that balances best.
@@ -21,8 +21,8 @@ def normalised(cohort: Cohort, weights: np.ndarray) -> np.ndarray:
 
 def inverse_propensities(cohort: Cohort) -> tuple[np.ndarray, bool]:
     """One over each patient's probability of their own provider, and whether the model converged."""
-    labels = cohort.spread(np.arange(len(cohort.providers)))
-    model = fit_multinomial(cohort.x, labels, len(cohort.providers), tolerance=1e-3)
+    labels = cohort.labels
+    model = fit_multinomial(cohort.x, labels, len(cohort), tolerance=1e-3)
     return 1 / model.own(cohort.x, labels), model.converged
 
 
@@ -42,13 +42,13 @@ def boosted(cohort: Cohort, ordered: np.ndarray, mapper: Mapper = in_process) ->
     proportional to the inverse propensity, and its cost does not grow with the cohort.
     """
     picks = np.linspace(0, len(ordered) - 1, min(len(ordered), REFERENCE_PATIENTS)).round().astype(int)
-    shared = (cohort.x, cohort.starts, cohort.x[ordered[picks]])
-    return np.concatenate(mapper(_boost_batch, shared, batches_of(len(cohort.providers))))
+    shared = (cohort.x, cohort.groups, cohort.x[ordered[picks]])
+    return np.concatenate(mapper(_boost_batch, shared, batches_of(len(cohort))))
 
 
-def _boost_batch(shared: tuple[np.ndarray, np.ndarray, np.ndarray], batch: range) -> np.ndarray:
-    x, starts, everyone = shared
-    return np.concatenate([_boost(x[starts[j] : starts[j + 1]], everyone) for j in batch])
+def _boost_batch(shared: tuple[np.ndarray, Groups, np.ndarray], batch: range) -> np.ndarray:
+    x, groups, everyone = shared
+    return np.concatenate([_boost(x[groups.slices[j]], everyone) for j in batch])
 
 
 def _boost(own: np.ndarray, everyone: np.ndarray) -> np.ndarray:

@@ -97,7 +97,9 @@ def _given_tau(
     )
 
 
-def shrink(estimate: np.ndarray, se: np.ndarray, spread: Spread, confidence: float) -> pd.DataFrame:
+def shrink(
+    estimate: np.ndarray, se: np.ndarray, spread: Spread, confidence: float, bounds: tuple[float, float]
+) -> pd.DataFrame:
     """Each estimate moved towards the mean by its unreliability.
 
     The error is averaged over tau's posterior. Taking tau as known gives far too little when tau is near 0.
@@ -116,7 +118,7 @@ def shrink(estimate: np.ndarray, se: np.ndarray, spread: Spread, confidence: flo
             "reliability": reliability,
             "shrunken": shrunken,
             "shrunken_se": error,
-            "shrunken_lower": shrunken - reach,
-            "shrunken_upper": shrunken + reach,
+            "shrunken_lower": np.clip(shrunken - reach, *bounds),
+            "shrunken_upper": np.clip(shrunken + reach, *bounds),
         }
     )

@@ -1,14 +1,15 @@
 """The distribution of Q when patients are shuffled among providers and the weights are solved again."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from casemix.errors import count
-from casemix.methods.core.cohort import Cohort
-from casemix.methods.core.notes import Note
-from casemix.methods.core.parallel import Mapper, batches_of, generator, in_process
-from casemix.methods.standardize.bootstrap import MIN_USABLE
+from casemix.methods.core import Cohort, Mapper, Note
+from casemix.methods.core.parallel import in_process, repeat
+from casemix.methods.numerics.percentiles import MIN_USABLE
+from casemix.methods.standardize.analysis import Analysis
 from casemix.methods.variation.refitting import Refit
 from casemix.methods.variation.spread import cochran, weighted_centre
 
@@ -55,16 +56,16 @@ class Permutations:
 
 
 def permute(
-    refit: Refit, se: np.ndarray, shuffles: int, seed: int, mapper: Mapper = in_process
+    analysis: Analysis, se: np.ndarray, shuffles: int, seed: int, mapper: Mapper = in_process
 ) -> tuple[Permutations | None, list[Note]]:
     """`se` has an entry for every provider of the cohort; those where it is NaN take no part in Q."""
     # The solvers agree, and only the compiled one is fast enough.
-    refit = replace(refit, options=refit.options.model_copy(update={"solver": "newton"}))
-    patients, providers = content_order(refit.cohort, refit.outcome.y)
-    places = np.argsort(refit.cohort.spread(np.argsort(providers)), kind="stable")
+    refit = Refit(replace(analysis, settings=analysis.options.model_copy(update={"solver": "newton"})))
+    patients, providers = content_order(analysis.cohort, analysis.outcome.y)
+    places = np.argsort(analysis.cohort.spread(np.argsort(providers)), kind="stable")
     compared = providers[np.isfinite(se[providers])]
-    shared = (refit, patients, places, compared, seed)
-    estimates, errors, effects = np.concatenate(mapper(_batch, shared, batches_of(shuffles)), axis=1)
+    once = partial(_shuffle, refit, patients, places, compared)
+    estimates, errors, effects = np.stack(repeat(once, shuffles, seed, mapper, STREAM), axis=1)
     present = np.isfinite(estimates) & (errors > 0)
     usable = present.sum(axis=1) >= 2
     notes = []
@@ -87,12 +88,10 @@ def content_order(cohort: Cohort, y: np.ndarray) -> tuple[np.ndarray, np.ndarray
     return np.lexsort([keys, y]), providers
 
 
-def _batch(shared: tuple[Refit, np.ndarray, np.ndarray, np.ndarray, int], batch: range) -> np.ndarray:
-    refit, patients, places, compared, seed = shared
-    found, rows = np.empty((3, len(batch), len(compared))), np.empty_like(patients)
-    for k, replicate in enumerate(batch):
-        rng = generator(seed, replicate, STREAM)
-        rows[places] = rng.permutation(patients)
-        estimate, se = refit(rows)
-        found[:, k] = estimate[compared], se[compared], rng.standard_normal(len(compared))
-    return found
+def _shuffle(
+    refit: Refit, patients: np.ndarray, places: np.ndarray, compared: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    rows = np.empty_like(patients)
+    rows[places] = rng.permutation(patients)
+    estimate, se = refit(rows)
+    return np.array([estimate[compared], se[compared], rng.standard_normal(len(compared))])

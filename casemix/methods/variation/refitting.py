@@ -1,15 +1,13 @@
-"""Every provider's estimate and standard error after the patients have been dealt out afresh."""
+"""Every provider's estimate and standard error after the patients have been shuffled among providers."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from casemix.methods.core.cohort import Cohort
-from casemix.methods.core.outcome import Outcome
-from casemix.methods.core.targets import Target
+from casemix.methods.core import Cohort, Target
 from casemix.methods.numerics.design import split_directions
-from casemix.methods.standardize.estimation_options import Options
+from casemix.methods.standardize.analysis import Analysis
 from casemix.methods.standardize.estimators import estimator
 from casemix.methods.standardize.estimators.linear import weighted_regression
 from casemix.methods.standardize.intervals import MIN_FREEDOM
@@ -18,32 +16,24 @@ from casemix.methods.variation.shuffle_kernels import deal, moments
 
 @dataclass(frozen=True)
 class Refit:
-    cohort: Cohort
-    target: Target
-    outcome: Outcome
-    options: Options
+    analysis: Analysis
 
     def __call__(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Patient rows[i] takes place i. Null cases are found again, as they would be for such data."""
-        old = self.cohort
+        old = self.analysis.cohort
         x, fixed = np.empty(old.x.shape), np.empty(old.fixed.shape)
         deal(old.x, rows, old.starts, x, fixed)
         cohort = replace(old, positions=old.positions[rows], coded=replace(old.coded, x=x), fixed=fixed)
-        target = (
-            self.target if self.target.rows is None else replace(self.target, rows=self.target.rows[rows])
-        )
-        outcome, method = self.outcome.take(rows), estimator(self.options.method)
-        weights = method.weigh(cohort, target, self.options, lambda done: None)
-        if method.fit is weighted_regression and (
-            found := _from_moments(cohort, target, weights.values, outcome.y, self._rank)
+        new = self.analysis.on_rows(cohort, rows)
+        if estimator(new.options.method).fit is weighted_regression and (
+            found := _from_moments(cohort, new.target, new.weights.values, new.outcome.y, self._rank)
         ):
             return found
-        fit = method.fit(cohort, target, weights, outcome, self.options)
-        return fit.estimate, fit.se
+        return new.fit.estimate, new.fit.se
 
     @cached_property
     def _rank(self) -> int:
-        x = self.cohort.x
+        x = self.analysis.cohort.x
         return split_directions(x.T @ x, len(x))[0].shape[1]
 
 
@@ -54,7 +44,7 @@ def _from_moments(
     k, own = cohort.x.shape[1], cohort.sums(w * w)
     if np.isnan(own).any():
         return None
-    means, leaning = np.zeros((2, len(cohort.providers), k + 1))
+    means, leaning = np.zeros((2, len(cohort), k + 1))
     grams = np.zeros((4, k + 1, k + 1))
     moments(cohort.x, y, w, cohort.starts, means, leaning, grams)
     by_weight, by_square, by_influence, by_both = grams

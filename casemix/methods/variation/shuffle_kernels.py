@@ -1,4 +1,4 @@
-"""The passes over all patients that each shuffle repeats."""
+"""Compiled loops over all patients, which the permutation test runs for each shuffle."""
 
 import numpy as np
 

@@ -9,8 +9,7 @@ from scipy.optimize import brentq
 from scipy.special import chdtrc, chdtri
 
 from casemix.errors import InputError, count
-from casemix.methods.core.cohort import Cohort
-from casemix.methods.core.notes import Note
+from casemix.methods.core import Cohort, Note
 
 
 class Reference(Protocol):
@@ -110,8 +109,8 @@ def measure_spread(
 
 def raw_tau(cohort: Cohort, y: np.ndarray, compared: np.ndarray) -> float:
     """Tau with no adjustment for case mix, as in the paper's Table 4."""
-    means, sizes = cohort.sums(y) / cohort.sizes, cohort.sizes[compared]
-    squares = cohort.sums((y - cohort.spread(means)) ** 2)[compared].sum()
+    means, sizes = cohort.means(y), cohort.sizes[compared]
+    squares = cohort.sums(cohort.centred(y) ** 2)[compared].sum()
     if not squares > 0:
         return np.nan
     return measure_spread(means[compared], np.sqrt(squares / (sizes - 1).sum() / sizes), 0.95).tau

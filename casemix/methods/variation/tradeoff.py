@@ -5,22 +5,16 @@ from typing import Self
 
 import numpy as np
 
-from casemix.methods.core.cohort import Cohort
-from casemix.methods.core.fit import Fit, Weights
-from casemix.methods.core.notes import Note
-from casemix.methods.core.outcome import Outcome
-from casemix.methods.core.targets import Target
+from casemix.methods.core import Cohort, Note
 from casemix.methods.numerics.design import split_directions
+from casemix.methods.standardize.analysis import Analysis
 from casemix.methods.standardize.estimation_options import Options
-from casemix.methods.standardize.estimators import estimator
 from casemix.methods.standardize.estimators.linear import unweighted_slopes
 
 
-def at_penalty(cohort: Cohort, target: Target, outcome: Outcome, penalty: float) -> tuple[Weights, Fit]:
+def at_penalty(analysis: Analysis, penalty: float) -> Analysis:
     """The paper's own estimator, whatever the study's method."""
-    method, options = estimator("penalized"), Options(method="penalized", penalty=penalty)
-    weights = method.weigh(cohort, target, options, lambda done: None)
-    return weights, method.fit(cohort, target, weights, outcome, options)
+    return analysis.varied(settings=Options(method="penalized", penalty=penalty))
 
 
 @dataclass(frozen=True)
@@ -40,7 +34,7 @@ class Yardstick:
 
     @classmethod
     def of(cls, cohort: Cohort, y: np.ndarray) -> Self:
-        before = cohort.sums(cohort.x) / cohort.sizes[:, None]
+        before = cohort.case_mix
         whitening, _ = split_directions(np.atleast_2d(np.cov(before.T)), 1)
         by_patient, _ = split_directions(cohort.x.T @ cohort.x / len(y), 1)
         notes: tuple[Note, ...] = ()
@@ -56,7 +50,7 @@ class Yardstick:
         cohort = self.cohort
         ess = 1 / cohort.sums(weights**2)
         has = np.isfinite(ess)
-        both = np.array([self.before[has], cohort.sums(weights[:, None] * cohort.x)[has]])
+        both = np.array([self.before[has], cohort.weighted_case_mix(weights)[has]])
         distance = np.linalg.norm(both @ self.whitening, axis=2).mean(axis=1)
         bias = np.abs(both @ self.slopes).mean(axis=1)
         return {

@@ -82,4 +82,6 @@ def _chart(standings: Standings, mix: CaseMix) -> Chart:
         "after weighting."
     )
     data = {"summary": summary, "each": each, "names": names, "line": pd.DataFrame({"gap": [NEGLIGIBLE]})}
-    return Chart("Balance before and after weighting", reading, spec.properties(height=24 * len(keys)), data)
+    return Chart(
+        "Balance before and after weighting", reading, spec.properties(height=24 * len(keys)), data, "balance"
+    )

@@ -79,7 +79,7 @@ def _blocks(results: Results, measure: Measure, table: pd.DataFrame) -> Iterator
     notes = results.table("notes", stage="decomposition", outcome=measure.name)
     yield from (Text(text, "warning") for text in notes["text"][notes["warning"]])
     yield Answers(list(_answers(measure, table, group)))
-    yield _chart(table, results.study.estimation.confidence)
+    yield shares_chart(table, results.study.estimation.confidence)
     yield Text(
         "One patient's result is mostly chance, so a small share can still matter across many patients. "
         "Risks that were not measured count as the provider's or the group's wherever they differ.",
@@ -136,7 +136,7 @@ def _unclear(row: pd.Series) -> bool:
     return bool(row["share"] <= 0 or row.get("mostly_noise", False))
 
 
-def _chart(table: pd.DataFrame, confidence: float) -> Chart:
+def shares_chart(table: pd.DataFrame, confidence: float) -> Chart:
     shown = table.drop("residual").filter(["share", "share_lower", "share_upper"])
     shown = shown.assign(part=[PARTS[name][0] for name in shown.index]).reset_index(drop=True)
     part = alt.Y("part:N", sort=list(shown["part"]), title=None)

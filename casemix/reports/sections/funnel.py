@@ -44,7 +44,7 @@ def _blocks(results: Results, measure: Measure, table: pd.DataFrame) -> Iterator
         "there are, so they may point to others than the flags above do.",
         "aside",
     )
-    middle = "1" if measure.binary else "0"
+    middle = "1" if measure.family.counts_events else "0"
     reading = (
         f"Each mark is a provider. At the level line, {middle}, its result was just as expected. The dashed "
         "curves are the 95% limits and the solid ones 99.8%; they narrow because chance matters less with "
@@ -54,7 +54,7 @@ def _blocks(results: Results, measure: Measure, table: pd.DataFrame) -> Iterator
         reading += f" {REVERSED}"
     if measure.better:
         reading += f" {'Lower' if (measure.better == 'lower') != spread['reversed'] else 'Higher'} is better."
-    yield Chart("Limits for chance alone", reading, *_plot(measure, table, limits, adjusted=False))
+    yield Chart("Limits for chance alone", reading, *_plot(measure, table, limits, False), name="funnel")
     scatter = f"(overdispersion factor {formatted(spread['phi'], 'number')}, where 1 is chance alone)"
     if spread["phi"] > 1:
         yield Text(
@@ -83,14 +83,14 @@ def _plot(
     measure: Measure, table: pd.DataFrame, limits: pd.DataFrame, adjusted: bool
 ) -> tuple[alt.LayerChart, dict[str, pd.DataFrame]]:
     """Both charts have the same axes, so that only the limits seem to move."""
-    middle, volumes = float(measure.binary), limits["volume"]
+    middle, volumes = float(measure.family.counts_events), limits["volume"]
     # The limits of the smallest providers could dwarf every result, so the axis follows typical ones.
     typical = limits[volumes >= table["volume"].quantile(0.25)]
     ends = np.concatenate([table["value"], typical["lower"], typical["upper"], [middle]])
     margin = 0.05 * np.ptp(ends)
     titles = (
         ("Number expected", "Observed over expected")
-        if measure.binary
+        if measure.family.counts_events
         else ("Patients", "Observed less expected, on average")
     )
     x = alt.X("volume:Q", title=titles[0]).axis(format=",~r", tickCount=6)
@@ -133,9 +133,9 @@ def _plot(
 
 def _table(measure: Measure, table: pd.DataFrame) -> Table:
     table = table.sort_values("z", key=abs, ascending=False, kind="stable")
-    if not measure.binary:
+    if not measure.family.counts_events:
         table = table.assign(**{name: table[name] / table["volume"] for name in ("observed", "expected")})
-    observed: Kind = "count" if measure.binary else "number"
+    observed: Kind = "count" if measure.family.counts_events else "number"
     return Table(
         "Providers outside the limits",
         table.assign(plain=table["outside"].map(PLACES), wider=table["outside_adjusted"].map(PLACES)),
@@ -143,7 +143,7 @@ def _table(measure: Measure, table: pd.DataFrame) -> Table:
             Field("provider", "Provider", "provider"),
             Field("observed", "Observed", observed),
             Field("expected", "Expected", "number"),
-            Field("value", "Ratio" if measure.binary else "Difference", "number"),
+            Field("value", "Ratio" if measure.family.counts_events else "Difference", "number"),
             Field("plain", "For chance alone"),
             Field("wider", "Allowing for extra scatter"),
         ],

@@ -113,4 +113,4 @@ def _caterpillar(standings: Standings, table: pd.DataFrame) -> list[Block]:
     reading += " Neighbours cannot be told apart, so the order is not a ranking."
     frames = {"providers": data, "average": pd.DataFrame({"average": [standings.average]}, dtype=float)}
     spec = alt.layer(*layers).resolve_scale(color="independent", shape="independent").properties(height=380)
-    return [Chart(f"{measure.label}, on the same patients", reading, spec, frames)]
+    return [Chart(f"{measure.label}, on the same patients", reading, spec, frames, "providers")]

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import altair as alt
 import pandas as pd
 
-from casemix.cli.running import periods
 from casemix.errors import count
+from casemix.methods.monitoring import drift
 from casemix.reports import charts
 from casemix.reports.blocks import Block, Chart, Field, Section, Table, Text
 from casemix.reports.results import Measure, Results
@@ -43,7 +43,7 @@ def _trend(results: Results, measure: Measure) -> Iterator[Block]:
         "aside",
     )
     yield _lines(measure, table.dropna(subset="estimate"))
-    change = "Change, in points" if measure.binary else "Change"
+    change = "Change" + measure.with_unit(", in {}")
     yield Table(
         "Each provider, year by year",
         table.sort_values("provider", kind="stable"),
@@ -52,9 +52,7 @@ def _trend(results: Results, measure: Measure) -> Iterator[Block]:
             Field("period", "Year"),
             Field("n", "Patients", "count"),
             Field("estimate", "Result (interval)", measure.kind, ("lower", "upper")),
-            Field(
-                "change", change, "points" if measure.binary else "number", ("change_lower", "change_upper")
-            ),
+            Field("change", change, measure.gap_kind, ("change_lower", "change_upper")),
         ],
         folded=True,
     )
@@ -91,7 +89,7 @@ def _drift(results: Results, measure: Measure) -> Iterator[Block]:
     if not results.has("drift") or (table := results.table("drift", outcome=measure.name)).empty:
         return
     earlier, moved = table["earlier_period"].iloc[0], table["drifted"]
-    names = {periods.COUNT: "Number of ", periods.EXCLUDED: "Share left out: "}
+    names = {drift.COUNT: "Number of ", drift.EXCLUDED: "Share left out: "}
     what = table["kind"].map(names).fillna("") + table["column"] + (": " + table["level"]).fillna("")
     yield Table(
         f"The patients, against those of {earlier}",

@@ -1,7 +1,7 @@
 """How often 95% intervals cover each provider's true standardised result."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,12 +9,13 @@ import pandas as pd
 from scipy.optimize import brentq
 from scipy.special import expit
 
-from casemix.methods.core import targets
-from casemix.methods.core.cohort import Cohort, assemble
-from casemix.methods.core.outcome import Outcome
-from casemix.methods.standardize.bootstrap import Resample, draw, summarize
-from casemix.methods.standardize.estimation_options import Options
-from casemix.methods.standardize.estimators import METHODS, estimator
+from casemix.methods.core import Cohort, Outcome, targets
+from casemix.methods.core.cohort import assemble
+from casemix.methods.core.families.binary import BINARY
+from casemix.methods.core.families.continuous import CONTINUOUS
+from casemix.methods.standardize.analysis import Analysis
+from casemix.methods.standardize.estimation_options import Bootstrap, Options
+from casemix.methods.standardize.estimators import METHODS
 from casemix.synthetic.designs.plan import Plan
 from casemix.synthetic.providers import population
 
@@ -50,13 +51,17 @@ class World:
             shift = brentq(lambda at: expit(at + score).mean() - EVENT_RATES[kind], -20, 20)
             scores = {name: shift + self.quality[:, None] + risk for name, risk in risks.items()}
             events = rng.random(len(score)) < expit(shift + score)
-            return Outcome(events.astype(float), True), {k: expit(v).mean(axis=1) for k, v in scores.items()}
+            return Outcome(events.astype(float), BINARY), {
+                k: expit(v).mean(axis=1) for k, v in scores.items()
+            }
         if kind == "skewed":
             truth = {name: np.exp(self.quality / 2) * np.exp(risk / 2).mean() for name, risk in risks.items()}
-            return Outcome(np.exp(score / 2 + noise - 1 / 2), False), truth
+            return Outcome(np.exp(score / 2 + noise - 1 / 2), CONTINUOUS), truth
         if kind == "uneven":
             noise *= self.cohort.spread(rng.lognormal(0, 0.4, len(self.quality)))
-        return Outcome(score + noise, False), {k: self.quality + risk.mean() for k, risk in risks.items()}
+        return Outcome(score + noise, CONTINUOUS), {
+            k: self.quality + risk.mean() for k, risk in risks.items()
+        }
 
 
 def simulate(plan: Plan) -> Iterator[tuple[str, pd.DataFrame]]:
@@ -79,7 +84,7 @@ def _world(rng: np.random.Generator) -> World:
     cohort = assemble(made.data, made.data["provider"], made.numeric, made.categorical)
     order = np.arange(cohort.x.shape[1])
     risk = cohort.x @ ((-1.0) ** order / (1 + order / 2))
-    return World(cohort, 0.9 * risk / risk.std(), rng.normal(0, 0.3, len(cohort.providers)))
+    return World(cohort, 0.9 * risk / risk.std(), rng.normal(0, 0.3, len(cohort)))
 
 
 def _intervals(chosen: dict[str, Any], rng: np.random.Generator) -> pd.DataFrame:
@@ -88,11 +93,10 @@ def _intervals(chosen: dict[str, Any], rng: np.random.Generator) -> pd.DataFrame
     observed = {kind: world.observe(kind, rng) for kind in OUTCOMES}
     for target in map(world.target, chosen["target"]):
         for method in chosen["method"]:
-            options, module = Options(method=method), estimator(method)
-            weights = module.weigh(world.cohort, target, options, lambda done: None)
+            first = Analysis(world.cohort, observed["continuous"][0], target, Options(method=method))
             for kind in chosen["outcome"]:
                 outcome, truth = observed[kind]
-                fit = module.fit(world.cohort, target, weights, outcome, options)
+                fit = replace(first, outcome=outcome).given(weights=first.weights).fit
                 judged = _judged(world, fit.estimate, fit.lower, fit.upper, truth[target.name])
                 rows.append(judged.assign(outcome=kind, target=target.name, method=method))
     return pd.concat(rows)
@@ -101,16 +105,13 @@ def _intervals(chosen: dict[str, Any], rng: np.random.Generator) -> pd.DataFrame
 def _bootstrapped(chosen: dict[str, Any], rng: np.random.Generator) -> pd.DataFrame:
     world, rows = _world(rng), []
     observed, seed = {kind: world.observe(kind, rng) for kind in OUTCOMES}, int(rng.integers(2**32))
-    target, options, module = world.target("system"), Options(), estimator("layered")
-    weights = module.weigh(world.cohort, target, options, lambda done: None)
     for scheme in chosen["scheme"]:
         for kind in chosen["outcome"]:
             outcome, truth = observed[kind]
-            fit = module.fit(world.cohort, target, weights, outcome, options)
-            sampler = fit.redraw if scheme == "outcomes" else Resample(world.cohort, target, outcome, options)
-            found, _ = summarize(draw(sampler, DRAWS, seed), fit, outcome.binary, options.confidence)
-            lower, upper = found["lower"].to_numpy(), found["upper"].to_numpy()
-            judged = _judged(world, fit.estimate, lower, upper, truth["system"])
+            analysis = Analysis(world.cohort, outcome, world.target("system"), seed=seed)
+            found = analysis.bootstrap(Bootstrap(replicates=DRAWS, scheme=scheme)).intervals
+            lower, upper = found[["lower", "upper"]].to_numpy().T
+            judged = _judged(world, analysis.fit.estimate, lower, upper, truth["system"])
             rows.append(judged.assign(outcome=kind, scheme=scheme))
     return pd.concat(rows)
 

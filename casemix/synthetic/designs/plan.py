@@ -3,12 +3,14 @@
 import itertools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from casemix.errors import InputError, listing, suggest
-from casemix.methods.core.parallel import Mapper, batches_of, generator, in_process, one_thread
+from casemix.methods.core import Mapper
+from casemix.methods.core.parallel import in_process, one_thread, repeat
 from casemix.progress import Progress
 
 
@@ -44,12 +46,7 @@ class Plan:
 
     def repeat(self, once: Callable[[Any, np.random.Generator], Any], cell: Any, usual: int) -> list[Any]:
         """`once(cell, rng)` for each replicate. It is a module-level function, as it may run elsewhere."""
-        batches = self.mapper(_batch, (once, cell, self.seed), batches_of(self.replicates or usual))
+        with one_thread():
+            found = repeat(partial(once, cell), self.replicates or usual, self.seed, self.mapper)
         self.progress.advance()
-        return [result for batch in batches for result in batch]
-
-
-def _batch(shared: tuple[Callable[[Any, np.random.Generator], Any], Any, int], batch: range) -> list[Any]:
-    once, cell, seed = shared
-    with one_thread():
-        return [once(cell, generator(seed, replicate)) for replicate in batch]
+        return found

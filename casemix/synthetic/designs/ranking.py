@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr
+from scipy.stats import false_discovery_control
 
 from casemix.api.standardize import standardize
 from casemix.api.standardize_result import Standardization
-from casemix.methods.compare.flags import q_values
 from casemix.synthetic.designs.plan import Plan
 from casemix.synthetic.providers import population
 
@@ -84,4 +84,4 @@ def _different(result: Standardization, truth: pd.Series) -> dict[str, float]:
 def _flagged_by_z(result: Standardization) -> np.ndarray:
     """For comparison: the same false-discovery control, on each difference over its standard error."""
     z = (result.ranks["difference"] / result.estimates["se"]).dropna().to_numpy()
-    return q_values(2 * ndtr(-np.abs(z))) <= 0.05
+    return false_discovery_control(2 * ndtr(-np.abs(z))) <= 0.05

@@ -1,4 +1,4 @@
-"""What went into a run."""
+"""Describe a run in words: its inputs, software and stages."""
 
 import re
 

@@ -1,4 +1,4 @@
-"""A rerun beside its original, table by table."""
+"""Compare a rerun with its original, table by table."""
 
 import numpy as np
 import pandas as pd

@@ -10,8 +10,7 @@ def decompose(context: Context) -> None:
     study = context.study
     options, covariates = study.decomposition, study.covariates
     assert options is not None
-    context.progress.expect(len(study.outcomes))
-    for outcome in study.outcomes:
+    for outcome in context.each(study.outcomes):
         patients = analysed(context, outcome)
         try:
             prepared = prepare(
@@ -27,7 +26,6 @@ def decompose(context: Context) -> None:
         table, _, notes = analyse(prepared, options, study.seed, study.estimation.confidence, context.mapper)
         context.database.append("decomposition", table, {"outcome": outcome, "model": options.model})
         context.note(notes, outcome)
-        context.progress.advance()
 
 
 STAGES = (

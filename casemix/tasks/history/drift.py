@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from casemix.cli.running import periods
 from casemix.errors import listing
-from casemix.methods.core.notes import Note
+from casemix.methods.core import Note
+from casemix.methods.monitoring import drift
 from casemix.tasks.context import Context, Stage
 from casemix.tasks.intake.eligibility import OTHER_PERIOD
 from casemix.tasks.stored_patients import analysed
@@ -16,16 +16,13 @@ def check_drift(context: Context) -> None:
         patients, flow = analysed(context, outcome), database.read("cohort_flow", outcome=outcome)
         # That share changes whenever a year is added to the file.
         flow.loc[flow["step"] == OTHER_PERIOD, "excluded"] = 0
-        now = periods.profile(
+        now = drift.profile(
             patients.values, covariates.numeric, covariates.categorical, patients.outcome.y, flow
         )
         database.append("profile", now, {"outcome": outcome})
-        earlier = (
-            database.read("earlier_profile", outcome=outcome) if database.has("earlier_profile") else now[:0]
-        )
-        if earlier.empty:
+        if (earlier := database.read_if_any("earlier_profile", outcome=outcome)).empty:
             continue
-        found, period = periods.drift(earlier[list(now)], now), earlier["period"].iloc[0]
+        found, period = drift.drift(earlier[list(now)], now), earlier["period"].iloc[0]
         database.append("drift", found, {"outcome": outcome, "earlier_period": period})
         if moved := list(dict.fromkeys(map(_name, found[found["drifted"]].to_dict("records")))):
             text = (
@@ -38,10 +35,10 @@ def check_drift(context: Context) -> None:
 def _name(row: dict[str, Any]) -> str:
     """Without levels or values, from which a small count could be worked out."""
     return {
-        periods.COUNT: f"the number of {row['column']}",
-        periods.EXCLUDED: f"the share excluded ({row['column']})",
-        periods.OUTCOME: "the outcome itself",
-        periods.COVARIATE: row["column"],
+        drift.COUNT: f"the number of {row['column']}",
+        drift.EXCLUDED: f"the share excluded ({row['column']})",
+        drift.OUTCOME: "the outcome itself",
+        drift.COVARIATE: row["column"],
     }[row["kind"]]
 
 

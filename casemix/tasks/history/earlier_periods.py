@@ -3,7 +3,7 @@
 import pandas as pd
 
 from casemix.errors import listing
-from casemix.methods.core.notes import Note
+from casemix.methods.core import Note
 from casemix.store.sealing import verify
 from casemix.tasks.context import Context, Stage
 from casemix.tasks.history.comparable_runs import Earlier, definition, earlier_runs, series
@@ -46,7 +46,7 @@ def _is_sound(context: Context, earlier: Earlier) -> bool:
 
 def _stored(earlier: Earlier, table: str, **equal: str) -> pd.DataFrame:
     with earlier.run.open() as database:
-        return database.read(table, **equal) if database.has(table) else pd.DataFrame()
+        return database.read_if_any(table, **equal)
 
 
 def _copy_trend(context: Context, outcome: str, runs: list[Earlier]) -> None:

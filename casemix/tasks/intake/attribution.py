@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 
 from casemix.errors import InputError, count
+from casemix.methods.core import Note
 from casemix.methods.core.matching import matches
-from casemix.methods.core.notes import Note
 from casemix.readers.request import VALUE
 from casemix.store.database import quoted, sql_file
-from casemix.study.intake import RULES
+from casemix.study.attribution import RULES
 from casemix.study.sources import Claims
 from casemix.tasks.context import Context
 from casemix.tasks.intake.eligibility import link

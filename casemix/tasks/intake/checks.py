@@ -7,10 +7,11 @@ import pandas as pd
 
 from casemix.errors import listing, suggest
 from casemix.methods.core.columns import MAX_LEVELS
+from casemix.methods.core.outcome import meant_as_yes_no
 from casemix.methods.core.values import NO, YES, token, tokens
 from casemix.readers.numbers import NUMBER
 from casemix.study import Study
-from casemix.study.intake import Outcome
+from casemix.study.outcomes import Outcome
 from casemix.tasks.intake.expectations import Check
 from casemix.tasks.intake.identifiers import identifier_checks
 from casemix.tasks.intake.inputs import Column, Input
@@ -146,13 +147,11 @@ def _outcome(name: str, outcome: Outcome, column: Column, study: Study) -> Itera
     remedy = (
         f"In [outcomes.{name}], name the event with event = ..., and list other codes in missing = [...]."
     )
-    binary_share = counts[counts.index.isin(YES | NO)].sum() / max(counts.sum(), 1)
     if outcome.event is not None:
         others = [value for value in counts.index if value != token(outcome.event)]
         rule = f"is the event, {outcome.event}, or one other value"
         yield _one_of(values, {token(outcome.event), *others[:1]}, rule, remedy)
-    elif outcome.type == "binary" or (outcome.type is None and binary_share > 0.5 and len(counts) <= 4):
-        # 0, 1 and a few 9s are far more often a missing code than a measurement.
+    elif meant_as_yes_no(counts, outcome.type):
         remedy += ' If it is a count or a score, set type = "continuous".'
         yield _one_of(values, set(YES | NO), "is 0/1, yes/no or true/false", remedy)
     else:

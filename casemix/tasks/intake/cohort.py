@@ -5,15 +5,15 @@ import pandas as pd
 
 from casemix.errors import InputError, count, listing
 from casemix.methods.clustering.clusters import find_clusters
-from casemix.methods.core.cohort import NO_OUTCOME, NO_PROVIDER, SMALL_PROVIDER, exclusion_reasons
-from casemix.methods.core.notes import Note
+from casemix.methods.core import Note
+from casemix.methods.core.cohort import LAST_STEPS, NO_OUTCOME, cohort_flow, exclusion_reasons
 from casemix.methods.core.outcome import require_variation
 from casemix.methods.core.values import natural
 from casemix.tasks.context import Context, Stage
 from casemix.tasks.intake import attribution, eligibility
 from casemix.tasks.stored_patients import OUTCOME, user_columns
 
-STEPS = (*eligibility.REASONS, *attribution.REASONS, NO_PROVIDER, NO_OUTCOME, SMALL_PROVIDER)
+STEPS = (*eligibility.REASONS, *attribution.REASONS, *LAST_STEPS)
 CLUSTERED = "providers clustered"
 
 
@@ -33,7 +33,7 @@ def select(context: Context) -> None:
             reasons[linked] = np.where(np.isnan(y[linked]), NO_OUTCOME, "")
         kept = reasons == ""
         require_variation(y[kept], name)
-        cohort, flow = keys[kept], _flow(keys["provider"], reasons)
+        cohort, flow = keys[kept], cohort_flow(keys["provider"], reasons, STEPS)
         if study.characteristics:
             sizes = cohort["provider"].value_counts()
             sizes = sizes[sorted(sizes.index, key=natural)]
@@ -41,20 +41,11 @@ def select(context: Context) -> None:
             if small.action == "cluster":
                 labels = _cluster(context, name, described, sizes)
                 cohort = cohort.assign(provider=cohort["provider"].map(labels))
-                flow += [(CLUSTERED, 0, len(cohort), labels.nunique())] if labels.duplicated().any() else []
+                if labels.duplicated().any():
+                    flow.loc[len(flow)] = [CLUSTERED, 0, len(cohort), labels.nunique()]
         database.append("cohort", cohort, {"outcome": name})
         database.append("exclusions", keys.assign(reason=reasons)[~kept], {"outcome": name})
-        columns = ["step", "excluded", "patients", "providers"]
-        database.append("cohort_flow", pd.DataFrame(flow, columns=columns), {"outcome": name})
-
-
-def _flow(providers: pd.Series, reasons: np.ndarray) -> list[tuple[str, int, int, int]]:
-    flow, remaining = [("read", 0, len(providers), providers.nunique())], np.ones(len(providers), bool)
-    steps = pd.Index(STEPS).get_indexer(reasons)
-    for k in np.unique(steps[steps >= 0]):
-        remaining &= steps != k
-        flow.append((STEPS[k], (steps == k).sum(), remaining.sum(), providers[remaining].nunique()))
-    return flow
+        database.append("cohort_flow", flow, {"outcome": name})
 
 
 def _described(context: Context, outcome: str, providers: pd.Index) -> pd.DataFrame:
@@ -75,18 +66,14 @@ def _described(context: Context, outcome: str, providers: pd.Index) -> pd.DataFr
 
 def _cluster(context: Context, outcome: str, described: pd.DataFrame, sizes: pd.Series) -> pd.Series:
     small, listed = context.study.small_providers, context.study.providers
+    everyone = context.database.connection.sql("SELECT DISTINCT provider FROM patients").df()
     labels, notes = find_clusters(
         described,
         sizes.to_numpy(),
         numeric=listed.numeric if listed else (),
         categorical=listed.categorical if listed else (),
-        near_exact=small.near_exact,
-        calipers=small.calipers,
-        min_patients=small.min_patients,
-        scope=small.scope,
-        taken=context.database.connection.sql("SELECT DISTINCT provider FROM patients")
-        .df()["provider"]
-        .dropna(),
+        taken=everyone["provider"].dropna(),
+        **small.model_dump(exclude={"action"}),
     )
     if labels.nunique() == 1 and len(labels) > 1:
         raise InputError(

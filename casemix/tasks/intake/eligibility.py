@@ -7,8 +7,8 @@ import pandas as pd
 
 from casemix.conditions import Condition, describe
 from casemix.errors import InputError
+from casemix.methods.core import Note
 from casemix.methods.core.matching import matches
-from casemix.methods.core.notes import Note
 from casemix.store.database import sql_file
 from casemix.tasks.context import Context
 from casemix.tasks.intake.inputs import Column, Input, locate, registered, stored_input

@@ -1,4 +1,4 @@
-"""A stored input, with its text understood, and the way back from any cell to its file and row."""
+"""An input file as typed columns, with the file and row of every cell for error messages."""
 
 import json
 from collections.abc import Collection, Iterator
@@ -12,7 +12,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from casemix.methods.core.notes import Note
+from casemix.methods.core import Note
 from casemix.readers.cells import TEXT, Cells, clean
 from casemix.readers.request import VALUE, find_columns
 from casemix.store.database import Database, quoted

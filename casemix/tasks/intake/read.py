@@ -8,7 +8,7 @@ from pathlib import Path
 import pandas as pd
 
 from casemix.errors import InputError, count
-from casemix.methods.core.notes import Note
+from casemix.methods.core import Note
 from casemix.readers.files import expand, read_file
 from casemix.readers.request import VALUE, Reading, Request
 from casemix.store.database import quoted

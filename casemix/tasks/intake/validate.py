@@ -1,7 +1,7 @@
 """Check every input against the study, and report all that is wrong at once."""
 
 from casemix.errors import InputError
-from casemix.methods.core.notes import Note
+from casemix.methods.core import Note
 from casemix.tasks.context import Context, Stage
 from casemix.tasks.intake.checks import checks
 from casemix.tasks.intake.expectations import evaluate, explain

@@ -1,77 +1,81 @@
-"""Each combination of outcome, target and method, rebuilt from the run's tables."""
+"""An `Analysis` for every outcome, target and method of a study, with the steps that the run has stored."""
 
+import copy
 import itertools
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from casemix.errors import InputError
-from casemix.methods.core import targets
+from casemix.methods.core import Cohort, Note, Weights, targets
 from casemix.methods.core.carried_targets import of_earlier
-from casemix.methods.core.cohort import Cohort, assemble
-from casemix.methods.core.fit import Fit, Weights
+from casemix.methods.core.cohort import assemble
 from casemix.methods.core.matching import matches
-from casemix.methods.core.notes import Note
-from casemix.methods.core.outcome import Outcome
-from casemix.methods.standardize.estimation_options import Options
-from casemix.methods.standardize.estimators import estimator
+from casemix.methods.standardize.analysis import Analysis
 from casemix.tasks.context import Context
 from casemix.tasks.stored_patients import analysed
 
-# A fit is about as large as its cohort's columns. Beyond this many numbers, it is refitted on each use.
-MOST_REMEMBERED = 50_000_000
+# Each mapped task has a fixed cost, so cheap analyses share a few.
+FEW_BATCHES = 4
+PATIENTS_A_BATCH = 200_000
 
 
-@dataclass(frozen=True)
-class View:
-    """`keys` holds the outcome, target and method names that lead every stored row."""
+def analyses(
+    context: Context,
+    *,
+    outcome: str | None = None,
+    method: str | None = None,
+    stored: Collection[str] = ("tuning", "weights"),
+    **settings: Any,
+) -> Iterator[Analysis]:
+    """Those of one outcome or method, or of all. `stored` names the steps that earlier stages have stored.
 
-    keys: dict[str, str]
-    cohort: Cohort
-    target: targets.Target
-    outcome: Outcome
-    options: Options
-    remembered: bool = True
-
-    @property
-    def key(self) -> tuple[str, ...]:
-        return ("fit", *self.keys.values())
-
-    def fit(self, weights: Weights) -> Fit:
-        return estimator(self.options.method).fit(
-            self.cohort, self.target, weights, self.outcome, self.options
-        )
-
-
-def cohort_of(context: Context, outcome: str) -> Cohort:
-    if (key := ("cohort", outcome)) not in context.memo:
-        patients, covariates = analysed(context, outcome), context.study.covariates
-        context.memo[key] = assemble(
-            patients.values,
-            patients.keys["provider"],
-            covariates.numeric,
-            covariates.categorical,
-            patients.outcome.y,
-            context.study.features,
-        )
-    return context.memo[key]
+    A stage passes its own `settings`, so that a change to them does not stop earlier stages being reused.
+    """
+    estimation = context.study.estimation
+    for name in [outcome] if outcome else context.study.outcomes:
+        whole = _on_all_patients(context, name)
+        usable = [each for each in attempts(context, name).values() if isinstance(each, targets.Target)]
+        for target, each in itertools.product(
+            [whole.target, *usable], [method] if method else estimation.methods
+        ):
+            analysis = whole.varied(target=target, settings=estimation.by(each), **settings)
+            if "tuning" in stored and analysis.settings.tunes:
+                analysis.given(tuning=context.database.read("tuning", **analysis.keys))
+            if "weights" in stored:
+                remembered = context.memo.get(("steps", *analysis.keys.values()))
+                analysis.given(**remembered or {"weights": _stored_weights(context, analysis)})
+            yield analysis
 
 
-def targets_of(context: Context, outcome: str) -> Iterator[targets.Target]:
-    """The system, then each target that can be set on this outcome's patients."""
-    yield targets.of_system(cohort_of(context, outcome))
-    yield from (each for each in _attempts(context, outcome).values() if isinstance(each, targets.Target))
+def each_analysis(context: Context, method: str | None) -> Iterator[Analysis]:
+    """One method's analyses, one at a time, with the progress bar following them."""
+    total = sum(1 for _ in analyses(context, method=method, stored=()))
+    return context.each(analyses(context, method=method), total)
 
 
-def refusals(context: Context, outcome: str) -> dict[str, InputError]:
-    """Why each of the other targets cannot."""
-    return {name: each for name, each in _attempts(context, outcome).items() if isinstance(each, InputError)}
+def in_parallel(context: Context, work: Callable[[Analysis], Any], todo: Sequence[Analysis]) -> list[Any]:
+    """Run a function on each analysis, in batches that may go to other threads or machines."""
+    if len(todo) < 2:
+        return [work(analysis) for analysis in todo]
+    wanted = max(FEW_BATCHES, sum(len(analysis.cohort.x) for analysis in todo) // PATIENTS_A_BATCH)
+    size = -(-len(todo) // wanted)
+    batches = context.mapper(
+        _batch, work, [todo[first : first + size] for first in range(0, len(todo), size)]
+    )
+    return [result for batch in batches for result in batch]
 
 
-def _attempts(context: Context, outcome: str) -> dict[str, targets.Target | InputError]:
-    cohort, wanted = cohort_of(context, outcome), context.study.targets
+def _batch(work: Callable[[Analysis], Any], todo: Sequence[Analysis]) -> list[Any]:
+    # On copies, so that each one's steps are freed as soon as it is done.
+    return [work(copy.copy(analysis)) for analysis in todo]
+
+
+def attempts(context: Context, outcome: str) -> dict[str, targets.Target | InputError]:
+    """Each of the study's targets on this outcome's patients, or why it cannot be set there."""
+    cohort, wanted = _on_all_patients(context, outcome).cohort, context.study.targets
     if (key := ("targets", outcome)) not in context.memo:
         found: dict[str, targets.Target | InputError] = {}
         for name in wanted:
@@ -80,6 +84,18 @@ def _attempts(context: Context, outcome: str) -> dict[str, targets.Target | Inpu
             except InputError as error:
                 found[name] = error
         context.memo[key] = found
+    return context.memo[key]
+
+
+def _on_all_patients(context: Context, outcome: str) -> Analysis:
+    if (key := ("analysis", outcome)) not in context.memo:
+        patients, study = analysed(context, outcome), context.study
+        columns = study.covariates.numeric, study.covariates.categorical
+        cohort = assemble(
+            patients.values, patients.keys["provider"], *columns, patients.outcome.y, study.features
+        )
+        observed = patients.outcome.take(cohort.positions)
+        context.memo[key] = Analysis(cohort, observed, targets.of_system(cohort), seed=study.seed)
     return context.memo[key]
 
 
@@ -104,49 +120,15 @@ def _target(context: Context, outcome: str, cohort: Cohort, name: str) -> target
     return target if source == outcome else replace(target, notes=(*target.notes, Note(text)))
 
 
-def untuned_views(context: Context) -> list[View]:
-    estimation, found, held = context.study.estimation, [], 0
-    for outcome in context.study.outcomes:
-        cohort = cohort_of(context, outcome)
-        observed = analysed(context, outcome).outcome.take(cohort.positions)
-        for target, method in itertools.product(targets_of(context, outcome), estimation.methods):
-            keys = {"outcome": outcome, "target": target.name, "method": method}
-            found.append(View(keys, cohort, target, observed, estimation.of(method), held < MOST_REMEMBERED))
-            held += cohort.x.size
-    return found
-
-
-def views(context: Context) -> list[View]:
-    return [_tuned(context, view) for view in untuned_views(context)]
-
-
-def _tuned(context: Context, view: View) -> View:
-    estimation, method = context.study.estimation, view.options.method
-    if not estimation.tunes(method):
-        return view
-    chosen = context.database.read("tuning", **view.keys, chosen=True)["tolerance"].item()
-    return replace(view, options=estimation.of(method, chosen))
-
-
-def stored_weights(context: Context, view: View) -> Weights:
-    database = context.database
-    solved: pd.DataFrame = database.read("weighting", **view.keys)
-    balanced = database.read("balance", **view.keys)["weighted"].to_numpy(bool)
+def _stored_weights(context: Context, analysis: Analysis) -> Weights:
+    solved, balance, weights = (
+        context.database.read(table, **analysis.keys) for table in ("weighting", "balance", "weights")
+    )
     return Weights(
-        values=database.read("weights", **view.keys)["weight"].to_numpy(float, na_value=np.nan),
+        values=weights["weight"].to_numpy(float, na_value=np.nan),
         status=solved["status"].to_numpy(object),
         reason=solved["reason"].to_numpy(object),
-        balanced=balanced.reshape(view.cohort.fixed.shape),
+        balanced=balance["weighted"].to_numpy(bool).reshape(analysis.cohort.fixed.shape),
         smallest_tolerance=solved["smallest_tolerance"].to_numpy(float, na_value=np.nan),
         fallback=solved["fallback"].to_numpy(bool),
     )
-
-
-def fitted(context: Context, view: View) -> tuple[Weights, Fit]:
-    if view.key in context.memo:
-        return context.memo[view.key]
-    weights = stored_weights(context, view)
-    found = weights, view.fit(weights)
-    if view.remembered:
-        context.memo[view.key] = found
-    return found

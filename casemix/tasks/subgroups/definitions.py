@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from casemix.errors import InputError, listing, suggest
+from casemix.methods.core import Note
 from casemix.methods.core.matching import matches
-from casemix.methods.core.notes import Note
 from casemix.methods.core.values import factorize, natural, token, tokens
 from casemix.methods.subgroups.treatment import code_treatment
 from casemix.study.subgroups import Subgroups

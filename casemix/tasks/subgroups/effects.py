@@ -5,7 +5,7 @@ from dataclasses import asdict
 import numpy as np
 import pandas as pd
 
-from casemix.methods.core.notes import Note
+from casemix.methods.core import Note
 from casemix.methods.core.outcome import require_variation
 from casemix.methods.subgroups.analysis import NO_COUNTERPART, NO_TREATMENT, analyse
 from casemix.methods.subgroups.sample import assemble
@@ -20,8 +20,7 @@ from casemix.tasks.subgroups.definitions import subgroups, treatment
 def estimate(context: Context) -> None:
     settings, outcomes = context.study.subgroups, context.study.outcomes
     assert settings is not None
-    context.progress.expect(len(outcomes) * len(settings.methods))
-    for outcome in outcomes:
+    for outcome in context.each(outcomes):
         _one_outcome(context, settings, outcome)
 
 
@@ -48,12 +47,12 @@ def _one_outcome(context: Context, settings: Subgroups, outcome: str) -> None:
         found = analyse(
             sample, coded, weighting, patients.outcome.take(rows), options, study.seed, context.mapper
         )
-        database.append("subgroup_effects", found.effects, keys | {"estimand": settings.estimand})
-        database.append("subgroup_balance", found.balance, keys)
-        database.append("subgroup_equality", pd.DataFrame([asdict(found.equality)]), keys)
         weights = who.iloc[rows[weighting.kept]].assign(
             treated=weighting.sample.treated, weight=weighting.weights
         )
+        database.append("subgroup_effects", found.effects, keys | {"estimand": settings.estimand})
+        database.append("subgroup_balance", found.balance, keys)
+        database.append("subgroup_equality", pd.DataFrame([asdict(found.equality)]), keys)
         database.append("subgroup_weights", weights.sort_index(), keys)
         if weighting.fitted.bandwidths is not None:
             database.append("subgroup_bandwidths", weighting.fitted.bandwidths, keys)
@@ -62,7 +61,6 @@ def _one_outcome(context: Context, settings: Subgroups, outcome: str) -> None:
             reasons = np.where(np.isnan(arm), NO_TREATMENT, "").astype(object)
             reasons[rows[~weighting.kept]] = NO_COUNTERPART
             _store_exclusions(context, outcome, who.assign(reason=reasons)[reasons != ""])
-        context.progress.advance()
 
 
 def _store_exclusions(context: Context, outcome: str, left_out: pd.DataFrame) -> None:

@@ -4,10 +4,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from casemix.errors import InputError
-from casemix.methods.core.notes import Note
+from casemix.methods.core import Note
+from casemix.methods.standardize.analysis import Analysis
 from casemix.study.variation import Variation
 from casemix.tasks.context import Context
-from casemix.tasks.standardization.analyses import View, views
+from casemix.tasks.standardization.analyses import each_analysis
 
 
 def settings(context: Context) -> Variation:
@@ -15,14 +16,14 @@ def settings(context: Context) -> Variation:
     return context.study.variation
 
 
-def analysed_views(context: Context) -> list[View]:
-    return [view for view in views(context) if view.options.method == context.study.variation_method]
+def variation_analyses(context: Context) -> Iterator[Analysis]:
+    return each_analysis(context, context.study.variation_method)
 
 
 @contextmanager
-def or_explained(context: Context, view: View) -> Iterator[None]:
+def or_explained(context: Context, analysis: Analysis) -> Iterator[None]:
     """Where the data cannot answer for one outcome or target, say why, and let the run go on."""
     try:
         yield
     except InputError as error:
-        context.note([Note(str(error), warning=True)], **view.keys)
+        context.note([Note(str(error), warning=True)], **analysis.keys)

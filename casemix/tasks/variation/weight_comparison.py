@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from casemix.methods.core.notes import Note
+from casemix.methods.core import Note
 from casemix.methods.core.targets import SYSTEM
+from casemix.methods.standardize.analysis import Analysis
 from casemix.methods.variation import inverse_weights
 from casemix.methods.variation.permutation import content_order
 from casemix.methods.variation.tradeoff import Yardstick, at_penalty
 from casemix.tasks.context import Context, Stage
-from casemix.tasks.standardization.analyses import View, fitted
-from casemix.tasks.variation.common import analysed_views, settings
+from casemix.tasks.variation.common import settings, variation_analyses
 
 TRUNCATIONS = (0.95, 0.7)
 # Patients times providers. Beyond this the multinomial model takes minutes, and waits to be asked for.
@@ -23,40 +23,40 @@ Candidate = tuple[dict[str, Any], np.ndarray]
 
 
 def compare(context: Context) -> None:
-    todo = [view for view in analysed_views(context) if view.keys["target"] == SYSTEM]
-    context.progress.expect(len(todo))
-    for view in todo:
-        if view.cohort.x.shape[1] and len(view.cohort.providers) > 1:
-            yardstick = Yardstick.of(view.cohort, view.outcome.y)
+    for analysis in variation_analyses(context):
+        if analysis.target.name != SYSTEM:
+            continue
+        if analysis.cohort.x.shape[1] and len(analysis.cohort) > 1:
+            yardstick = Yardstick.of(analysis.cohort, analysis.outcome.y)
             rows = [
                 {"weights": "", "penalty": np.nan, "truncation": np.nan} | name | yardstick.judge(weights)
-                for name, weights in (*_balancing(context, view), *_rivals(context, view))
+                for name, weights in (*_balancing(context, analysis), *_rivals(context, analysis))
             ]
-            context.database.append("weight_comparison", pd.DataFrame(rows), view.keys)
-            context.note(yardstick.notes, **view.keys)
+            context.database.append("weight_comparison", pd.DataFrame(rows), analysis.keys)
+            context.note(yardstick.notes, **analysis.keys)
         else:
-            context.note([Note("Weights are not compared: there is no case mix to balance.")], **view.keys)
-        context.progress.advance()
+            context.note(
+                [Note("Weights are not compared: there is no case mix to balance.")], **analysis.keys
+            )
 
 
-def _balancing(context: Context, view: View) -> Iterator[Candidate]:
-    yield {"weights": "none"}, view.cohort.spread(1 / view.cohort.sizes)
-    if np.isfinite(own := fitted(context, view)[0].values).any():
+def _balancing(context: Context, analysis: Analysis) -> Iterator[Candidate]:
+    yield {"weights": "none"}, analysis.cohort.equal_weights
+    if np.isfinite(own := analysis.weights.values).any():
         yield {"weights": "study"}, own
     for penalty in sorted(set(settings(context).penalties)):
-        weights, _ = at_penalty(view.cohort, view.target, view.outcome, penalty)
-        yield {"weights": "balancing", "penalty": penalty}, weights.values
+        yield {"weights": "balancing", "penalty": penalty}, at_penalty(analysis, penalty).weights.values
 
 
-def _rivals(context: Context, view: View) -> Iterator[Candidate]:
-    cohort, asked = view.cohort, settings(context).weights
-    if asked is None and len(cohort.x) * len(cohort.providers) > MULTINOMIAL_BY_DEFAULT:
+def _rivals(context: Context, analysis: Analysis) -> Iterator[Candidate]:
+    cohort, asked = analysis.cohort, settings(context).weights
+    if asked is None and len(cohort.x) * len(cohort) > MULTINOMIAL_BY_DEFAULT:
         text = "Multinomial weights are slow at this size. To compare them, list them in variation.weights."
-        context.note([Note(text)], **view.keys)
+        context.note([Note(text)], **analysis.keys)
     elif asked is None or "multinomial" in asked:
         whole, converged = inverse_weights.inverse_propensities(cohort)
         if not converged:
-            context.note([Note("The multinomial model did not converge.", warning=True)], **view.keys)
+            context.note([Note("The multinomial model did not converge.", warning=True)], **analysis.keys)
         yield {"weights": "multinomial"}, inverse_weights.normalised(cohort, whole)
         for share in TRUNCATIONS:
             capped = inverse_weights.normalised(cohort, inverse_weights.truncated(whole, share))

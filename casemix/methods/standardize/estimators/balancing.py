@@ -1,13 +1,15 @@
-"""Which columns to balance, and from the solver's arrays to statuses and reasons."""
+"""Choose the columns to balance, solve for weights, and say in words why a provider has none."""
+
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from casemix.errors import listing
-from casemix.methods.core.cohort import Cohort
-from casemix.methods.core.fit import FAILED, INFEASIBLE, Weights, all_solved
-from casemix.methods.core.targets import Target
+from casemix.methods.core import Cohort, Target, Weights
+from casemix.methods.core.fit import FAILED, INFEASIBLE, closed_form
 from casemix.methods.numerics.weights import compiled
-from casemix.methods.numerics.weights.solve import Solution
+from casemix.methods.numerics.weights.solve import solve
 from casemix.methods.standardize.estimation_options import Options
 
 
@@ -19,23 +21,27 @@ def weighable(cohort: Cohort, target: Target, options: Options) -> np.ndarray:
     return ~null & ~cohort.coded.named(options.leave_to_model, "leave_to_model")
 
 
-def explain(
-    cohort: Cohort, target: Target, found: Solution, use: np.ndarray | bool, tolerance: float
+def balance(
+    cohort: Cohort, target: Target, options: Options, use: np.ndarray | bool = True, **problem: Any
 ) -> Weights:
-    balanced = np.broadcast_to(use, found.duals.shape)
-    status, reason = all_solved(len(cohort.providers))
-    status[found.status == compiled.UNVERIFIED] = FAILED
-    reason[found.status == compiled.UNVERIFIED] = "No solver found weights that passed the checks."
-    names = np.array(cohort.coded.names, object)
-    for j in np.flatnonzero(found.status == compiled.INFEASIBLE):
-        own = cohort.x[cohort.starts[j] : cohort.starts[j + 1]]
+    """`problem` is passed to `solve`."""
+    use, tolerance = np.broadcast_to(use, cohort.fixed.shape), problem.get("tolerance", 0.0)
+    found = solve(cohort.x, cohort.starts, target.means, use=use, solver=options.solver, **problem)
+
+    def obstacles(j: int) -> str:
+        own = cohort.x[cohort.slices[j]]
         # The certificate names the worst obstacle only; columns out of reach on their own are obstacles too.
         alone = np.maximum(own.min(axis=0) - target.means, target.means - own.max(axis=0)) > tolerance
         jointly = np.abs(found.duals[j]) > 1e-6 * np.abs(found.duals[j]).max()
-        status[j] = INFEASIBLE
-        reason[j] = (
+        return (
             f"No weights on its patients come within {tolerance:g} of the target; a tolerance of "
             f"{np.ceil(found.smallest[j] * 1e4) / 1e4:g} would do. "
-            f"In the way: {listing(list(names[(alone & balanced[j]) | jointly]), 12)}."
+            f"In the way: {listing(cohort.names_of((alone & use[j]) | jointly), 12)}."
         )
-    return Weights(found.weights, status, reason, balanced, found.smallest, found.fallback)
+
+    weights = replace(
+        closed_form(found.weights, use), smallest_tolerance=found.smallest, fallback=found.fallback
+    )
+    failed = "No solver found weights that passed the checks."
+    weights = weights.marked(found.status == compiled.UNVERIFIED, FAILED, failed)
+    return weights.marked(found.status == compiled.INFEASIBLE, INFEASIBLE, obstacles)

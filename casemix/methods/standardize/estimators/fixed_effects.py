@@ -4,10 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from casemix.methods.core.cohort import Cohort
-from casemix.methods.core.fit import Advance, Fit, Weights
-from casemix.methods.core.outcome import Outcome
-from casemix.methods.core.targets import Target
+from casemix.methods.core import Advance, Cohort, Fit, Outcome, Target, Weights
 from casemix.methods.standardize.estimation_options import Options
 from casemix.methods.standardize.estimators.linear import corrected_mean, equal_weights, unweighted_slopes
 
@@ -18,11 +15,11 @@ def weigh(cohort: Cohort, target: Target, options: Options, advance: Advance) ->
     They sum to 1 and barely move its case mix: nearly all the adjustment is borrowed from other providers.
     """
     equal = equal_weights(cohort, target, options, advance)
-    gaps = cohort.sums(cohort.x) / cohort.sizes[:, None] - target.means
+    gaps = cohort.case_mix - target.means
     tilt = np.einsum("nk,kn->n", cohort.spread(gaps), unweighted_slopes(cohort).solver)
     return replace(equal, values=equal.values - tilt)
 
 
 def fit(cohort: Cohort, target: Target, weights: Weights, outcome: Outcome, options: Options) -> Fit:
-    equal = replace(weights, values=cohort.spread(1 / cohort.sizes))
+    equal = replace(weights, values=cohort.equal_weights)
     return corrected_mean(cohort, target, equal, unweighted_slopes(cohort), outcome, options)

@@ -6,27 +6,20 @@ The estimate is directly standardised. Predicted over expected, on a provider's 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import expit, ndtri
+from scipy.special import ndtri
 
-from casemix.methods.core.cohort import Cohort
-from casemix.methods.core.fit import FAILED, INAPPLICABLE, UNIDENTIFIED, Fit, Weights
-from casemix.methods.core.notes import Note
-from casemix.methods.core.outcome import Outcome
-from casemix.methods.core.targets import Target
+from casemix.methods.core import Cohort, Fit, Note, Outcome, Target, Weights
+from casemix.methods.core.fit import FAILED, INAPPLICABLE, UNIDENTIFIED
 from casemix.methods.numerics.design import with_intercept
 from casemix.methods.numerics.logistic import fitted_exactly
-from casemix.methods.numerics.mixed import Mixed, fit_linear_mixed, fit_logistic_mixed
+from casemix.methods.numerics.mixed import Mixed, fit_mixed
 from casemix.methods.numerics.risk_curve import RiskCurve, risk_curve, unseen_risk
 from casemix.methods.numerics.target_patients import population
 from casemix.methods.standardize.estimation_options import Options
+from casemix.methods.standardize.estimators import refusals
 from casemix.methods.standardize.estimators.indirect import ratios
 from casemix.methods.standardize.estimators.linear import equal_weights
-from casemix.methods.standardize.estimators.refusals import (
-    NOT_CONVERGED,
-    SEPARATED,
-    SEPARATED_TARGET,
-    no_estimates,
-)
+from casemix.methods.standardize.estimators.refusals import no_estimates
 
 MIN_PROVIDERS = 3
 SHRINKS = Note(
@@ -64,19 +57,19 @@ class _Standardizer:
 
 
 def fit(cohort: Cohort, target: Target, weights: Weights, outcome: Outcome, options: Options) -> Fit:
-    if len(cohort.providers) < MIN_PROVIDERS or cohort.sizes.max() < 2:
+    if len(cohort) < MIN_PROVIDERS or cohort.sizes.max() < 2:
         reason = (
             f'Method "hierarchical" needs at least {MIN_PROVIDERS} providers, some with several patients, '
             "to learn their spread."
         )
         return no_estimates(cohort, INAPPLICABLE, reason)
-    model = (fit_logistic_mixed if outcome.binary else fit_linear_mixed)(cohort.x, outcome.y, cohort.starts)
+    model = fit_mixed(outcome.family.link, cohort.x, outcome.y, cohort.groups)
     if not model.converged:
-        return no_estimates(cohort, FAILED, NOT_CONVERGED)
+        return no_estimates(cohort, FAILED, refusals.NOT_CONVERGED)
     intercept, slopes = model.coefficients[0], model.coefficients[1:]
     levels, score = intercept + model.modes[:, 0], intercept + cohort.x @ slopes
     notes: tuple[Note, ...] = (NO_SPREAD if model.boundary else SHRINKS,)
-    if outcome.binary:
+    if not outcome.family.link.linear:
         patients = population(cohort, target)
         curve = risk_curve(patients, slopes)
         steepness, centres = curve.derivatives(levels)
@@ -84,8 +77,8 @@ def fit(cohort: Cohort, target: Target, weights: Weights, outcome: Outcome, opti
         spread = model.intercept_errors(direct.loadings)
         se = steepness * spread
         if unseen_risk(cohort, patients, intercept, slopes) > np.median(se):
-            return no_estimates(cohort, UNIDENTIFIED, SEPARATED_TARGET)
-        notes += patients.notes + (SEPARATED,) * bool(fitted_exactly(score).any())
+            return no_estimates(cohort, UNIDENTIFIED, refusals.SEPARATED_TARGET)
+        notes += patients.notes + (refusals.SEPARATED,) * bool(fitted_exactly(score).any())
     else:
         loadings = with_intercept(np.tile(target.means, (len(levels), 1)))
         direct = _Standardizer(model, levels + target.means @ slopes, loadings, None)
@@ -110,8 +103,7 @@ def _on_own_patients(
     cohort: Cohort, model: Mixed, score: np.ndarray, outcome: Outcome, quantile: float
 ) -> dict[str, np.ndarray]:
     def total(effects: np.ndarray) -> np.ndarray:
-        shifted = score + cohort.spread(effects)
-        return cohort.sums(expit(shifted) if outcome.binary else shifted)
+        return cohort.sums(outcome.family.link.mean(score + cohort.spread(effects)))
 
     effects = model.modes[:, 0]
     reach = quantile * model.intercept_errors(np.zeros((len(effects), len(model.coefficients))))

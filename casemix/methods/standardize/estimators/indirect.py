@@ -8,16 +8,15 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import expit, gammaincinv
 
-from casemix.methods.core.cohort import Cohort
-from casemix.methods.core.fit import FAILED, INAPPLICABLE, UNIDENTIFIED, Fit, Weights
-from casemix.methods.core.outcome import Outcome
-from casemix.methods.core.targets import Target
+from casemix.methods.core import Cohort, Fit, LinearMap, Outcome, Target, Weights
+from casemix.methods.core.families.binary import Bernoulli
+from casemix.methods.core.fit import FAILED, INAPPLICABLE, UNIDENTIFIED
 from casemix.methods.numerics.design import orthonormal, with_intercept
 from casemix.methods.numerics.logistic import firth_levels, fit_logistic
 from casemix.methods.standardize.estimation_options import Options
-from casemix.methods.standardize.estimators.linear import equal_weights, linear_fit
+from casemix.methods.standardize.estimators.linear import equal_weights
 from casemix.methods.standardize.estimators.refusals import NOT_CONVERGED, SEPARATED, no_estimates
-from casemix.methods.standardize.intervals import LinearMap, Redraw, pooled_uncertainty
+from casemix.methods.standardize.intervals import Redraw, pooled_fit
 
 # Fewer expected events than this are the model's way of saying none.
 NONE_EXPECTED = 1e-4
@@ -31,7 +30,7 @@ def fit(cohort: Cohort, target: Target, weights: Weights, outcome: Outcome, opti
             'Method "indirect" judges each provider on its own patients, so it has no result for a target.'
         )
         return no_estimates(cohort, INAPPLICABLE, reason)
-    method = _by_ratio if outcome.binary else _by_difference
+    method = _by_ratio if outcome.family.counts_events else _by_difference
     return replace(method(cohort, weights, outcome, options.confidence), borrowed=True)
 
 
@@ -68,7 +67,7 @@ def _by_ratio(cohort: Cohort, weights: Weights, outcome: Outcome, confidence: fl
     linear = LinearMap(
         cohort.starts, cohort.spread(rate / divisor), gaps @ model.root, (design @ model.root).T
     )
-    own = expit(score + cohort.spread(firth_levels(score, observed, cohort.starts)))
+    own = expit(score + cohort.spread(firth_levels(score, observed, cohort)))
     # A provider's own variance shrinks with its rate, so that luck would look like certainty.
     se = np.sqrt(np.maximum(linear.variances(variance), linear.variances(own * (1 - own))))
     return Fit(
@@ -79,7 +78,7 @@ def _by_ratio(cohort: Cohort, weights: Weights, outcome: Outcome, confidence: fl
         np.where(lost, UNIDENTIFIED, weights.status),
         np.where(lost, "The model gives each of its patients a risk of 0% or 100%.", weights.reason),
         True,
-        Redraw(linear, rate * ratio, 1.0, rates=own),
+        Redraw(linear, rate * ratio, Bernoulli(own)),
         (SEPARATED,) * model.separated,
         _columns(observed, expected, ratio, low, high),
     )
@@ -88,18 +87,16 @@ def _by_ratio(cohort: Cohort, weights: Weights, outcome: Outcome, confidence: fl
 def _by_difference(cohort: Cohort, weights: Weights, outcome: Outcome, confidence: float) -> Fit:
     """The cohort's mean plus observed less expected, which unlike a ratio suits any origin."""
     columns, y = orthonormal(cohort.x).columns[:, 1:], outcome.y
-    means = cohort.sums(columns) / cohort.sizes[:, None]
+    means = cohort.means(columns)
     linear = LinearMap(cohort.starts, weights.values, means, columns.T / len(y))
-    estimate = linear(y)
-    spread = pooled_uncertainty(linear, columns - cohort.spread(means), estimate, outcome, confidence)
-    observed = cohort.sums(y)
+    found = pooled_fit(linear, cohort.centred(columns), weights, outcome, confidence)
+    observed, estimate = cohort.sums(y), found.estimate
     expected = observed - cohort.sizes * (estimate - y.mean())
     ends = (
-        ratios(observed + cohort.sizes * (end - estimate), expected, y)
-        for end in (spread.lower, spread.upper)
+        ratios(observed + cohort.sizes * (end - estimate), expected, y) for end in (found.lower, found.upper)
     )
     extra = _columns(observed, expected, ratios(observed, expected, y), *ends)
-    return replace(linear_fit(linear, estimate, spread, weights), extra=extra)
+    return replace(found, extra=extra)
 
 
 def _columns(*values: np.ndarray) -> dict[str, np.ndarray]:

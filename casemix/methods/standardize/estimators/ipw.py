@@ -4,16 +4,12 @@ A patient's weight is the chance of being in the target over the chance of being
 The paper's printed results are those of a separate logistic model for each provider, which is the option.
 """
 
-import hashlib
-import threading
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from casemix.methods.core.cohort import Cohort
-from casemix.methods.core.fit import FAILED, INFEASIBLE, Advance, Weights, closed_form
-from casemix.methods.core.notes import Note
-from casemix.methods.core.targets import Target
+from casemix.methods.core import Advance, Cohort, Note, Target, Weights
+from casemix.methods.core.fit import FAILED, INFEASIBLE, closed_form
 from casemix.methods.numerics.logistic import fit_logistic
 from casemix.methods.numerics.multinomial import Multinomial, fit_multinomial
 from casemix.methods.numerics.target_patients import tilt
@@ -23,7 +19,6 @@ from casemix.methods.standardize.estimators.linear import weighted_mean
 
 # A provider whose patients are this much less like the target than the average patient has none like it.
 UNLIKE = 1e-4
-REMEMBERED = 4
 
 
 @dataclass(frozen=True)
@@ -35,14 +30,11 @@ class Assignment:
     converged: bool
 
 
-_recent: dict[bytes, Assignment] = {}
-_recent_lock = threading.Lock()
-
-
 def weigh(cohort: Cohort, target: Target, options: Options, advance: Advance) -> Weights:
     use = weighable(cohort, target, options)
     x = np.ascontiguousarray(cohort.x[:, use.any(axis=0)])
-    assignment = _assignment(cohort, x, options.propensity)
+    model = _separately if options.propensity == "separate" else _jointly
+    assignment = cohort.remembered("assignment", (model, use.any(axis=0).tobytes()), lambda: model(cohort, x))
     likeness = _likeness(cohort, target, x, assignment.model)
     odds = likeness / np.maximum(assignment.own, 1e-300)
     lost = cohort.sums(likeness) / cohort.sizes < UNLIKE * likeness.mean()
@@ -53,7 +45,7 @@ def weigh(cohort: Cohort, target: Target, options: Options, advance: Advance) ->
         if assignment.converged
         else (FAILED, "The model of who goes to which provider did not converge.")
     )
-    advance(len(cohort.providers))
+    advance(len(cohort))
     text = (
         f"Target {target.name} has no patients of its own, so the inverse-probability weights aim at "
         "the cohort, reweighted as little as possible to have its means."
@@ -61,29 +53,14 @@ def weigh(cohort: Cohort, target: Target, options: Options, advance: Advance) ->
     return replace(weights, notes=(Note(text),) * (target.rows is None))
 
 
-def _assignment(cohort: Cohort, x: np.ndarray, propensity: str) -> Assignment:
-    """The fit costs far more than the rest, and is the same for the three methods and most targets."""
-    key = hashlib.sha256(propensity.encode() + cohort.starts.tobytes() + x.tobytes()).digest()
-    with _recent_lock:
-        found = _recent.pop(key, None)
-    if found is None:
-        found = _separately(cohort, x) if propensity == "separate" else _jointly(cohort, x)
-    with _recent_lock:
-        _recent[key] = found
-        if len(_recent) > REMEMBERED:
-            del _recent[next(iter(_recent))]
-    return found
-
-
 def _jointly(cohort: Cohort, x: np.ndarray) -> Assignment:
-    labels = cohort.spread(np.arange(len(cohort.providers)))
-    model = fit_multinomial(x, labels, len(cohort.providers))
-    return Assignment(model, model.own(x, labels), model.converged)
+    model = fit_multinomial(x, cohort.labels, len(cohort))
+    return Assignment(model, model.own(x, cohort.labels), model.converged)
 
 
 def _separately(cohort: Cohort, x: np.ndarray) -> Assignment:
-    labels, own, converged = cohort.spread(np.arange(len(cohort.providers))), np.empty(len(x)), True
-    for provider in range(len(cohort.providers)):
+    labels, own, converged = cohort.labels, np.empty(len(x)), True
+    for provider in range(len(cohort)):
         model = fit_logistic(x, (rows := labels == provider).astype(float))
         own[rows], converged = model.probabilities(x[rows]), converged and model.converged
     return Assignment(None, own, converged)

@@ -1,9 +1,6 @@
 """The bias-corrected estimator: {LW(X_null^c), FE(X)} in the targeted paper's Table A2."""
 
-from casemix.methods.core.cohort import Cohort
-from casemix.methods.core.fit import Fit, Weights
-from casemix.methods.core.outcome import Outcome
-from casemix.methods.core.targets import Target
+from casemix.methods.core import Cohort, Fit, Outcome, Target, Weights
 from casemix.methods.standardize.estimation_options import Options
 from casemix.methods.standardize.estimators import ipw
 from casemix.methods.standardize.estimators.linear import corrected_mean, unweighted_slopes

@@ -4,13 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from casemix.methods.core.cohort import Cohort
-from casemix.methods.core.fit import INFEASIBLE, RELAXED, Advance, Weights
-from casemix.methods.core.targets import Target
-from casemix.methods.numerics.weights import compiled
-from casemix.methods.numerics.weights.solve import solve
+from casemix.methods.core import Advance, Cohort, Target, Weights
+from casemix.methods.core.fit import INFEASIBLE, RELAXED, SOLVED
 from casemix.methods.standardize.estimation_options import Options
-from casemix.methods.standardize.estimators.balancing import explain, weighable
+from casemix.methods.standardize.estimators.balancing import balance, weighable
 from casemix.methods.standardize.estimators.linear import weighted_regression
 
 RELAXED_PENALTY = 0.003
@@ -18,15 +15,13 @@ RELAXED_PENALTY = 0.003
 
 def weigh(cohort: Cohort, target: Target, options: Options, advance: Advance) -> Weights:
     use = weighable(cohort, target, options)
-    problem = (cohort.x, cohort.starts, target.means)
-    found = solve(*problem, tolerance=options.tolerance, use=use, solver=options.solver, advance=advance)
-    weights = explain(cohort, target, found, use, options.tolerance)
+    weights = balance(cohort, target, options, use, tolerance=options.tolerance, advance=advance)
     stuck = np.flatnonzero(weights.status == INFEASIBLE)
-    second = solve(*problem, penalty=RELAXED_PENALTY, use=use, providers=stuck, solver=options.solver)
-    relaxed = second.status == compiled.SOLVED
+    second = balance(cohort, target, options, use, penalty=RELAXED_PENALTY, providers=stuck)
+    relaxed = second.status == SOLVED
     return replace(
         weights,
-        values=np.where(cohort.spread(relaxed), second.weights, weights.values),
+        values=np.where(cohort.spread(relaxed), second.values, weights.values),
         status=np.where(relaxed, RELAXED, weights.status),
         fallback=weights.fallback | second.fallback,
     )

@@ -6,21 +6,15 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import expit, ndtri
 
-from casemix.methods.core.cohort import Cohort
-from casemix.methods.core.fit import FAILED, INAPPLICABLE, RELAXED, UNIDENTIFIED, Fit, Weights
-from casemix.methods.core.outcome import Outcome
-from casemix.methods.core.targets import Target
+from casemix.methods.core import Cohort, Fit, Link, Outcome, Target, Weights
+from casemix.methods.core.fit import FAILED, INAPPLICABLE, RELAXED, UNIDENTIFIED
 from casemix.methods.numerics.logistic import ProviderLogistic, fit_provider_logistic
 from casemix.methods.numerics.risk_curve import RiskCurve, risk_curve, unseen_risk
 from casemix.methods.numerics.target_patients import population
 from casemix.methods.standardize.estimation_options import Options
+from casemix.methods.standardize.estimators import refusals
 from casemix.methods.standardize.estimators.linear import equal_weights, identified
-from casemix.methods.standardize.estimators.refusals import (
-    NOT_CONVERGED,
-    SEPARATED,
-    SEPARATED_TARGET,
-    no_estimates,
-)
+from casemix.methods.standardize.estimators.refusals import no_estimates
 
 weigh = equal_weights
 
@@ -39,12 +33,12 @@ class _Redraw:
 
 
 def fit(cohort: Cohort, target: Target, weights: Weights, outcome: Outcome, options: Options) -> Fit:
-    if not outcome.binary:
+    if outcome.family.link is not Link.LOGIT:
         reason = 'Method "logistic_fixed_effects" needs a binary outcome; "fixed_effects" is its linear form.'
         return no_estimates(cohort, INAPPLICABLE, reason)
-    model = fit_provider_logistic(cohort.x, outcome.y, cohort.starts)
+    model = fit_provider_logistic(cohort.x, outcome.y, cohort)
     if not model.converged:
-        return no_estimates(cohort, FAILED, NOT_CONVERGED)
+        return no_estimates(cohort, FAILED, refusals.NOT_CONVERGED)
     patients, events = population(cohort, target), cohort.sums(outcome.y)
     curve = risk_curve(patients, model.slopes)
     steepness, centres = curve.derivatives(model.intercepts)
@@ -57,24 +51,24 @@ def fit(cohort: Cohort, target: Target, weights: Weights, outcome: Outcome, opti
     average = curve.derivatives(np.array([common]))[0] * np.sqrt(1 / information + borrowed)
     se = np.maximum(steepness * spread, average)
     if unseen_risk(cohort, patients, common, model.slopes) > np.median(se):
-        return no_estimates(cohort, UNIDENTIFIED, SEPARATED_TARGET)
+        return no_estimates(cohort, UNIDENTIFIED, refusals.SEPARATED_TARGET)
 
-    gaps = cohort.sums(cohort.x) / cohort.sizes[:, None] - target.means
+    gaps = cohort.case_mix - target.means
     weights = identified(cohort, weights, gaps, model.unknown)
     known = np.where(weights.status == UNIDENTIFIED, np.nan, 1.0)
-    firth = model.firth & np.isfinite(known)
     text = "All of its patients had the same outcome, so Firth's correction keeps its estimate finite."
+    weights = weights.marked(model.firth & np.isfinite(known), RELAXED, text)
     reach = ndtri((1 + options.confidence) / 2) * spread
     return Fit(
         known * curve.rates(model.intercepts),
         known * se,
         known * np.where(events == 0, 0, curve.rates(model.intercepts - reach)),
         known * np.where(events == cohort.sizes, 1, curve.rates(model.intercepts + reach)),
-        np.where(firth, RELAXED, weights.status),
-        np.where(firth, text, weights.reason),
+        weights.status,
+        weights.reason,
         True,
         _Redraw(model, curve, known[:, None] * centres),
-        patients.notes + weights.notes + (SEPARATED,) * model.separated,
+        patients.notes + weights.notes + (refusals.SEPARATED,) * model.separated,
         {"observed": events, "log_odds_ratio": known * (model.intercepts - common)},
     )
 

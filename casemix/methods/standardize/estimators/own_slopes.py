@@ -5,10 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack
 
-from casemix.methods.core.cohort import Cohort
-from casemix.methods.core.outcome import Outcome
-from casemix.methods.core.targets import Target
-from casemix.methods.standardize.intervals import LinearMap, Noise, Uncertainty, uncertainty_from
+from casemix.methods.core import Cohort, Fit, LinearMap, Outcome, Target, Weights
+from casemix.methods.standardize.intervals import Squares, linear_fit
 
 
 @dataclass(frozen=True)
@@ -25,13 +23,12 @@ class OwnRegressions:
 
 def own_regressions(cohort: Cohort, target: Target, use: np.ndarray, responses: np.ndarray) -> OwnRegressions:
     """Regress `responses` on an intercept and the columns marked in `use`, (providers, columns)."""
-    means = cohort.sums(cohort.x) / cohort.sizes[:, None]
-    within, wanted = cohort.x - cohort.spread(means), target.means - means
-    weights = cohort.spread(1 / cohort.sizes)
+    within, wanted = cohort.centred(cohort.x), target.means - cohort.case_mix
+    weights = cohort.equal_weights
     leverage = weights.copy()
-    residuals = responses - cohort.spread(cohort.sums(responses) / cohort.sizes[:, None])
+    residuals = cohort.centred(responses)
     for j in np.flatnonzero(use.any(axis=1)):
-        rows = slice(cohort.starts[j], cohort.starts[j + 1])
+        rows = cohort.slices[j]
         own = within[rows, use[j]]
         gram = own.T @ own
         floor = 1e-10 * max(len(own), gram.max())
@@ -47,17 +44,15 @@ def own_regressions(cohort: Cohort, target: Target, use: np.ndarray, responses: 
     return OwnRegressions(weights, leverage, residuals)
 
 
-def regression_uncertainty(
+def regression_fit(
     linear: LinearMap,
     residual: np.ndarray,
     leverage: np.ndarray,
-    estimate: np.ndarray,
+    weights: Weights,
     outcome: Outcome,
     confidence: float,
-) -> Uncertainty:
+) -> Fit:
     """Pool the residuals of all providers, whether or not they can reach the target."""
-    sizes, ones = np.diff(linear.starts), np.ones(len(residual))
-    deviation = outcome.y - linear.spread(linear.sums(outcome.y) / sizes)
-    noise = Noise(residual, (leverage < 1 - 1e-8).astype(float), float((1 - leverage).sum()))
-    unadjusted = Noise(deviation, ones, float((sizes - 1).sum()))
-    return uncertainty_from(linear, noise, unadjusted, estimate, outcome, confidence)
+    noise = Squares(residual, (leverage < 1 - 1e-8).astype(float), float((1 - leverage).sum()))
+    unadjusted = Squares(linear.centred(outcome.y), np.ones(len(residual)), float((linear.sizes - 1).sum()))
+    return linear_fit(linear, noise, unadjusted, weights, outcome, confidence)

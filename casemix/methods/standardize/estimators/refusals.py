@@ -1,12 +1,10 @@
-"""What a model-based method says when it cannot answer."""
+"""The reasons that model-based methods give when they have no estimate."""
 
-from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from casemix.methods.core.cohort import Cohort
-from casemix.methods.core.fit import Fit
-from casemix.methods.core.notes import Note
+from casemix.methods.core import Cohort, Fit, Note
 
 NOT_CONVERGED = "The outcome model did not converge. Merge rare levels, or use fewer covariates."
 SEPARATED_TARGET = (
@@ -19,18 +17,14 @@ SEPARATED = Note(
 )
 
 
-@dataclass(frozen=True)
-class _NoDraws:
-    providers: int
-
-    def __call__(self, rng: np.random.Generator) -> np.ndarray:
-        return np.full(self.providers, np.nan)
+def _no_draws(providers: int, rng: np.random.Generator) -> np.ndarray:
+    return np.full(providers, np.nan)
 
 
 def no_estimates(cohort: Cohort, status: str, reason: str) -> Fit:
     """Not an error, because the study's other outcomes, targets and methods may be fine."""
-    providers = len(cohort.providers)
+    providers = len(cohort)
     estimate, se, lower, upper = np.full((4, providers), np.nan)
     statuses, reasons = np.full(providers, status, object), np.full(providers, reason, object)
     notes = (Note(reason, warning=True),)
-    return Fit(estimate, se, lower, upper, statuses, reasons, True, _NoDraws(providers), notes)
+    return Fit(estimate, se, lower, upper, statuses, reasons, True, partial(_no_draws, providers), notes)

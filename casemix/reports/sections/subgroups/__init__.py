@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from casemix.reports.blocks import Section
 from casemix.reports.results import Results
 from casemix.reports.sections.subgroups import arm_balance, details, effects
-from casemix.reports.sections.subgroups.labelled_tables import View
+from casemix.reports.sections.subgroups.labelled_tables import SubgroupTables
 
 
 def sections(results: Results) -> Iterator[Section]:
@@ -13,6 +13,6 @@ def sections(results: Results) -> Iterator[Section]:
     if settings is None or not results.has("subgroup_effects"):
         return
     for measure in results.measures:
-        view = View(results, settings, measure)
+        view = SubgroupTables(results, settings, measure)
         blocks = [*effects.blocks(view), *arm_balance.blocks(view), *details.blocks(view)]
         yield Section(f"The effect of {view.treatment} in subgroups", blocks, measure.name)

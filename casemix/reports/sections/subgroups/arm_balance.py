@@ -8,7 +8,7 @@ import pandas as pd
 from casemix.methods.core.fit import NEGLIGIBLE
 from casemix.reports import charts
 from casemix.reports.blocks import Block, Chart, Field, Table
-from casemix.reports.sections.subgroups.labelled_tables import View
+from casemix.reports.sections.subgroups.labelled_tables import SubgroupTables
 
 # Beyond this many rows, each subgroup shows only its worst columns.
 MOST_ROWS = 2000
@@ -22,7 +22,7 @@ FIELDS = [
 READING = "Treated minus controls, in standard deviations."
 
 
-def blocks(view: View) -> Iterator[Block]:
+def blocks(view: SubgroupTables) -> Iterator[Block]:
     if not view.results.has("subgroup_balance") or (table := view.rows("subgroup_balance")).empty:
         return
     table[list(WHEN)] = table[list(WHEN)].round(3)

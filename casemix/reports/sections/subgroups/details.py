@@ -1,4 +1,4 @@
-"""What an analyst will ask next: precision, other methods, the kernel's tuning, and notes."""
+"""Further subgroup tables: precision, other methods, the tuning of the kernel, and notes."""
 
 from collections.abc import Iterator
 
@@ -8,10 +8,10 @@ from casemix.conditions import describe
 from casemix.methods.subgroups.subgroup_options import METHODS
 from casemix.reports.blocks import Block, Bullets, Field, Table
 from casemix.reports.formats import formatted
-from casemix.reports.sections.subgroups.labelled_tables import View
+from casemix.reports.sections.subgroups.labelled_tables import SubgroupTables
 
 
-def blocks(view: View) -> Iterator[Block]:
+def blocks(view: SubgroupTables) -> Iterator[Block]:
     yield _precision(view)
     if len(view.settings.methods) > 1 and not view.results.public:
         yield _other_methods(view)
@@ -20,8 +20,8 @@ def blocks(view: View) -> Iterator[Block]:
     yield Bullets("Method, definitions and notes", list(_notes(view)), folded=True)
 
 
-def _precision(view: View) -> Table:
-    table, kind = view.rows("subgroup_effects"), view.kind
+def _precision(view: SubgroupTables) -> Table:
+    table, kind = view.rows("subgroup_effects"), view.measure.gap_kind
     fields = [
         Field("label", "Subgroup"),
         Field("treated_mean", "Treated, weighted", view.measure.kind),
@@ -39,13 +39,13 @@ def _precision(view: View) -> Table:
     return Table("Weighted outcomes and other intervals", table, fields, reading, folded=True)
 
 
-def _other_methods(view: View) -> Table:
+def _other_methods(view: SubgroupTables) -> Table:
     table = pd.concat([view.rows("subgroup_effects", method) for method in view.settings.methods])
     table = table.assign(imbalance=table["imbalance"].round(3)).sort_index(kind="stable")
     fields = [
         Field("label", "Subgroup"),
         Field("method", "Method"),
-        Field("estimate", "Effect (interval)", view.kind, ("lower", "upper")),
+        Field("estimate", "Effect (interval)", view.measure.gap_kind, ("lower", "upper")),
         Field("imbalance", "Largest difference left", "number"),
         Field("status", "Status"),
     ]
@@ -53,7 +53,7 @@ def _other_methods(view: View) -> Table:
     return Table("The same effects by other methods", table, fields, reading, folded=True)
 
 
-def _bandwidths(view: View) -> Table:
+def _bandwidths(view: SubgroupTables) -> Table:
     table = view.rows("subgroup_bandwidths", "kgsbps")
     fields = [
         Field("bandwidth", "Bandwidth", "number"),
@@ -67,7 +67,7 @@ def _bandwidths(view: View) -> Table:
     return Table("How kgsbps chose its bandwidth", table, fields, folded=True)
 
 
-def _notes(view: View) -> Iterator[str]:
+def _notes(view: SubgroupTables) -> Iterator[str]:
     method = view.settings.method
     yield f"Weights: {METHODS[method]} ({method}). Intervals allow for the weights having been estimated."
     for name, group in view.settings.groups.items():

@@ -11,12 +11,13 @@ from casemix.methods.subgroups.subgroup_options import OVERALL
 from casemix.reports import charts
 from casemix.reports.blocks import Answers, Block, Chart, Field, Table, Text
 from casemix.reports.formats import formatted, p_value
-from casemix.reports.sections.subgroups.labelled_tables import View
+from casemix.reports.results import Measure
+from casemix.reports.sections.subgroups.labelled_tables import SubgroupTables
 
 DRAWN = ["label", "raw", "estimate", "lower", "upper", "simultaneous_lower", "simultaneous_upper", "status"]
 
 
-def blocks(view: View) -> Iterator[Block]:
+def blocks(view: SubgroupTables) -> Iterator[Block]:
     table = view.rows("subgroup_effects")
     if table.empty:
         return
@@ -36,7 +37,7 @@ def blocks(view: View) -> Iterator[Block]:
         "aside",
     )
     if table["estimate"].notna().any():
-        yield _forest(view, table)
+        yield forest(table, view.measure, view.settings.confidence)
     serious = table[~table["status"].isin([SOLVED, RELAXED]) | (table["imbalance"] > NEGLIGIBLE)]
     serious = table[table.index.isin(serious.index) | table["se"].isna()]
     for reason, rows in serious.groupby("reason", sort=False) if "reason" in table else ():
@@ -44,14 +45,14 @@ def blocks(view: View) -> Iterator[Block]:
     yield _table(view, table)
 
 
-def _overall(view: View, overall: pd.DataFrame) -> tuple[str, str]:
+def _overall(view: SubgroupTables, overall: pd.DataFrame) -> tuple[str, str]:
     if overall["estimate"].isna().all():
         return "The data cannot say.", "No weights were found that make the two groups alike."
     row, measure = overall.iloc[0], view.measure
     size = f"{measure.show_gap(abs(row['estimate']))} {'higher' if row['estimate'] > 0 else 'lower'}"
     if pd.isna(row["lower"]):
         return "The data cannot say.", f"{measure.label} is {size}, but no interval can be given."
-    ends = f"{formatted(row['lower'], view.kind)} to {formatted(row['upper'], view.kind)}"
+    ends = " to ".join(formatted(row[end], measure.gap_kind) for end in ("lower", "upper"))
     sentence = f"{measure.label} is {size} with treatment ({_level(view)} interval {ends})."
     if row["status"] not in (SOLVED, RELAXED) or row["imbalance"] > NEGLIGIBLE:
         sentence += " See the warning below before relying on this."
@@ -62,7 +63,7 @@ def _overall(view: View, overall: pd.DataFrame) -> tuple[str, str]:
     return f"{word.capitalize()} with treatment.", sentence
 
 
-def _equality(view: View, subgroups: pd.DataFrame) -> tuple[str, str]:
+def _equality(view: SubgroupTables, subgroups: pd.DataFrame) -> tuple[str, str]:
     test = view.rows("subgroup_equality") if view.results.has("subgroup_equality") else pd.DataFrame()
     if test.empty or pd.isna(p := test["p_value"].iloc[0]):
         return "The data cannot say.", "The test needs two different subgroups with an interval."
@@ -71,7 +72,7 @@ def _equality(view: View, subgroups: pd.DataFrame) -> tuple[str, str]:
     if p >= 1 - view.settings.confidence:
         return "Not clearly.", f"Chance could explain the differences seen ({p_value(p)}).{among}"
     ends = [tested.loc[k] for k in (tested["estimate"].idxmin(), tested["estimate"].idxmax())]
-    low, high = (f"{formatted(row['estimate'], view.kind)} ({row['label']})" for row in ends)
+    low, high = (f"{formatted(row['estimate'], view.measure.gap_kind)} ({row['label']})" for row in ends)
     return "Yes.", f"It runs from {low} to {high}, more than chance would explain ({p_value(p)}).{among}"
 
 
@@ -92,16 +93,15 @@ def _likeness(table: pd.DataFrame) -> tuple[str, str]:
     return "Not everywhere.", f"{sentence}; more than {NEGLIGIBLE} can bias an effect.{more}"
 
 
-def _level(view: View) -> str:
+def _level(view: SubgroupTables) -> str:
     return f"{100 * view.settings.confidence:g}%"
 
 
-def _forest(view: View, table: pd.DataFrame) -> Chart:
+def forest(table: pd.DataFrame, measure: Measure, confidence: float) -> Chart:
     data = table.reindex(columns=DRAWN)
-    binary = view.measure.binary
-    data[DRAWN[1:-1]] *= 100 if binary else 1
+    data[DRAWN[1:-1]] *= measure.scale
     base = charts.source("effects").encode(y=alt.Y("label:N", sort=None, title=None))
-    title = "Treated minus controls" + (", percentage points" if binary else "")
+    title = "Treated minus controls" + measure.with_unit(", {}")
     tips = [alt.Tooltip("label:N", title="Subgroup"), "status:N"]
     tips += [alt.Tooltip(f"{name}:Q", format=",.3~r") for name in ("estimate", "lower", "upper", "raw")]
 
@@ -119,28 +119,28 @@ def _forest(view: View, table: pd.DataFrame) -> Chart:
         base.mark_point(color=charts.GREY, size=60, opacity=1).encode(x=x("raw"), tooltip=tips),
         base.mark_square(color=charts.INK, size=110, opacity=1).encode(x=x("estimate"), tooltip=tips),
     ]
-    better = view.measure.better
+    better = measure.better
     side = f" {'Left' if better == 'lower' else 'Right'} of zero favours treatment." if better else ""
     return Chart(
-        f"{view.measure.label}: the effect in each subgroup",
-        f"Squares are the effects and rings the differences before weighting. Thick lines are {_level(view)} "
-        "intervals; thin ones are wide enough to hold for all subgroups at once, so use them to single one "
-        f"out.{side}",
+        f"{measure.label}: the effect in each subgroup",
+        f"Squares are the effects and rings the differences before weighting. Thick lines are "
+        f"{100 * confidence:g}% intervals; thin ones are wide enough to hold for all subgroups at once, so "
+        f"use them to single one out.{side}",
         alt.layer(*layers).properties(height=34 * len(data)),
         {"effects": data},
     )
 
 
-def _table(view: View, table: pd.DataFrame) -> Table:
+def _table(view: SubgroupTables, table: pd.DataFrame) -> Table:
     fields = [
         Field("label", "Subgroup"),
         Field("n_treated", "Treated", "count"),
         Field("n_controls", "Controls", "count"),
-        Field("raw", "Before weighting", view.kind),
-        Field("estimate", f"Effect ({_level(view)} interval)", view.kind, ("lower", "upper")),
+        Field("raw", "Before weighting", view.measure.gap_kind),
+        Field("estimate", f"Effect ({_level(view)} interval)", view.measure.gap_kind, ("lower", "upper")),
         Field("status", "Status"),
     ]
-    reading = "Differences are in percentage points. " if view.measure.binary else ""
+    reading = view.measure.with_unit("Differences are in {}. ")
     if (table["status"] == RELAXED).any():
         reading += "“Relaxed” means that some covariates could not be matched exactly; they are listed below."
     return Table("Effects", table, fields, reading.strip())

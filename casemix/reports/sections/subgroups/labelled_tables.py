@@ -8,13 +8,12 @@ import pandas as pd
 from casemix.conditions import describe
 from casemix.errors import listing
 from casemix.methods.subgroups.subgroup_options import OVERALL
-from casemix.reports.blocks import Kind
 from casemix.reports.results import Measure, Results
 from casemix.study.subgroups import Subgroups
 
 
 @dataclass(frozen=True)
-class View:
+class SubgroupTables:
     results: Results
     settings: Subgroups
     measure: Measure
@@ -29,11 +28,6 @@ class View:
         if settings.providers_where:
             return f"care at a provider whose {describe(settings.providers_where)}"
         return f"{settings.treatment}{f' = {listing(settings.treated)}' if settings.treated else ''}"
-
-    @property
-    def kind(self) -> Kind:
-        """How a difference is written."""
-        return "points" if self.measure.binary else "number"
 
     @cached_property
     def labels(self) -> dict[str, str]:

@@ -2,11 +2,13 @@
 
 from collections.abc import Iterator
 
+import altair as alt
 import numpy as np
 import pandas as pd
 
 from casemix.errors import count
-from casemix.reports.blocks import Block, Field, Kind, Table, Text
+from casemix.reports import charts
+from casemix.reports.blocks import Block, Chart, Field, Table, Text
 from casemix.reports.standings import ON_REQUEST, Standings, extrapolated, supported_first
 
 LIKELY = 0.5
@@ -17,6 +19,8 @@ def blocks(standings: Standings) -> Iterator[Block]:
     table = standings.table
     if "chance_top" in table and table["rank"].count() >= FEWEST:
         yield from _fifths(standings)
+    if "rank" in table and table["rank"].count() > 1:
+        yield _ranges(standings)
     if standings.results.has("contrasts"):
         yield _contrasts(standings)
 
@@ -55,6 +59,21 @@ def _fifths(standings: Standings) -> Iterator[Block]:
     )
 
 
+def _ranges(standings: Standings) -> Chart:
+    table = standings.table[["provider", "rank", "rank_lower", "rank_upper"]].astype({"rank": float})
+    first = "best" if standings.measure.better else "lowest"
+    x = alt.X("rank:Q", title=f"Providers, from the {first}").axis(labels=False, ticks=False, grid=False)
+    y = alt.Y("rank:Q", title="Rank").scale(domain=[table["rank"].count(), 1], nice=False, padding=6)
+    base = charts.source("ranks").encode(x=x.scale(nice=False, zero=False, padding=6))
+    spec = alt.layer(
+        base.mark_rule(color=charts.GREY, opacity=0.5).encode(y="rank_lower:Q", y2="rank_upper:Q"),
+        base.mark_circle(color=charts.INK, size=20).encode(y=y, tooltip=["provider:N", "rank:Q"]),
+        charts.ring_chosen("ranks", x, y),
+    )
+    reading = "Each dot is a provider's rank, and its line spans the ranks that the data leave plausible."
+    return Chart("Ranks and their ranges", reading, spec, {"ranks": table}, "ranks")
+
+
 def _chance(value: float) -> str:
     """Never as a certainty."""
     return "<1%" if value < 0.01 else "99%+" if value > 0.99 else f"{value:.0%}"
@@ -70,8 +89,7 @@ def _contrasts(standings: Standings) -> Table:
         ["Not both estimated", "The first is higher", "The first is lower"],
         "No clear gap",
     )
-    kind: Kind = "points" if measure.binary else "number"
-    units = ", in percentage points" if measure.binary else ""
+    kind, units = measure.gap_kind, measure.with_unit(", in {}")
     return Table(
         "Chosen pairs",
         table.assign(

@@ -102,7 +102,7 @@ def _shuffles(q: np.ndarray, observed: float) -> Chart:
 def _shrunken(table: pd.DataFrame, measure: Measure, hide: bool) -> Iterator[Block]:
     plotted = (table[~table["extrapolated"]] if hide else table)[["provider", "estimate", "shrunken"]]
     if len(plotted):
-        yield _shrinkage(plotted, measure)
+        yield shrinkage_chart(plotted, measure)
     yield Table(
         "Each provider's shrunken result",
         table,
@@ -118,7 +118,7 @@ def _shrunken(table: pd.DataFrame, measure: Measure, hide: bool) -> Iterator[Blo
     )
 
 
-def _shrinkage(table: pd.DataFrame, measure: Measure) -> Chart:
+def shrinkage_chart(table: pd.DataFrame, measure: Measure) -> Chart:
     axis, scale = alt.Axis(format=measure.axis_format), alt.Scale(zero=False)
     x = alt.X("estimate:Q", title="Result", axis=axis, scale=scale)
     y = alt.Y("shrunken:Q", title="Shrunken result", axis=axis, scale=scale)

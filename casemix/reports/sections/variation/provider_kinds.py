@@ -32,8 +32,7 @@ def blocks(results: Results, measure: Measure, target: str) -> Iterator[Block]:
         yield from _in_words(main, measure, results.study.estimation.confidence)
         shown = found[found["model"].isin([models[0], "hierarchical"])]
         yield _forest(main.head(MOST_IN_CHART)[["key"]].merge(shown), measure, len(main) > MOST_IN_CHART)
-    kind: Kind = "points" if measure.binary else "number"
-    units = " Differences are in percentage points." if measure.binary else ""
+    kind, units = measure.gap_kind, measure.with_unit(" Differences are in {}.")
     table, fields = _side_by_side(found, "model", {model: MODELS[model] for model in models}, kind)
     chance = table[f"probability {models[0]}"]
     table["chance"] = [">99.9%" if each > 0.999 else formatted(each, "percent") for each in chance]
@@ -90,13 +89,12 @@ def _in_words(main: pd.DataFrame, measure: Measure, confidence: float) -> Iterat
 def _forest(table: pd.DataFrame, measure: Measure, shortened: bool) -> Chart:
     """Labels stand above their bars, which leaves a narrow screen its width."""
     rows, second = pd.factorize(table["key"])[0], (table["model"] == "hierarchical").to_numpy()
-    scale = 100 if measure.binary else 1
-    data = (scale * table[["difference", "lower", "upper"]]).assign(
+    data = (measure.scale * table[["difference", "lower", "upper"]]).assign(
         place=rows + 0.56 + 0.22 * second, model=table["model"].map(MODELS)
     )
     labels = pd.DataFrame({"label": table["label"], "place": rows + 0.24})[~second]
     y = alt.Y("place:Q", axis=None, scale=alt.Scale(domain=[len(labels), 0], nice=False))
-    title = "Difference in percentage points" if measure.binary else "Difference"
+    title = "Difference" + measure.with_unit(" in {}")
     marks = charts.source("differences").encode(y, alt.Color("model:N", sort=list(MODELS.values())))
     names = charts.source("labels").mark_text(align="left", fontSize=12, color=charts.INK, limit=330)
     spec = alt.layer(
@@ -136,8 +134,8 @@ def _fits(fits: pd.DataFrame, measure: Measure) -> Table:
         Field("tau", "Unexplained standard deviation", "number", ("tau_lower", "tau_upper")),
     ]
     reading = "How far providers still differ once their characteristics are allowed for."
-    if measure.binary:
-        reading += " It is a proportion in the normal model, and in log-odds otherwise."
+    if not (link := measure.family.link).linear:
+        reading += f" It is on the outcome's scale in the normal model, and in {link.value} otherwise."
     if fits["r_hat"].notna().any():
         fields += [
             Field("r_hat", "R-hat"),

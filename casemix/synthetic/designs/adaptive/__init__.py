@@ -9,8 +9,8 @@ import pandas as pd
 from casemix.methods.core import targets
 from casemix.methods.core.cohort import assemble
 from casemix.methods.core.outcome import code_outcome
+from casemix.methods.standardize.analysis import Analysis
 from casemix.methods.standardize.estimation_options import Options
-from casemix.methods.standardize.estimators import adaptive, layered
 from casemix.synthetic.designs.adaptive.shapes import CATEGORICAL, NUMERIC, SHAPES, Providers, providers
 from casemix.synthetic.designs.plan import Plan
 
@@ -35,7 +35,7 @@ def _once(cell: dict[str, Any], rng: np.random.Generator) -> pd.DataFrame:
 def compare(made: Providers) -> pd.DataFrame:
     """A row a target: each method's mean squared error and coverage on one data set."""
     cohort = assemble(made.data, made.data["provider"], NUMERIC, CATEGORICAL)
-    data, options = made.data.iloc[cohort.positions], Options()
+    data = made.data.iloc[cohort.positions]
     outcome, older = code_outcome(data["y"]), data["x1"].to_numpy() > 0.7
     rows = {}
     for target, patients in [
@@ -43,15 +43,9 @@ def compare(made: Providers) -> pd.DataFrame:
         (targets.of_rows("subgroup", cohort, older), data[older]),
         (targets.of_values("patient", cohort, PATIENT), pd.DataFrame([PATIENT])),
     ]:
-        problem = (
-            cohort,
-            target,
-            layered.weigh(cohort, target, options, lambda done: None),
-            outcome,
-            options,
-        )
         truth, row = made.truth(patients), {}
-        for name, fit in {"layered": layered.fit(*problem), "adaptive": adaptive.fit(*problem)}.items():
+        for name in ("layered", "adaptive"):
+            fit = Analysis(cohort, outcome, target, Options(method=name)).fit
             row[name] = np.mean((fit.estimate - truth) ** 2)
             row[f"{name}_covers"] = np.mean((fit.lower <= truth) & (truth <= fit.upper))
         rows[target.name] = {**row, "variance": np.mean(fit.se**2)}

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from casemix.methods.core.cohort import assemble
-from casemix.methods.core.outcome import Outcome
+from casemix.methods.core.outcome import code_outcome
 from casemix.methods.core.targets import of_system
+from casemix.methods.standardize.analysis import Analysis
 from casemix.methods.standardize.estimation_options import Options
 from casemix.methods.variation.normal import shrink
 from casemix.methods.variation.permutation import permute
-from casemix.methods.variation.refitting import Refit
 from casemix.methods.variation.spread import Spread, measure_spread
 from casemix.synthetic.designs.plan import Plan
 from casemix.synthetic.providers import population
@@ -79,13 +79,13 @@ def _once(cell: dict[str, Any], rng: np.random.Generator) -> Trial:
         quality_sd=cell["quality_sd"],
     )
     cohort = assemble(made.data, made.data["provider"], made.numeric, made.categorical)
-    outcome = Outcome(made.data["y"].to_numpy()[cohort.positions], rate is not None)
-    refit = Refit(cohort, of_system(cohort), outcome, Options(method=cell["method"]))
-    estimate, se = refit(np.arange(len(cohort.x)))
-    reference, _ = permute(refit, se, PERMUTATIONS, int(rng.integers(2**31)))
+    outcome = code_outcome(made.data["y"]).take(cohort.positions)
+    analysis = Analysis(cohort, outcome, of_system(cohort), Options(method=cell["method"]))
+    estimate, se = analysis.fit.estimate, analysis.fit.se
+    reference, _ = permute(analysis, se, PERMUTATIONS, int(rng.integers(2**31)))
     spread, truth = measure_spread(estimate, se, 0.95, reference), made.truth.to_numpy()
     covered = np.nan
     if cell["quality_sd"]:
-        shrunken = shrink(estimate, se, spread, 0.95)
+        shrunken = shrink(estimate, se, spread, 0.95, outcome.family.bounds)
         covered = ((shrunken["shrunken_lower"] <= truth) & (truth <= shrunken["shrunken_upper"])).mean()
     return Trial(spread, measure_spread(estimate, se, 0.95), truth.std(ddof=1), covered)

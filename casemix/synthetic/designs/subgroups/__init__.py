@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from casemix.methods.core.outcome import Outcome
+from casemix.methods.core import Outcome
+from casemix.methods.core.families.continuous import CONTINUOUS
 from casemix.methods.subgroups.analysis import analyse
 from casemix.methods.subgroups.sample import assemble
 from casemix.methods.subgroups.subgroup_options import METHODS, Options
@@ -50,7 +51,7 @@ def _once(cell: dict[str, Any], rng: np.random.Generator) -> pd.DataFrame:
     for outcome in OUTCOMES:
         # Less the true effects, each estimate is its own error, and the hypothesis of equal effects holds.
         y = data[outcome].to_numpy() - EFFECTS[data["group"] - 1] * treated
-        found = analyse(sample, coded, weighting, Outcome(y[order], False), options)
+        found = analyse(sample, coded, weighting, Outcome(y[order], CONTINUOUS), options)
         tables.append(found.effects.iloc[:-1].assign(outcome=outcome, p_value=found.equality.p_value, **cell))
     return pd.concat(tables)
 

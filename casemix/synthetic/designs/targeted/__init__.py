@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from casemix.methods.core import targets
-from casemix.methods.core.cohort import Cohort, assemble
-from casemix.methods.core.feature_options import Features
-from casemix.methods.core.fit import Fit
-from casemix.methods.core.outcome import Outcome
+from casemix.feature_options import Features
+from casemix.methods.core import Cohort, Fit, Outcome, targets
+from casemix.methods.core.cohort import assemble
+from casemix.methods.core.families.continuous import CONTINUOUS
+from casemix.methods.standardize.analysis import Analysis
 from casemix.methods.standardize.estimation_options import Options
-from casemix.methods.standardize.estimators import READ_BY, estimator
+from casemix.methods.standardize.estimators import READ_BY
 from casemix.synthetic.designs.plan import Plan
 from casemix.synthetic.designs.targeted.patients import SETTINGS, TARGETS, WEIGHTED, Sample, sample
 from casemix.synthetic.designs.targeted.tables import ADAPTIVE, METHODS, Errors, Key, measures, tables
@@ -98,10 +98,5 @@ def _adaptive(made: Sample, cohort: Cohort, cell: Cell) -> dict[Key, Errors]:
 
 
 def _fit(made: Sample, cohort: Cohort, target: str, y: np.ndarray, options: Options) -> Fit:
-    aim, method = (
-        targets.of_rows(target, cohort, made.rows(target)[cohort.positions]),
-        estimator(options.method),
-    )
-    return method.fit(
-        cohort, aim, method.weigh(cohort, aim, options, lambda done: None), Outcome(y, False), options
-    )
+    aim = targets.of_rows(target, cohort, made.rows(target)[cohort.positions])
+    return Analysis(cohort, Outcome(y, CONTINUOUS), aim, options).fit

@@ -1,18 +1,18 @@
-"""What the model chose and where it was not enough, in words. No user asked for its shape, so all is told."""
+"""Notes that say which terms the model chose, and for which providers it was not enough."""
 
 from collections.abc import Iterable, Iterator
 
 import numpy as np
 
 from casemix.errors import count, listing
-from casemix.methods.core.cohort import Cohort
-from casemix.methods.core.notes import Note
-from casemix.methods.standardize.estimators.adaptive.basis import Fitted, Kind, Product
-from casemix.methods.standardize.estimators.adaptive.model import Model
-from casemix.methods.standardize.estimators.adaptive.prediction import Prediction
-from casemix.methods.standardize.estimators.adaptive.scales import Additive, Logistic, Multiplicative
+from casemix.methods.core import Cohort, Note
 
-SCALES = {
+from .basis import Fitted, Kind, Product
+from .model import Model
+from .prediction import Prediction
+from .scales import Additive, Logistic, Multiplicative
+
+SCALE_NAMES = {
     Additive: "the outcome on its own scale",
     Logistic: "the log odds of the event",
     Multiplicative: "the logarithm of the mean outcome",
@@ -23,7 +23,7 @@ CLEAR = 3.0
 NOTABLE = 0.2
 
 
-def account(cohort: Cohort, model: Model, found: Prediction) -> Iterator[Note]:
+def describe(cohort: Cohort, model: Model, found: Prediction) -> Iterator[Note]:
     estimated = np.isfinite(found.estimate)
     if not estimated.any():
         return
@@ -61,7 +61,7 @@ def _shape(cohort: Cohort, model: Model) -> str:
     ]
     return (
         f"Method adaptive chose its model by looking at the outcomes. "
-        f"It models {SCALES[type(model.family)]}, "
+        f"It models {SCALE_NAMES[type(model.scale)]}, "
         + (f"and found {'; '.join(parts)}." if parts else "and found no clear departure from common slopes.")
     )
 

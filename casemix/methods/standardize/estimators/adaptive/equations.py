@@ -4,12 +4,12 @@ Levels are absorbed by centring and slopes one provider at a time, so the cost i
 """
 
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import Self
 
 import numpy as np
 
-from casemix.methods.numerics.design import covariance_root, on_patients, provider_sums
+from casemix.methods.core import Groups
+from casemix.methods.numerics.design import covariance_root
 
 SMOOTHING_STEPS = 8
 # However flat a term looks, its prior variance stays at this share of its sampling variance.
@@ -28,7 +28,7 @@ class Equations:
     cross        (providers, slopes, terms + 1)
     """
 
-    starts: np.ndarray
+    groups: Groups
     weights: np.ndarray
     information: np.ndarray
     centres: np.ndarray
@@ -43,21 +43,21 @@ class Equations:
         design: np.ndarray,
         response: np.ndarray,
         weights: np.ndarray,
-        starts: np.ndarray,
+        groups: Groups,
         varying: np.ndarray,
     ) -> Self:
         within = np.empty((len(design), design.shape[1] + 1))
         within[:, :-1], within[:, -1] = design, response
-        information, roots = provider_sums(weights, starts), np.sqrt(weights)[:, None]
+        information, roots = groups.sums(weights), np.sqrt(weights)[:, None]
         centres = np.empty((len(information), within.shape[1]))
         cross = np.empty((len(information), len(varying), within.shape[1]))
-        for j, (first, last) in enumerate(pairwise(starts)):
-            own = within[first:last]
-            centres[j] = weights[first:last] @ own / information[j]
+        for j, rows in enumerate(groups.slices):
+            own = within[rows]
+            centres[j] = weights[rows] @ own / information[j]
             own -= centres[j]
-            own *= roots[first:last]
+            own *= roots[rows]
             np.matmul(own[:, varying].T, own, out=cross[j])
-        return cls(starts, weights, information, centres, within, within.T @ within, varying, cross)
+        return cls(groups, weights, information, centres, within, within.T @ within, varying, cross)
 
     def slope_covariance(self, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The places in `varying` with a variance, and their slopes' covariance given the common ones."""
@@ -102,7 +102,7 @@ class Solution:
 
     def predict(self, design: np.ndarray) -> np.ndarray:
         """For the cohort's patients at their own providers, without the level."""
-        own = on_patients(self.slopes, self.equations.starts)
+        own = self.equations.groups.spread(self.slopes)
         return design[:, : len(self.common)] @ self.common + np.einsum(
             "ik,ik->i", design[:, self.columns], own
         )
@@ -114,12 +114,10 @@ class Solution:
     def leverages(self) -> np.ndarray:
         """Of each patient on the provider's own level and slopes."""
         equations, columns = self.equations, self.equations.within[:, self.columns]
-        found = equations.weights / on_patients(equations.information, equations.starts)
+        found = equations.weights / equations.groups.spread(equations.information)
         if len(self.active):
-            for covariance, (first, last) in zip(self.covariance, pairwise(equations.starts), strict=True):
-                found[first:last] += np.einsum(
-                    "ik,ik->i", columns[first:last] @ covariance, columns[first:last]
-                )
+            for covariance, rows in zip(self.covariance, equations.groups.slices, strict=True):
+                found[rows] += np.einsum("ik,ik->i", columns[rows] @ covariance, columns[rows])
         return found
 
     def error(self, mass: np.ndarray, totals: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

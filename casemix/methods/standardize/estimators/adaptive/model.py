@@ -4,21 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from casemix.methods.core.cohort import Cohort
-from casemix.methods.core.outcome import Outcome
-from casemix.methods.standardize.estimators.adaptive.basis import (
-    Basis,
-    Curve,
-    Fitted,
-    Kind,
-    Square,
-    Term,
-    many_valued,
-)
-from casemix.methods.standardize.estimators.adaptive.equations import Equations, Prior, Solution, solve
-from casemix.methods.standardize.estimators.adaptive.scales import Additive, Family, Logistic, Multiplicative
-from casemix.methods.standardize.estimators.adaptive.search import Residuals, new_terms
-from casemix.methods.standardize.estimators.adaptive.shrinkage import slope_variances
+from casemix.methods.core import Cohort, Outcome
+
+from .basis import Basis, Curve, Fitted, Kind, Square, Term, many_valued
+from .equations import Equations, Prior, Solution, solve
+from .scales import SCALES, Additive, Multiplicative, Scale
+from .search import Residuals, new_terms
+from .shrinkage import slope_variances
 
 SEARCHES = 4
 # Passes between searches, and after the last.
@@ -40,25 +32,24 @@ class Model:
 
     basis: Basis
     design: np.ndarray
-    family: Family
+    scale: Scale
     solution: Solution
     doubt: np.ndarray
 
 
 def learn(cohort: Cohort, outcome: Outcome) -> Model:
-    y, starts = outcome.y, cohort.starts
-    if outcome.binary:
-        return _learn(cohort, Logistic.start(y, starts))
-    additive = _learn(cohort, Additive.start(y, starts))
-    if y.min() < 0 or np.mean((y - y.mean()) ** 3) <= SKEWED * y.std() ** 3:
-        return additive
-    return _better(additive, _learn(cohort, Multiplicative.start(y, starts)))
+    y, groups = outcome.y, cohort.groups
+    link = outcome.family.link
+    model = _learn(cohort, SCALES[link].start(y, groups))
+    if not link.linear or y.min() < 0 or np.mean((y - y.mean()) ** 3) <= SKEWED * y.std() ** 3:
+        return model
+    return _better(model, _learn(cohort, Multiplicative.start(y, groups)))
 
 
 def _better(additive: Model, multiplicative: Model) -> Model:
     """By Mallows' Cp, with each patient given the same weight in both. A near tie goes to the second."""
     models = (additive, multiplicative)
-    noise = [model.family.sensitivity / np.sqrt(model.family.weights) for model in models]
+    noise = [model.scale.sensitivity / np.sqrt(model.scale.weights) for model in models]
     squares = np.array(
         [
             m.solution.residuals() ** 2 @ (sd**2 / (noise[0] * noise[1]))
@@ -71,9 +62,9 @@ def _better(additive: Model, multiplicative: Model) -> Model:
     return multiplicative if cost[1] < cost[0] + 2 * variance else additive
 
 
-def _learn(cohort: Cohort, family: Family) -> Model:
-    learner = _Learner(cohort, family)
-    learner.settle(2 if isinstance(family, Additive) else FINALLY)
+def _learn(cohort: Cohort, scale: Scale) -> Model:
+    learner = _Learner(cohort, scale)
+    learner.settle(2 if isinstance(scale, Additive) else FINALLY)
     learner.add(_fitted(learner.design, [learner.solution.common]))
     numeric = np.flatnonzero(many_valued(learner.design)).tolist()
     curves = {column: Curve.of(learner.design, column) for column in numeric}
@@ -110,12 +101,12 @@ def _fitted(design: np.ndarray, combinations: list[np.ndarray]) -> list[Term]:
 class _Learner:
     """Takes turns over the slopes, their variances and the patients' weights."""
 
-    def __init__(self, cohort: Cohort, family: Family) -> None:
-        self.starts = cohort.starts
+    def __init__(self, cohort: Cohort, scale: Scale) -> None:
+        self.groups = cohort.groups
         self.basis = Basis.linear(cohort.x, np.arange(cohort.x.shape[1]))
         self.design = self.basis(cohort.x)
-        self.family = family
-        self.prior = Prior(self.basis.groups, self.basis.smoothness, np.array([self.family.WIDE]))
+        self.scale = scale
+        self.prior = Prior(self.basis.groups, self.basis.smoothness, np.array([self.scale.WIDE]))
         self.varying = np.zeros(0, int)
         self.variances = self.expected = np.zeros(0)
         self.solution = self._solve()
@@ -124,7 +115,7 @@ class _Learner:
     def add(self, terms: list[Term]) -> None:
         """Add the terms, and choose again which may have provider slopes."""
         self.basis, self.design = self.basis.extended(self.design, terms)
-        sizes = np.append(self.prior.sizes[:-1], [self.family.WIDE] * (len(terms) + 1))
+        sizes = np.append(self.prior.sizes[:-1], [self.scale.WIDE] * (len(terms) + 1))
         self.prior = Prior(self.basis.groups, self.basis.smoothness, sizes)
         variances = np.zeros(self.design.shape[1])
         variances[self.varying] = self.variances
@@ -144,21 +135,21 @@ class _Learner:
             if self.settled:
                 return
             trial = self._solve()
-            self.variances, self.expected = slope_variances(trial, self.variances, bends, self.family.typical)
+            self.variances, self.expected = slope_variances(trial, self.variances, bends, self.scale.typical)
             self.solution = solve(trial.equations, self.variances, trial.prior)
             self.prior = self.solution.prior
-            self.family = self.family.updated(self.solution, self.design, kinds != Kind.CURVE)
+            self.scale = self.scale.updated(self.solution, self.design, kinds != Kind.CURVE)
             before, self.prediction = self.prediction, self.solution.predict(self.design)
-            weights = self.family.weights
-            shift = np.sqrt(weights @ (self.prediction - before) ** 2 / (len(self.starts) - 1))
+            weights = self.scale.weights
+            shift = np.sqrt(weights @ (self.prediction - before) ** 2 / (len(self.groups)))
             reweighted = np.abs(weights - trial.equations.weights).sum() / weights.sum()
             self.settled = shift < SETTLED and reweighted < REWEIGHTED
 
     def model(self) -> Model:
         doubt = np.maximum(self.expected - self.variances, 0)
-        return Model(self.basis, self.design, self.family, self._solve(), doubt)
+        return Model(self.basis, self.design, self.scale, self._solve(), doubt)
 
     def _solve(self) -> Solution:
-        family = self.family
-        equations = Equations.of(self.design, family.response, family.weights, self.starts, self.varying)
+        scale = self.scale
+        equations = Equations.of(self.design, scale.response, scale.weights, self.groups, self.varying)
         return solve(equations, self.variances, self.prior)

@@ -5,10 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import stdtrit
 
-from casemix.methods.numerics.design import provider_sums
-from casemix.methods.standardize.estimators.adaptive.model import Model
-from casemix.methods.standardize.estimators.adaptive.scales import Additive, Linked
-from casemix.methods.standardize.estimators.adaptive.shrinkage import Grid, posterior
+from .model import Model
+from .scales import Additive, Linked
+from .shrinkage import Grid, posterior
 
 # A large target is thinned to this many patients, or this many for each of an average provider's.
 SAMPLE, SAMPLE_EACH = 2000, 10
@@ -56,15 +55,15 @@ def predict(
     model: Model, x: np.ndarray, shares: np.ndarray, weights: np.ndarray, confidence: float
 ) -> Prediction:
     """The target is patients `x` in these `shares`. `weights` are the balancing weights."""
-    design, family = model.basis(x), model.family
-    quantile = stdtrit(np.minimum(family.freedom, 1e9), (1 + confidence) / 2)
-    if isinstance(family, Additive):
-        return _additive(model, family, shares @ design, weights, quantile)
-    return _linked(model, family, *_thinned(model, family, design, shares), weights, quantile)
+    design, scale = model.basis(x), model.scale
+    quantile = stdtrit(np.minimum(scale.freedom, 1e9), (1 + confidence) / 2)
+    if isinstance(scale, Additive):
+        return _additive(model, scale, shares @ design, weights, quantile)
+    return _linked(model, scale, *_thinned(model, scale, design, shares), weights, quantile)
 
 
 def _additive(
-    model: Model, family: Additive, aim: np.ndarray, weights: np.ndarray, quantile: np.ndarray
+    model: Model, scale: Additive, aim: np.ndarray, weights: np.ndarray, quantile: np.ndarray
 ) -> Prediction:
     solution, ones = model.solution, np.ones(len(quantile))
     centres = solution.equations.centres
@@ -73,59 +72,57 @@ def _additive(
         centres[:, -1] + gaps @ solution.common + (gaps[:, solution.columns] * solution.slopes).sum(axis=1)
     )
     correction, added, guard_share = _guard(model, weights)
-    estimate = family.centre + family.sd * found + correction
-    errors = _errors(model, family.sd * ones, family.sd * np.outer(ones, aim), added)
+    estimate = scale.centre + scale.sd * found + correction
+    errors = _errors(model, scale.sd * ones, scale.sd * np.outer(ones, aim), added)
     margin = quantile * np.sqrt(errors.variance)
     return Prediction(estimate, estimate - margin, estimate + margin, errors, ones, guard_share)
 
 
 def _linked(
     model: Model,
-    family: Linked,
+    scale: Linked,
     design: np.ndarray,
     shares: np.ndarray,
     weights: np.ndarray,
     quantile: np.ndarray,
 ) -> Prediction:
-    solution, starts = model.solution, family.starts
+    solution, groups = model.solution, scale.groups
     scores = design @ solution.common + solution.slopes @ design[:, solution.columns].T
-    free = family.mean(scores + family.free_levels(solution.predict(model.design))[:, None]) @ shares
+    free = scale.mean(scores + scale.free_levels(solution.predict(model.design))[:, None]) @ shares
 
     # The error is measured at the shrunk level, where it does not vanish with the events.
-    means = family.mean(scores + family.levels[:, None])
-    shrunk, gradient = means @ shares, family.slope(means) * shares
+    means = scale.mean(scores + scale.levels[:, None])
+    shrunk, gradient = means @ shares, scale.slope(means) * shares
     mass = gradient.sum(axis=1)
     correction, added, guard_share = _guard(model, weights)
     errors = _errors(model, mass, gradient @ design, added)
 
     # A ratio magnifies noise when the target is far sicker than the provider's patients. The level stays
     # free up to the noise that weighting those patients would have; the rest of the way, it is shrunk.
-    noise = family.sensitivity**2 / family.weights
-    allowed = np.maximum(
-        provider_sums(weights**2 * noise, starts), provider_sums(noise, starts) / np.diff(starts) ** 2
-    )
+    noise = scale.sensitivity**2 / scale.weights
+    allowed = np.maximum(groups.sums(weights**2 * noise), groups.sums(noise) / groups.sizes**2)
     free_share = np.sqrt(allowed / np.maximum(mass**2 / solution.equations.information, allowed))
-    estimate = np.clip(shrunk + free_share * (free - shrunk) + correction, 0, family.CEILING)
+    estimate = np.clip(shrunk + free_share * (free - shrunk) + correction, 0, scale.CEILING)
     # The interval takes no credit for that, so that it holds for an unusual provider too.
-    centre = np.clip(free + correction, 0, family.CEILING)
-    lower, upper = family.interval(centre, quantile * np.sqrt(errors.variance), shrunk)
+    centre = np.clip(free + correction, 0, scale.CEILING)
+    lower, upper = scale.interval(centre, quantile * np.sqrt(errors.variance), shrunk)
     return Prediction(
         estimate, np.minimum(lower, estimate), np.maximum(upper, estimate), errors, free_share, guard_share
     )
 
 
 def _thinned(
-    model: Model, family: Linked, design: np.ndarray, shares: np.ndarray
+    model: Model, scale: Linked, design: np.ndarray, shares: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """A sample of a large target, which keeps the cost linear in providers.
 
     It is evenly spaced in order of risk, denser where risk is high, and moved to the means of the whole.
     """
-    size = max(SAMPLE, SAMPLE_EACH * len(family.y) // len(family.levels))
+    size = max(SAMPLE, SAMPLE_EACH * len(scale.y) // len(scale.levels))
     if len(design) <= size:
         return design, shares
     score = design @ model.solution.common
-    order, slope = np.argsort(score, kind="stable"), family.slope(family.mean(score + family.levels.mean()))
+    order, slope = np.argsort(score, kind="stable"), scale.slope(scale.mean(score + scale.levels.mean()))
     density = 1 + slope / (shares @ slope)
     # Just off the middle, so that no mark falls on the boundary between two patients.
     marks = 2 * (np.arange(size) + 1 / np.sqrt(4.1)) / size
@@ -137,7 +134,7 @@ def _thinned(
 def _errors(model: Model, mass: np.ndarray, totals: np.ndarray, more: np.ndarray) -> Errors:
     own, shared, imbalance = model.solution.error(mass, totals)
     return Errors(
-        np.where(np.isnan(model.family.freedom), np.nan, own + imbalance**2 @ model.doubt + more), shared
+        np.where(np.isnan(model.scale.freedom), np.nan, own + imbalance**2 @ model.doubt + more), shared
     )
 
 
@@ -147,24 +144,22 @@ def _guard(model: Model, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, n
     Under a right model it is noise of known size. Under a wrong one it holds the bias as well, and adding all
     of it gives the doubly robust estimate.
     """
-    solution, weights = model.solution, weights * model.family.sensitivity
-    starts, precision = solution.equations.starts, solution.equations.weights
+    solution, weights = model.solution, weights * model.scale.sensitivity
+    groups, precision = solution.equations.groups, solution.equations.weights
     terms = weights * solution.residuals() / np.sqrt(precision)
-    own, shared, _ = solution.error(
-        provider_sums(weights, starts), provider_sums(weights[:, None] * model.design, starts)
-    )
-    noise = provider_sums(weights**2 / precision, starts)
+    own, shared, _ = solution.error(groups.sums(weights), groups.sums(weights[:, None] * model.design))
+    noise = groups.sums(weights**2 / precision)
     variance = noise - Errors(own, shared).variance
     telling = variance > 1e-3 * noise
     if not telling.any():
         return np.zeros(len(noise)), np.zeros(len(noise)), np.zeros(len(noise))
     # One wild outcome under a heavy weight is no evidence against the model.
-    observed = np.maximum(variance, provider_sums(terms**2, starts) * variance / np.maximum(noise, 1e-300))
-    mean = provider_sums(terms, starts)
+    observed = np.maximum(variance, groups.sums(terms**2) * variance / np.maximum(noise, 1e-300))
+    mean = groups.sums(terms)
     # Noise falls with a provider's size, and bias does not.
     information = np.where(telling, solution.equations.information, 0)
     score = mean * np.sqrt(information / np.where(telling, observed, 1))
-    grid = Grid.of(information[:, None], model.family.typical)
+    grid = Grid.of(information[:, None], model.scale.typical)
     likelihood = grid.likelihood(information[:, None], score[:, None], restricted=False)[0]
     bias = grid.median(posterior(likelihood, grid.prior(FAULTLESS))) * information
     share = bias / (1 + bias)

@@ -6,10 +6,12 @@ would get too narrow an interval.
 
 import numpy as np
 
-from casemix.methods.numerics.design import on_patients, provider_sums, with_intercept
-from casemix.methods.standardize.estimators.adaptive.basis import TIED
-from casemix.methods.standardize.estimators.adaptive.equations import Solution
+from casemix.methods.core import Groups
+from casemix.methods.numerics.design import with_intercept
 from casemix.methods.standardize.intervals import MIN_FREEDOM
+
+from .basis import TIED
+from .equations import Solution
 
 # Of the response's variance: less noise than this is rounding.
 NO_NOISE = 1e-10
@@ -25,10 +27,10 @@ def precisions(solution: Solution, design: np.ndarray, simple: np.ndarray) -> tu
 
     `simple` marks the columns on which the noise may depend.
     """
-    weights, starts = solution.equations.weights, solution.equations.starts
+    weights, groups = solution.equations.weights, solution.equations.groups
     # Each squared residual is expected to be the variance times `left`.
     squares, left = solution.residuals() ** 2 / weights, np.maximum(1 - solution.leverages(), 0)
-    total, unknown = left.sum() - solution.freedom, np.full(len(starts) - 1, np.nan)
+    total, unknown = left.sum() - solution.freedom, np.full(len(groups), np.nan)
     if total < MIN_FREEDOM:
         return weights, unknown
     if squares.sum() < NO_NOISE * total:
@@ -37,9 +39,9 @@ def precisions(solution: Solution, design: np.ndarray, simple: np.ndarray) -> tu
     rank = _ranks(design @ solution.common)
     candidates = np.column_stack([np.clip(design[:, simple], -3, 3), rank, rank**2, rank * rank**2])
     variances = _by_patient(squares, left, candidates - candidates.mean(axis=0))
-    factors, freedom = _by_provider(squares / variances, left, starts)
+    factors, freedom = _by_provider(squares / variances, left, groups)
     variances = np.maximum(variances, QUIETEST * variances.mean())
-    return 1 / (variances * on_patients(np.maximum(factors, QUIETEST**2), starts)), freedom
+    return 1 / (variances * groups.spread(np.maximum(factors, QUIETEST**2))), freedom
 
 
 def _ranks(values: np.ndarray) -> np.ndarray:
@@ -72,16 +74,16 @@ def _by_patient(squares: np.ndarray, left: np.ndarray, candidates: np.ndarray) -
     return variances
 
 
-def _by_provider(squares: np.ndarray, left: np.ndarray, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _by_provider(squares: np.ndarray, left: np.ndarray, groups: Groups) -> tuple[np.ndarray, np.ndarray]:
     """Providers' own variances, shrunk towards 1 by a one-way analysis of the squared residuals.
 
     Long tails make those variances noisy, which the analysis sees, and so it pools them more.
     """
-    freedom = np.maximum(provider_sums(left, starts), 1e-9)
-    own, total, providers = provider_sums(squares, starts) / freedom, freedom.sum(), len(freedom)
+    freedom = np.maximum(groups.sums(left), 1e-9)
+    own, total, providers = groups.sums(squares) / freedom, freedom.sum(), len(freedom)
     between = 0.0
     if providers > 1 and total > 2 * providers:
-        within = max(((squares - left * on_patients(own, starts)) ** 2).sum() / (left @ left), 2.0)
+        within = max(((squares - left * groups.spread(own)) ** 2).sum() / (left @ left), 2.0)
         excess = freedom @ (own - 1) ** 2 - (providers - 1) * within
         between = max(excess, 0) / max(total - freedom @ freedom / total, 1e-9) / within
     share = freedom * between / (1 + freedom * between)

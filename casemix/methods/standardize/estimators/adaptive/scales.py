@@ -1,6 +1,6 @@
 """How a provider's effect acts: by adding to an outcome, multiplying it, or multiplying its odds.
 
-A family turns the outcome into a response with weights, for the next linear solve. `freedom` is the degrees
+A scale turns the outcome into a response with weights, for the next linear solve. `freedom` is the degrees
 of freedom behind each provider's noise, and NaN if there is none to measure.
 """
 
@@ -11,11 +11,12 @@ from typing import ClassVar, Self
 import numpy as np
 from scipy.special import expit, logit
 
-from casemix.methods.numerics.design import on_patients, provider_sums
-from casemix.methods.standardize.estimators.adaptive.equations import Solution
-from casemix.methods.standardize.estimators.adaptive.residual_variance import precisions
-from casemix.methods.standardize.estimators.adaptive.shrinkage import Grid, posterior
-from casemix.methods.standardize.intervals import wilson
+from casemix.methods.core import Groups, Link
+from casemix.methods.core.families.binary import wilson
+
+from .equations import Solution
+from .residual_variance import precisions
+from .shrinkage import Grid, posterior
 
 # The most that a logarithm moves in a step. Newton's method overshoots on rare levels.
 STRIDE = 1.5
@@ -35,9 +36,9 @@ class Additive:
     WIDE: ClassVar[float] = 9.0
 
     @classmethod
-    def start(cls, y: np.ndarray, starts: np.ndarray) -> Self:
+    def start(cls, y: np.ndarray, groups: Groups) -> Self:
         centre, sd = float(y.mean()), float(y.std()) or 1.0
-        return cls((y - centre) / sd, np.ones(len(y)), np.full(len(starts) - 1, np.nan), centre, sd)
+        return cls((y - centre) / sd, np.ones(len(y)), np.full(len(groups), np.nan), centre, sd)
 
     @property
     def typical(self) -> float:
@@ -63,7 +64,7 @@ class Linked(ABC):
     """
 
     y: np.ndarray
-    starts: np.ndarray
+    groups: Groups
     offset: np.ndarray
     levels: np.ndarray
     weights: np.ndarray
@@ -90,7 +91,7 @@ class Linked(ABC):
 
     @property
     def score(self) -> np.ndarray:
-        return self.offset + on_patients(self.levels, self.starts)
+        return self.offset + self.groups.spread(self.levels)
 
     @property
     def sensitivity(self) -> np.ndarray:
@@ -107,32 +108,32 @@ class Linked(ABC):
 
     def free_levels(self, offset: np.ndarray) -> np.ndarray:
         """Each provider's level from its own patients alone; infinite with no events, or only events."""
-        raw = provider_sums(self.y, self.starts) / np.diff(self.starts)
-        extreme = on_patients((raw == 0) | (raw == self.CEILING), self.starts)
+        raw = self.groups.means(self.y)
+        extreme = self.groups.spread((raw == 0) | (raw == self.CEILING))
         finite = replace(self, y=np.where(extreme, self.mean(self.score), self.y), offset=offset)
-        levels = finite._solve_levels(self.starts, self.levels, 1e-12)
+        levels = finite._solve_levels(self.groups, self.levels, 1e-12)
         return np.select([raw == 0, raw == self.CEILING], [-np.inf, np.inf], levels)
 
     def _levelled(self) -> Self:
         """With the posterior modes of the levels, under a normal prior fitted to them all."""
-        centre = self._solve_levels(self.starts[[0, -1]], self.levels.mean(keepdims=True), 1e-6)[0]
-        pull, information = self._sums(self.offset + centre, self.starts)
+        centre = self._solve_levels(
+            Groups.of_sizes(np.array([len(self.y)])), self.levels.mean(keepdims=True), 1e-6
+        )[0]
+        pull, information = self._sums(self.offset + centre, self.groups)
         grid = Grid.of(information[:, None], 0.3)
         likelihood = grid.likelihood(information[:, None], pull[:, None])
         variance = posterior(likelihood[0], grid.prior(0.0)) @ grid.points
-        return replace(self, levels=self._solve_levels(self.starts, np.full(len(pull), centre), 1 / variance))
+        return replace(self, levels=self._solve_levels(self.groups, np.full(len(pull), centre), 1 / variance))
 
-    def _sums(self, score: np.ndarray, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _sums(self, score: np.ndarray, groups: Groups) -> tuple[np.ndarray, np.ndarray]:
         mean = self.mean(score)
         weights = self.weights_at(mean)
-        return provider_sums(weights * (self.y - mean) / self.slope(mean), starts), provider_sums(
-            weights, starts
-        )
+        return groups.sums(weights * (self.y - mean) / self.slope(mean)), groups.sums(weights)
 
-    def _solve_levels(self, starts: np.ndarray, centres: np.ndarray, precision: float) -> np.ndarray:
+    def _solve_levels(self, groups: Groups, centres: np.ndarray, precision: float) -> np.ndarray:
         levels, reach, step = centres.copy(), np.full(len(centres), STRIDE), np.zeros(len(centres))
         for _ in range(100):
-            pull, information = self._sums(self.offset + on_patients(levels, starts), starts)
+            pull, information = self._sums(self.offset + groups.spread(levels), groups)
             pull -= precision * (levels - centres)
             # Halving the reach at each turn makes this bisection at worst.
             reach[pull * step < 0] /= 2
@@ -148,10 +149,10 @@ class Logistic(Linked):
     typical = 0.15
 
     @classmethod
-    def start(cls, y: np.ndarray, starts: np.ndarray) -> Self:
-        rate, providers = (y.sum() + 0.5) / (len(y) + 1), len(starts) - 1
+    def start(cls, y: np.ndarray, groups: Groups) -> Self:
+        rate, providers = (y.sum() + 0.5) / (len(y) + 1), len(groups)
         levels, weights = np.full(providers, logit(rate)), np.full(len(y), rate * (1 - rate))
-        return cls(y, starts, np.zeros(len(y)), levels, weights, np.full(providers, np.inf))
+        return cls(y, groups, np.zeros(len(y)), levels, weights, np.full(providers, np.inf))
 
     def mean(self, score: np.ndarray) -> np.ndarray:
         return expit(score)
@@ -174,9 +175,9 @@ class Multiplicative(Linked):
     CEILING = np.inf
 
     @classmethod
-    def start(cls, y: np.ndarray, starts: np.ndarray) -> Self:
-        providers, weights = len(starts) - 1, np.full(len(y), y.mean() ** 2 / y.var())
-        return cls(y, starts, np.zeros(len(y)), np.zeros(providers), weights, np.full(providers, np.nan))
+    def start(cls, y: np.ndarray, groups: Groups) -> Self:
+        providers, weights = len(groups), np.full(len(y), y.mean() ** 2 / y.var())
+        return cls(y, groups, np.zeros(len(y)), np.zeros(providers), weights, np.full(providers, np.nan))
 
     @property
     def typical(self) -> float:
@@ -204,4 +205,6 @@ class Multiplicative(Linked):
         return estimate**2 / upper, upper
 
 
-Family = Additive | Logistic | Multiplicative
+Scale = Additive | Logistic | Multiplicative
+# The scale to start from, for each link.
+SCALES: dict[Link, type[Scale]] = {Link.IDENTITY: Additive, Link.LOGIT: Logistic}

@@ -5,23 +5,15 @@ Thresholds are lenient, because a term that turns out idle is shrunk away.
 """
 
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import Self
 
 import numpy as np
 
-from casemix.methods.numerics.design import on_patients, provider_sums, split_directions, with_intercept
-from casemix.methods.standardize.estimators.adaptive.basis import (
-    TIED,
-    Basis,
-    Curve,
-    Kind,
-    Product,
-    Step,
-    Term,
-    evaluate,
-)
-from casemix.methods.standardize.estimators.adaptive.equations import Solution
+from casemix.methods.core import Groups
+from casemix.methods.numerics.design import split_directions, with_intercept
+
+from .basis import TIED, Basis, Curve, Kind, Product, Step, Term, evaluate
+from .equations import Solution
 
 # Each is a z: for a curve, a step, and a term whose slope differs between providers.
 CURVED, STEPPED, UNEVEN = 3.2, 3.8, 4.0
@@ -38,17 +30,17 @@ class Residuals:
 
     score: np.ndarray
     weights: np.ndarray
-    starts: np.ndarray
+    groups: Groups
 
     @classmethod
     def of(cls, solution: Solution) -> Self:
         equations = solution.equations
-        return cls(solution.residuals() * np.sqrt(equations.weights), equations.weights, equations.starts)
+        return cls(solution.residuals() * np.sqrt(equations.weights), equations.weights, equations.groups)
 
     def evidence(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each column, the z for a common slope and the z for slopes that differ."""
         pulls = columns * self.score[:, None]
-        totals, squares = provider_sums(pulls, self.starts), provider_sums(pulls**2, self.starts)
+        totals, squares = self.groups.sums(pulls), self.groups.sums(pulls**2)
         sums = (totals, squares, totals**2, squares**2)
         return _z_scores(self.weights @ columns**2, *(each.sum(axis=0) for each in sums))
 
@@ -56,9 +48,9 @@ class Residuals:
         """The same for every product of two columns, without forming them."""
         squared, sums = columns**2, np.zeros((4, columns.shape[1], columns.shape[1]))
         pulls = columns * self.score[:, None]
-        for first, last in pairwise(self.starts):
-            totals = pulls[first:last].T @ columns[first:last]
-            squares = (pulls[first:last] ** 2).T @ squared[first:last]
+        for rows in self.groups.slices:
+            totals = pulls[rows].T @ columns[rows]
+            squares = (pulls[rows] ** 2).T @ squared[rows]
             sums += (totals, squares, totals**2, squares**2)
         return _z_scores((squared.T * self.weights) @ squared, *sums)
 
@@ -164,11 +156,9 @@ def _confirmed(
     if not candidates:
         return []
     equations, residuals = solution.equations, solution.residuals()
-    starts, weights, within = equations.starts, equations.weights[:, None], equations.within[:, :-1]
+    groups, weights, within = equations.groups, equations.weights[:, None], equations.within[:, :-1]
     columns = evaluate([term for _, _, term in candidates], design)
-    columns = columns - on_patients(
-        provider_sums(weights * columns, starts) / equations.information[:, None], starts
-    )
+    columns = columns - groups.spread(groups.sums(weights * columns) / equations.information[:, None])
     columns *= np.sqrt(weights)
     before = (columns**2).sum(axis=0) + 1e-6 * weights.sum()
     root = split_directions(equations.gram[:-1, :-1], int(weights.sum()) + 1)[0]

@@ -10,7 +10,7 @@ from typing import Self
 
 import numpy as np
 
-from casemix.methods.standardize.estimators.adaptive.equations import Solution
+from .equations import Solution
 
 POINTS = 32
 # The prior chance that a slope is the same everywhere: for a plain term, and for a bend in one.

@@ -1,0 +1,114 @@
+"""A notebook result as the tables of a run, so that it gets the report's own charts and pages."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal
+
+import pandas as pd
+from pydantic import Field
+
+from casemix.errors import InputError, suggest
+from casemix.feature_options import Features
+from casemix.files import writing
+from casemix.methods.core import Output
+from casemix.methods.core.families import outcome_row
+from casemix.methods.core.parallel import one_thread
+from casemix.methods.core.targets import SYSTEM, of_system
+from casemix.methods.standardize import outputs
+from casemix.methods.standardize.analysis import Analysis
+from casemix.methods.standardize.estimation_options import Bootstrap, Estimation
+
+if TYPE_CHECKING:
+    from casemix.reports.results import Results
+    from casemix.study import Study
+
+# Each kind of plot, and the module of `reports.sections` that draws a chart of that name.
+PLOTS = {"providers": "providers", "funnel": "funnel", "ranks": "targets", "balance": "balance"}
+LABELS = {"rows": "The selected patients", "values": "One kind of patient", "means": "The stated population"}
+
+
+class Arguments(Estimation):
+    """The settings of `standardize`."""
+
+    min_patients: int = Field(ge=0)
+    bootstrap: int = Field(ge=0)
+    scheme: Literal["outcomes", "patients"]
+    seed: int = Field(ge=0)
+    better: Literal["lower", "higher"] | None
+    false_discovery_rate: float = Field(gt=0, le=0.5)
+    features: Features
+
+
+@dataclass(frozen=True)
+class Reporting:
+    """`steps` are the outputs up to the estimates. The chart library is slow to load, so it waits for use."""
+
+    analysis: Analysis
+    given: Arguments
+    steps: Sequence[Output]
+    numeric: tuple[str, ...]
+    categorical: tuple[str, ...]
+    provider: str
+
+    def plot(self, kind: str, chosen: str | None) -> Any:
+        from casemix.reports import charts, sections
+        from casemix.reports.blocks import Chart
+
+        if kind not in PLOTS:
+            raise InputError(
+                f"There is no plot {kind!r}.{suggest(kind, PLOTS)} Choose from {', '.join(PLOTS)}."
+            )
+        # The funnel is on each provider's own patients, so the report shows it with the whole cohort.
+        target = SYSTEM if kind == "funnel" else self.analysis.target.name
+        for section in sections.sections_of(PLOTS[kind], self._results):
+            for block in section.blocks:
+                if section.target == target and isinstance(block, Chart) and block.name == kind:
+                    return charts.standalone(block, chosen)
+        raise InputError(f"This result has nothing to draw in a {kind} plot. Its notes may say why.")
+
+    def write(self, path: Path) -> Path:
+        from casemix.reports.render import render_report
+
+        page = render_report(self._results)
+        with writing(path, private=True) as draft:
+            draft.write_text(page, encoding="utf-8", newline="")
+        return path
+
+    @cached_property
+    def _results(self) -> "Results":
+        from casemix.reports.results import Results
+
+        analysis, outcome = self.analysis, self.analysis.outcome
+        row = outcome_row(outcome.name, str(outcome.name), outcome.family, outcome.better)
+        found, analyses = [Output({}, {"outcomes": pd.DataFrame([row])})], [analysis]
+        with one_thread():
+            if analysis.target.name != SYSTEM:
+                # As in a run, a target is shown beside the whole cohort.
+                analyses.insert(0, analysis.varied(target=of_system(analysis.cohort)))
+                found += [step(analyses[0]) for step in outputs.ESTIMATION if step is not outputs.columns]
+            found += [*self.steps, *outputs.comparisons(analyses)]
+        return Results.of_outputs(self._study(), found, analysis.target.name)
+
+    def _study(self) -> "Study":
+        """Built unchecked, since a frame may have columns that a study file could not name."""
+        from casemix.study import Study, intake, sources, standardization
+
+        given, target = self.given, self.analysis.target.name
+        aim = standardization.Target.model_construct(label=LABELS.get(target, "An earlier target"))
+        return Study.model_construct(
+            title=f"Providers compared on {self.analysis.outcome.name}",
+            seed=given.seed,
+            patients=sources.Patients(path="a data frame", provider=str(self.provider)),
+            covariates=intake.Covariates(
+                numeric=tuple(map(str, self.numeric)), categorical=tuple(map(str, self.categorical))
+            ),
+            outcomes={},
+            small_providers=intake.SmallProviders(min_patients=given.min_patients),
+            estimation=standardization.StudyEstimation.of(vars(given)),
+            features=given.features,
+            bootstrap=Bootstrap(replicates=given.bootstrap, scheme=given.scheme),
+            inference=self.analysis.inference,
+            targets={} if target == SYSTEM else {target: aim},
+        )

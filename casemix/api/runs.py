@@ -1,0 +1,103 @@
+"""`casemix.run` and `casemix.open_run`: run a study file, and read a finished run."""
+
+import importlib
+import os
+import subprocess
+import sys
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+from types import ModuleType
+
+import pandas as pd
+
+from casemix.errors import InputError
+
+DEFAULT_OUT = "casemix-out"
+
+
+def _store() -> ModuleType:
+    # DuckDB is loaded only when a run is read.
+    return importlib.import_module("casemix.store.runs")
+
+
+@dataclass(frozen=True, repr=False)
+class Run:
+    """A finished run. Its folder is only ever read."""
+
+    folder: Path
+
+    @property
+    def id(self) -> str:
+        return self.folder.name
+
+    @property
+    def report_path(self) -> Path:
+        return self.folder / _store().REPORT
+
+    @property
+    def tables(self) -> list[str]:
+        """The names that `table` accepts."""
+        return list(_store().Run(self.folder).manifest["tables"])
+
+    def table(self, name: str) -> pd.DataFrame:
+        """One of the run's tables, such as "estimates" or "ranks"."""
+        if name not in (names := self.tables):
+            raise _store().no_such_table(name, names)
+        with _store().Run(self.folder).open() as database:
+            return database.read(name)
+
+    def __repr__(self) -> str:
+        return f"Run {self.id}\nReport: {self.report_path}\nTables: {', '.join(self.tables)}"
+
+
+def open_run(out: str | Path = DEFAULT_OUT, run: str | None = None) -> Run:
+    """The run in `out` whose id starts with `run`, or the latest."""
+    return Run(_store().find_run(Path(out).expanduser().resolve(), run).folder)
+
+
+def run(study_path: str | Path, *, out: str | Path = DEFAULT_OUT, period: str | int | None = None) -> Run:
+    """Run a study file, as `casemix run` does, and give the new run. Progress goes to standard error.
+
+    With several periods, such as "2021-2024", each is run and the last is given.
+    """
+    # In a process of its own, Prefect cannot touch the caller's event loop, logging or environment.
+    line = [sys.executable, "-P", "-m", "casemix", "run", f"--out={Path(out).expanduser()}"]
+    line += [] if period is None else [f"--period={period}"]
+    line += ["--", str(Path(study_path).expanduser())]
+    with tempfile.TemporaryFile("w+", encoding="utf-8") as summary:
+        status, problem = _follow(line, summary.fileno())
+        summary.seek(0)
+        printed = summary.read()
+    if status == 2:
+        raise InputError(problem.removeprefix("Error: ").strip())
+    if status:
+        raise RuntimeError(f"The run stopped with status {status}.\n{problem}")
+    return open_run(out, Path(printed.rpartition("Report: ")[2].strip()).parent.name)
+
+
+def _follow(line: list[str], output: int) -> tuple[int, str]:
+    """Pass on the command's progress. Gives its exit status, and what it said from an error onwards."""
+    environment, problem = (
+        os.environ | {"PYTHONIOENCODING": "utf-8", "FORCE_COLOR": "", "TTY_COMPATIBLE": "0"},
+        "",
+    )
+    with subprocess.Popen(
+        line,
+        stdin=subprocess.DEVNULL,
+        stdout=output,
+        stderr=subprocess.PIPE,
+        encoding="utf-8",
+        env=environment,
+    ) as process:
+        try:
+            for text in process.stderr or ():
+                if problem or text.startswith(("Error: ", "Traceback")):
+                    problem += text
+                else:
+                    print(text, end="", file=sys.stderr, flush=True)
+        except BaseException:
+            # What it has finished is kept, and the same call resumes from there.
+            process.kill()
+            raise
+    return process.returncode, problem

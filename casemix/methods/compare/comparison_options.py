@@ -1,0 +1,25 @@
+"""The study file's [inference] table: how providers are flagged, and which pairs are contrasted."""
+
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator, Field, field_validator
+
+from casemix.settings import Settings
+
+# A provider's identifier is text, even where a study file writes it as a number.
+Identifier = Annotated[str, BeforeValidator(lambda given: str(given) if type(given) is int else given)]
+
+
+class Inference(Settings):
+    false_discovery_rate: float = Field(default=0.05, gt=0, le=0.5)
+    contrasts: tuple[tuple[Identifier, Identifier], ...] = ()
+
+    @field_validator("contrasts", mode="before")
+    @classmethod
+    def _are_pairs(cls, given: Any) -> Any:
+        for pair in given if isinstance(given, list | tuple) else ():
+            if not isinstance(pair, list | tuple) or len(pair) != 2 or str(pair[0]) == str(pair[1]):
+                raise ValueError(
+                    f'{pair!r} is not a pair of different providers. Write [["A", "B"], ["A", "C"]].'
+                )
+        return given

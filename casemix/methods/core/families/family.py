@@ -1,0 +1,79 @@
+"""What every kind of outcome knows about itself, so that no other code need ask which kind it is."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar, Literal, Protocol
+
+import numpy as np
+
+from casemix.methods.core.groups import Groups
+from casemix.methods.core.links import Link
+
+
+@dataclass(frozen=True)
+class Wording:
+    """How results, and differences between them, are written. A difference times `scale` is in `unit`."""
+
+    value: Literal["percent", "number"] = "number"
+    difference: Literal["points", "number"] = "number"
+    axis_format: str = ",.4~r"
+    scale: int = 1
+    unit: str = ""
+
+
+@dataclass(frozen=True)
+class Scatter:
+    """Residuals pooled over providers, their variance, and the variance before any covariate explains it."""
+
+    residuals: np.ndarray
+    variance: float
+    unadjusted: float
+
+
+class Noise(Protocol):
+    """Draws each patient's departure from the expected outcome, to be multiplied by `scale`."""
+
+    @property
+    def scale(self) -> float: ...
+
+    def __call__(self, rng: np.random.Generator) -> np.ndarray: ...
+
+
+@dataclass(frozen=True)
+class Family(ABC):
+    """bounds          the least and the greatest that a mean can be
+    known_variance  the variance follows from the mean, so the outcome has no units to scale away
+    counts_events   a provider's total is a number of events, which is set against its expected as a ratio
+    """
+
+    name: ClassVar[str]
+    link: ClassVar[Link]
+    wording: ClassVar[Wording] = Wording()
+    bounds: ClassVar[tuple[float, float]] = (-np.inf, np.inf)
+    known_variance: ClassVar[bool] = False
+    counts_events: ClassVar[bool] = False
+
+    @abstractmethod
+    def variance(self, mean: np.ndarray) -> np.ndarray:
+        """One patient's variance at this mean, up to a factor that all patients share."""
+
+    @abstractmethod
+    def interval(
+        self, estimate: np.ndarray, quantile: float, squares: np.ndarray, scatter: Scatter
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Limits for weighted means of outcomes. `squares` is each one's sum of squared weights."""
+
+    @abstractmethod
+    def noise(self, groups: Groups, means: np.ndarray, scatter: Scatter) -> Noise:
+        """How to redraw outcomes around each provider's mean."""
+
+    def clip(self, values: np.ndarray) -> np.ndarray:
+        return np.clip(values, *self.bounds)
+
+    def outside(self, values: np.ndarray) -> np.ndarray:
+        return (values < self.bounds[0] - 1e-9) | (values > self.bounds[1] + 1e-9)
+
+    def rarer(self, totals: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        """How far totals are from the nearer bound: the events, or the non-events if those are fewer."""
+        low, high = (bound * sizes if np.isfinite(bound) else bound for bound in self.bounds)
+        return np.minimum(totals - low, high - totals)

@@ -1,0 +1,170 @@
+"""One outcome, target and method, from the weights to the comparisons between providers.
+
+This is the only place that knows the order of the steps. A notebook call wraps an `Analysis`. A stage of a
+run computes one step and stores it, and later stages give the stored step back.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Generic, Self, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from casemix.methods.compare.comparison_options import Inference
+from casemix.methods.compare.evidence import Evidence, gather
+from casemix.methods.compare.funnel import Funnel, funnel
+from casemix.methods.compare.rank_shifts import RankShifts, moved_by_noise, rank_shifts
+from casemix.methods.compare.risk_model import Risk, fit_risk
+from casemix.methods.compare.tables import contrasts_table, equality_table, ranks_table
+from casemix.methods.core import Advance, Cohort, Fit, Mapper, Outcome, Target, Weights
+from casemix.methods.core.parallel import in_process, repeat
+from casemix.methods.standardize.bootstrap import Draws, summarize, too_rare_to_resample
+from casemix.methods.standardize.estimation_options import Bootstrap, Options
+from casemix.methods.standardize.estimators import SHRUNKEN, estimator
+from casemix.methods.standardize.provider_tables import balance_table, estimates_table
+from casemix.methods.standardize.tuning import tune_tolerance
+
+T = TypeVar("T")
+
+
+class step(Generic[T]):
+    """Computed on first use. Before Python 3.12, `cached_property` would let only one thread work at once."""
+
+    def __init__(self, work: Callable[[Any], T]) -> None:
+        self.work, self.__doc__ = work, work.__doc__
+
+    def __get__(self, owner: Any, _: Any = None) -> T:
+        return vars(owner).setdefault(self.work.__name__, self.work(owner))
+
+
+@dataclass(frozen=True, eq=False)
+class OwnPatients:
+    """The steps that depend on neither the target nor the method, which an outcome's analyses share."""
+
+    cohort: Cohort
+    outcome: Outcome
+
+    @step
+    def risk(self) -> Risk:
+        return fit_risk(self.cohort, self.outcome)
+
+    @step
+    def funnel(self) -> Funnel:
+        return funnel(self.cohort, self.outcome, self.risk)
+
+
+@dataclass(frozen=True, eq=False)
+class Analysis:
+    """`outcome` is in the order of the cohort's rows. `settings` may leave the tolerance to tuning."""
+
+    cohort: Cohort
+    outcome: Outcome
+    target: Target
+    settings: Options = field(default_factory=Options)
+    inference: Inference = field(default_factory=Inference)
+    seed: int = 0
+
+    @property
+    def keys(self) -> dict[str, str]:
+        """The names that lead every row of its tables."""
+        return {"outcome": self.outcome.name, "target": self.target.name, "method": self.settings.method}
+
+    def given(self, **steps: Any) -> Self:
+        """Take these steps as already computed."""
+        vars(self).update(steps)
+        return self
+
+    def varied(self, **changes: Any) -> Self:
+        """The same patients and outcome, with another target or other settings."""
+        return replace(self, **changes).given(own_patients=self.own_patients)
+
+    @step
+    def own_patients(self) -> OwnPatients:
+        return OwnPatients(self.cohort, self.outcome)
+
+    @step
+    def tuning(self) -> pd.DataFrame | None:
+        settings = self.settings
+        return tune_tolerance(self.cohort, self.target, settings.resolved()) if settings.tunes else None
+
+    @step
+    def options(self) -> Options:
+        """The settings, with the tolerance that tuning chose."""
+        tried = self.tuning
+        return self.settings.resolved(None if tried is None else tried["tolerance"][tried["chosen"]].item())
+
+    def weigh(self, advance: Advance = lambda done: None) -> Weights:
+        """Solve the weights afresh, telling `advance` as providers are done."""
+        return estimator(self.options.method).weigh(self.cohort, self.target, self.options, advance)
+
+    @step
+    def weights(self) -> Weights:
+        return self.weigh()
+
+    @step
+    def balance(self) -> pd.DataFrame:
+        return balance_table(self.cohort, self.target, self.weights)
+
+    @step
+    def fit(self) -> Fit:
+        method = estimator(self.options.method)
+        return method.fit(self.cohort, self.target, self.weights, self.outcome, self.options)
+
+    @step
+    def estimates(self) -> pd.DataFrame:
+        return estimates_table(self.cohort, self.target, self.weights, self.outcome, self.fit)
+
+    def bootstrap(self, asked: Bootstrap, mapper: Mapper = in_process) -> Draws:
+        resamples = asked.scheme == "patients"
+        once = replace(self, settings=self.options)._resampled if resamples else self.fit.redraw
+        draws = np.array(repeat(once, asked.replicates, self.seed, mapper))
+        found = summarize(draws, self.fit, self.outcome.family, self.options.confidence)
+        return replace(found, notes=found.notes + too_rare_to_resample(self.cohort, self.outcome) * resamples)
+
+    def on_rows(self, cohort: Cohort, rows: np.ndarray) -> Self:
+        """The same analysis of a `cohort` that has patient rows[i] in place i, on the same target means."""
+        target = (
+            self.target if self.target.rows is None else replace(self.target, rows=self.target.rows[rows])
+        )
+        return replace(
+            self, cohort=cohort, outcome=self.outcome.take(rows), target=target, settings=self.options
+        )
+
+    def _resampled(self, rng: np.random.Generator) -> np.ndarray:
+        """Estimates with patients resampled within their provider, and the weights solved again."""
+        cohort = self.cohort
+        rows = cohort.spread(cohort.starts[:-1]) + rng.integers(cohort.spread(cohort.sizes))
+        if self.target.rows is not None and not self.target.rows[rows].any():
+            return np.full(len(cohort), np.nan)
+        return self.on_rows(cohort.resampled(rows), rows).fit.estimate
+
+    @step
+    def evidence(self) -> Evidence | None:
+        risk = self.own_patients.risk
+        return gather(self.cohort, self.target, self.weights, self.outcome, self.fit, risk, self.seed)
+
+    @step
+    def ranks(self) -> pd.DataFrame:
+        return ranks_table(
+            self.cohort.providers,
+            self.evidence,
+            shrunken=self.options.method in SHRUNKEN,
+            better=self.outcome.better,
+            confidence=self.options.confidence,
+            false_discovery_rate=self.inference.false_discovery_rate,
+            seed=self.seed,
+        )
+
+    @step
+    def equality(self) -> pd.DataFrame:
+        return equality_table(self.evidence, self.own_patients.risk)
+
+    def contrasts(self, pairs: Sequence[tuple[str, str]]) -> pd.DataFrame:
+        return contrasts_table(self.cohort.providers, self.evidence, pairs, self.options.confidence)
+
+    def rank_shifts(self, other: Self) -> RankShifts | None:
+        """How ranks change on going to another target. None if either ranks no provider."""
+        if self.evidence is None or other.evidence is None:
+            return None
+        return rank_shifts(self.ranks, other.ranks, moved_by_noise(self.evidence, other.evidence, self.seed))

@@ -1,0 +1,103 @@
+"""Each step of an analysis as named tables and notes. A run stores them; a notebook reports them."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict
+
+import numpy as np
+import pandas as pd
+
+from casemix.errors import count, listing, suggest
+from casemix.methods.core import Note, Output
+from casemix.methods.core.carried_targets import in_units
+from casemix.methods.core.targets import null_case_table
+from casemix.methods.standardize.analysis import Analysis
+from casemix.methods.standardize.estimation_options import Options
+from casemix.methods.standardize.provider_tables import caveats
+
+COLUMN_TYPES = {"name": "string", "covariate": "string", "level": "string", "mean": float, "sd": float}
+
+
+def columns(analysis: Analysis) -> Output:
+    coded = analysis.cohort.coded
+    table = pd.DataFrame(map(asdict, coded.columns), columns=list(COLUMN_TYPES)).astype(COLUMN_TYPES)
+    table = table.rename(columns={"name": "column"})
+    return Output({"outcome": analysis.outcome.name}, {"columns": table}, coded.notes)
+
+
+def target(analysis: Analysis) -> Output:
+    cohort, aim = analysis.cohort, analysis.target
+    means = in_units(cohort, aim)
+    table = {
+        "column": pd.array(list(means), "string"),
+        "mean": np.array(list(means.values()), float),
+        "patients": pd.array([None if aim.rows is None else aim.rows.sum()] * len(means), "Int64"),
+    }
+    tables = {"targets": pd.DataFrame(table), "null_cases": null_case_table(cohort, aim)}
+    return Output({"outcome": analysis.outcome.name, "target": aim.name}, tables, aim.notes)
+
+
+def tuning(analysis: Analysis) -> Output:
+    if analysis.tuning is None:
+        return Output(analysis.keys, {})
+    note = Note(f"Tuning chose a tolerance of {analysis.options.tolerance:g}.")
+    return Output(analysis.keys, {"tuning": analysis.tuning}, [note])
+
+
+def balance(analysis: Analysis) -> Output:
+    return Output(analysis.keys, {"balance": analysis.balance}, analysis.weights.notes)
+
+
+def estimates(analysis: Analysis) -> Output:
+    table = analysis.estimates
+    return Output(analysis.keys, {"estimates": table}, [*analysis.fit.notes, *caveats(table)])
+
+
+# In order, up to the estimates.
+ESTIMATION = (columns, target, tuning, balance, estimates)
+
+
+def comparisons(analyses: Sequence[Analysis]) -> Iterator[Output]:
+    """For one outcome and method on several targets, the whole cohort first."""
+    yield _on_own_patients(analyses[0])
+    yield from map(_ranks, analyses)
+    for first, second in itertools.combinations(analyses, 2):
+        if (shifts := first.rank_shifts(second)) is not None:
+            tables = {"shift_summary": shifts.summary, "shift_quintiles": shifts.quintiles}
+            # For other pairs, which may be hundreds, `ranks` gives the same.
+            tables |= {"rank_shifts": shifts.providers} if first is analyses[0] else {}
+            outcome, name, method = first.keys.values()
+            keys = {"outcome": outcome, "target": name, "other_target": second.target.name, "method": method}
+            yield Output(keys, tables)
+
+
+def _on_own_patients(analysis: Analysis) -> Output:
+    found, known = analysis.own_patients.funnel, set(analysis.cohort.providers)
+    spread = pd.DataFrame([{"phi": found.phi, "tau2": found.tau2, "reversed": found.reversed}])
+    notes = [
+        Note(
+            f"No contrast with {name!r}: it is not an analysed provider.{suggest(name, known)}", warning=True
+        )
+        for name in dict.fromkeys(itertools.chain(*analysis.inference.contrasts))
+        if name not in known
+    ]
+    tables = {"funnel": found.providers, "funnel_limits": found.limits, "overdispersion": spread}
+    return Output({"outcome": analysis.outcome.name}, tables, notes)
+
+
+def _ranks(analysis: Analysis) -> Output:
+    tables = {"ranks": analysis.ranks, "equality": analysis.equality}
+    if pairs := analysis.inference.contrasts:
+        tables["contrasts"] = analysis.contrasts(pairs)
+    unranked = int(analysis.ranks["rank"].isna().sum())
+    text = (
+        f"No rank or flag for {count(unranked, 'provider')} with no estimate or no interval. "
+        "The others are compared among themselves."
+    )
+    return Output(analysis.keys, tables, [Note(text)] if unranked else [])
+
+
+def unused_settings(settings: Options) -> list[Note]:
+    return [
+        Note(f"{key} has no effect on {listing(settings.methods)}.", warning=True) for key in settings.ignored
+    ]
