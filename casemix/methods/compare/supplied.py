@@ -74,7 +74,7 @@ def with_supplied_risk(
     else:
         notes += _misfit(expected, risks[known], y[known])
     if np.cov(score[known], y[known], ddof=0)[0, 1] < -3 * score[known].std() * y.std() / known.sum() ** 0.5:
-        text = f"The event is rarer where {expected} is higher. Check that it is not the risk of the opposite."
+        text = f"The event is rarer where {expected} is higher. Is it the risk of the opposite outcome?"
         notes.append(Note(text, warning=True))
     if not known.all():
         risks[~known] = (y[~known].sum() + y.mean()) / ((~known).sum() + 1)
