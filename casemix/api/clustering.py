@@ -38,7 +38,8 @@ def cluster_providers(
     column, or by more than `calipers[column]`, are pooled only as a last resort. With `scope="small"` only
     providers under the minimum are pooled; `"all"` lets a large one take in small ones, as in the paper.
 
-    Returns text on the index of `providers`: "Cluster 3 (5 providers)", or a lone provider's own index label.
+    Returns text on the index of `providers`: a lone provider's own index label, or a name such as
+    "Cluster 48203917 (5 providers)", whose number depends only on the members' labels.
     """
     given = _Arguments.of(locals() | {"calipers": calipers or {}})
     numeric, categorical, near_exact = names(numeric), names(categorical), names(near_exact)

@@ -63,7 +63,8 @@ def test_every_cluster_is_large_enough_in_any_row_order(seed, scope, least):
 def test_plain_groups_are_found():
     table = pd.DataFrame({"n": 10, "x": [1, 2, 3, 4, 50, 51, 52, 53], "y": [0] * 4 + [1] * 4})
     labels = casemix.cluster_providers(table, size="n", numeric=["x", "y"])
-    assert list(labels) == ["Cluster 1 (4 providers)"] * 4 + ["Cluster 2 (4 providers)"] * 4
+    assert list(labels) == [labels[0]] * 4 + [labels[4]] * 4 and labels[0] != labels[4]
+    assert labels.str.fullmatch(r"Cluster \d+ \(4 providers\)").all()
 
 
 def test_too_few_small_providers_join_the_nearest_large_one_with_a_warning():

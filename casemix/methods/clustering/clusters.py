@@ -1,5 +1,7 @@
 """Which providers are pooled, and what each pool is called."""
 
+import hashlib
+import json
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import numpy as np
@@ -50,12 +52,20 @@ def find_clusters(
     clusters.sort(key=min)
     notes += _mixed(ordered, clusters, near_exact, calipers)
     reserved = {name.casefold() for name in (*ids, *taken)}
-    for number, members in enumerate(clusters, 1):
-        name = f"Cluster {number} ({len(members)} providers)"
+    for members in clusters:
+        name = cluster_name(ids[order[members]])
         while name.casefold() in reserved:
             name += "*"
+        reserved.add(name.casefold())
         ids[order[members]] = name
     return pd.Series(ids, providers.index, dtype="string", name="cluster"), notes
+
+
+def cluster_name(members: Iterable[str]) -> str:
+    """The number is a digest of the members' ids, so a name means the same in every outcome and run."""
+    ids = sorted(members)
+    digest = int.from_bytes(hashlib.sha256(json.dumps(ids).encode()).digest())
+    return f"Cluster {10**7 + digest % (9 * 10**7)} ({len(ids)} providers)"
 
 
 def _host(space: Space, small: np.ndarray) -> int:

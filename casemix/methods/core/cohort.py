@@ -83,7 +83,10 @@ def exclusion_reasons(provider: pd.Series, y: np.ndarray, min_patients: int, out
     codes, labels = factorize(provider)
     known = (codes >= 0) & ~np.isnan(y)
     if not known.any():
-        raise InputError(f"No patient has both a provider and a value for outcome {outcome!r}.")
+        raise InputError(
+            f"No patient has both a provider and a value for outcome {outcome!r}: "
+            f"{_which_is_empty(provider.name, codes >= 0, ~np.isnan(y))}."
+        )
     sizes = np.bincount(codes[known], minlength=len(labels))
     if sizes.max() < min_patients:
         raise InputError(
@@ -92,6 +95,15 @@ def exclusion_reasons(provider: pd.Series, y: np.ndarray, min_patients: int, out
         )
     tests = [codes < 0, np.isnan(y), sizes[codes] < min_patients]
     return np.array(["", *LAST_STEPS], object)[np.select(tests, [1, 2, 3], 0)]
+
+
+def _which_is_empty(column: Any, has_provider: np.ndarray, has_outcome: np.ndarray) -> str:
+    provider = "the provider column" + ("" if column is None else f" {column!r}")
+    if has_provider.any() and has_outcome.any():
+        return f"{provider} is empty wherever the outcome has a value"
+    if has_provider.any():
+        return "the outcome's column is empty"
+    return f"{provider} is empty" + ("" if has_outcome.any() else ", and so is the outcome's")
 
 
 def assemble(

@@ -88,7 +88,7 @@ def _find_visits(
             f"{day} AS day_text, {'amount' if settings.cost else 'NULL'}::DECIMAL(18, 4) AS cost "
             f"FROM input_claims {' '.join(joins)}"
         )
-        first, last = study.attribution.window_days
+        first, last = study.attribution.counted_days
         connection.execute(sql_file("visits"), {"first_day": first, "last_day": last})
         connection.execute("DROP VIEW claim_lines")
     return names

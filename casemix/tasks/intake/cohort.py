@@ -24,11 +24,14 @@ def select(context: Context) -> None:
     for name in study.outcomes:
         y = patients[OUTCOME + name].to_numpy(float, na_value=np.nan)
         if np.isnan(y[linked]).all():
-            raise InputError(f"Outcome {name!r} is missing for every eligible patient. Check its definition.")
+            column = study.outcomes[name].column
+            cause = f"Column {column!r} is empty for them." if column else "Check its definition."
+            raise InputError(f"Outcome {name!r} is missing for every eligible patient. {cause}")
         reasons = patients["reason"].to_numpy(object, copy=True)
         if study.has_providers:
             smallest = small.min_patients if small.action == "exclude" else 0
-            reasons[linked] = exclusion_reasons(keys["provider"][linked], y[linked], smallest, name)
+            provider = keys["provider"][linked].rename(study.patients.provider)
+            reasons[linked] = exclusion_reasons(provider, y[linked], smallest, name)
         else:
             reasons[linked] = np.where(np.isnan(y[linked]), NO_OUTCOME, "")
         kept = reasons == ""

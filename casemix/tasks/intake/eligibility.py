@@ -1,6 +1,6 @@
-"""Who is in the study before any provider is considered: period, conditions and enrolment."""
+"""Who is in the study before any provider is considered: period, conditions, enrolment and landmark."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,7 @@ from casemix.errors import InputError
 from casemix.methods.core import Note
 from casemix.methods.core.matching import matches
 from casemix.store.database import sql_file
+from casemix.study import Study
 from casemix.tasks.context import Context
 from casemix.tasks.intake.inputs import Column, Input, locate, registered, stored_input
 
@@ -19,7 +20,8 @@ INELIGIBLE = "eligibility conditions not met"
 NO_INDEX_DATE = "no index date"
 NO_ENROLMENT = "no enrolment record"
 ENROLMENT_GAP = "not continuously enrolled"
-REASONS = (NO_PERIOD_DATE, OTHER_PERIOD, INELIGIBLE, NO_INDEX_DATE, NO_ENROLMENT, ENROLMENT_GAP)
+EARLY_DEATH = "died by the landmark"
+REASONS = (NO_PERIOD_DATE, OTHER_PERIOD, INELIGIBLE, NO_INDEX_DATE, EARLY_DEATH, NO_ENROLMENT, ENROLMENT_GAP)
 
 LOW_MATCH = 0.8
 
@@ -49,6 +51,9 @@ def _tests(context: Context, patients: Input, reasons: np.ndarray) -> Iterator[t
         yield INELIGIBLE, ~matches(data, one), f"In eligibility.where, check that {describe(one)}."
     if (study.claims or study.enrolment) and (name := study.patients.index_date):
         yield NO_INDEX_DATE, columns[name].text.isna().to_numpy(), f"Column {name!r} is empty."
+    if (landmark := study.attribution.landmark_days) is not None and study.patients.death_date:
+        lived = columns[study.patients.death_date].typed - columns[study.patients.index_date or ""].typed
+        yield EARLY_DEATH, (lived.dt.days <= landmark).to_numpy(), "Lower attribution.landmark_days."
     if study.enrolment:
         spans = stored_input(context, "enrolment")
         owners, found = link(context, spans, spans.columns[study.enrolment.patient], reasons == "")
@@ -56,6 +61,13 @@ def _tests(context: Context, patients: Input, reasons: np.ndarray) -> Iterator[t
         gaps = _longest_gaps(context, patients, spans, owners)
         advice = "Check window_days, max_gap_days and where in [enrolment]."
         yield ENROLMENT_GAP, ~(gaps <= study.enrolment.max_gap_days), advice
+
+
+def clock_starts(study: Study, starts: Mapping[str, pd.Series]) -> dict[str, pd.Series]:
+    """The dates from which an outcome's clock may run. A landmark takes the place of them all."""
+    if (landmark := study.attribution.landmark_days) is None:
+        return dict(starts)
+    return dict.fromkeys(starts, starts["index_date"] + np.timedelta64(landmark, "D"))
 
 
 def _unseen(name: str, condition: Condition, data: pd.DataFrame) -> Iterator[Note]:
