@@ -24,6 +24,7 @@ def find_clusters(
     calipers: Mapping[str, float],
     min_patients: int,
     scope: str,
+    naming: str = "members",
     taken: Iterable[str] = (),
 ) -> tuple[pd.Series, list[Note]]:
     """Labels on the index of `providers`. No cluster is given a provider's name, or one that is `taken`."""
@@ -52,8 +53,8 @@ def find_clusters(
     clusters.sort(key=min)
     notes += _mixed(ordered, clusters, near_exact, calipers)
     reserved = {name.casefold() for name in (*ids, *taken)}
-    for members in clusters:
-        name = cluster_name(ids[order[members]])
+    for place, members in enumerate(clusters, 1):
+        name = cluster_name(ids[order[members]], place if naming == "order" else None)
         while name.casefold() in reserved:
             name += "*"
         reserved.add(name.casefold())
@@ -61,11 +62,11 @@ def find_clusters(
     return pd.Series(ids, providers.index, dtype="string", name="cluster"), notes
 
 
-def cluster_name(members: Iterable[str]) -> str:
-    """The number is a digest of the members' ids, so a name means the same in every outcome and run."""
+def cluster_name(members: Iterable[str], number: int | None = None) -> str:
+    """By default the number is a digest of the members' ids, so it is the same in every outcome and run."""
     ids = sorted(members)
     digest = int.from_bytes(hashlib.sha256(json.dumps(ids).encode()).digest())
-    return f"Cluster {10**7 + digest % (9 * 10**7)} ({len(ids)} providers)"
+    return f"Cluster {number or 10**7 + digest % (9 * 10**7)} ({len(ids)} providers)"
 
 
 def _host(space: Space, small: np.ndarray) -> int:

@@ -20,17 +20,18 @@ CLUSTERED = "providers clustered"
 def select(context: Context) -> None:
     study, database, small = context.study, context.database, context.study.small_providers
     patients = database.read("patients")
-    keys, linked = patients[["row", "patient", "provider"]], patients["reason"].isna().to_numpy()
     for name in study.outcomes:
+        provider, reason = (patients.get(f"{each}.{name}", patients[each]) for each in ("provider", "reason"))
+        keys, linked = patients[["row", "patient"]].assign(provider=provider), reason.isna().to_numpy()
         y = patients[OUTCOME + name].to_numpy(float, na_value=np.nan)
         if np.isnan(y[linked]).all():
             column = study.outcomes[name].column
             cause = f"Column {column!r} is empty for them." if column else "Check its definition."
             raise InputError(f"Outcome {name!r} is missing for every eligible patient. {cause}")
-        reasons = patients["reason"].to_numpy(object, copy=True)
+        reasons = reason.to_numpy(object, copy=True)
         if study.has_providers:
             smallest = small.min_patients if small.action == "exclude" else 0
-            provider = keys["provider"][linked].rename(study.patients.provider)
+            provider = provider[linked].rename(study.patients.provider)
             reasons[linked] = exclusion_reasons(provider, y[linked], smallest, name)
         else:
             reasons[linked] = np.where(np.isnan(y[linked]), NO_OUTCOME, "")

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 import pandas as pd
 
-from casemix.conditions import Condition, describe
+from casemix.conditions import describe
 from casemix.errors import InputError
 from casemix.methods.core import Note
 from casemix.methods.core.matching import matches
@@ -46,7 +46,6 @@ def _tests(context: Context, patients: Input, reasons: np.ndarray) -> Iterator[t
     where = study.eligibility.where
     data = patients.frame(where)
     for name, condition in where.items():
-        context.note(_unseen(name, condition, data))
         one = {name: condition}
         yield INELIGIBLE, ~matches(data, one), f"In eligibility.where, check that {describe(one)}."
     if (study.claims or study.enrolment) and (name := study.patients.index_date):
@@ -70,19 +69,14 @@ def clock_starts(study: Study, starts: Mapping[str, pd.Series]) -> dict[str, pd.
     return dict.fromkeys(starts, starts["index_date"] + np.timedelta64(landmark, "D"))
 
 
-def _unseen(name: str, condition: Condition, data: pd.DataFrame) -> Iterator[Note]:
-    """A listed level that nobody has is usually a slip of the pen."""
-    distinct = data[[name]].drop_duplicates()
-    for value in (*(condition.values or ()), *condition.exclude):
-        if not matches(distinct, {name: Condition(values=(value,))}).any():
-            yield Note(f"eligibility.where lists {value!r} for {name}, which no patient has.", warning=True)
-
-
 def link(context: Context, other: Input, ids: Column, sought: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The position in the registry of each of `ids`, or −1, and which patients have any. Stores the rates."""
     patients = stored_input(context, "patients")
     registry = patients.columns[context.study.patients.id or ""].text
-    owners = locate(ids.text, registry)
+    # An id is unique among the eligible, and may recur among the others.
+    order = np.argsort(~sought, kind="stable")
+    places = locate(ids.text, registry.take(order))
+    owners = np.where(places >= 0, order[places], -1)
     found = np.bincount(owners[owners >= 0], minlength=len(registry)) > 0
     if not found.any():
         ours, theirs = (each.dropna().head(3).tolist() for each in (registry, ids.text))
