@@ -15,7 +15,7 @@ from casemix.files import writing
 from casemix.methods.core import Output
 from casemix.methods.core.families import outcome_row
 from casemix.methods.core.parallel import one_thread
-from casemix.methods.core.targets import SYSTEM, of_system
+from casemix.methods.core.targets import SYSTEM
 from casemix.methods.standardize import outputs
 from casemix.methods.standardize.analysis import Analysis
 from casemix.methods.standardize.estimation_options import Bootstrap, Estimation
@@ -38,6 +38,7 @@ class Arguments(Estimation):
     seed: int = Field(ge=0)
     better: Literal["lower", "higher"] | None
     false_discovery_rate: float = Field(gt=0, le=0.5)
+    use_volume: bool = True
     features: Features
 
 
@@ -86,7 +87,7 @@ class Reporting:
         with one_thread():
             if analysis.target.name != SYSTEM:
                 # As in a run, a target is shown beside the whole cohort.
-                analyses.insert(0, analysis.varied(target=of_system(analysis.cohort)))
+                analyses.insert(0, analysis.on_everyone)
                 found += [step(analyses[0]) for step in outputs.ESTIMATION if step is not outputs.columns]
             found += [*self.steps, *outputs.comparisons(analyses)]
         return Results.of_outputs(self._study(), found, analysis.target.name)

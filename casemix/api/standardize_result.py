@@ -57,14 +57,34 @@ class Standardization(Displayed):
         return null_case_table(self._analysis.cohort, self._analysis.target)
 
     @cached_property
+    def smoothed(self) -> pd.DataFrame:
+        """A row a provider: the best estimate of its true result on the target, and its likely rank.
+
+        It combines the provider's own patients with the spread of all providers, whatever the method.
+        `chance_better` is the chance that it is better than average or, with no `better`, lower.
+        """
+        with one_thread():
+            return self._analysis.best.table.copy()
+
+    @cached_property
+    def sensitivity(self) -> pd.DataFrame:
+        """A row a flagged provider: the `strength` of an unrecorded factor that would remove its flag."""
+        with one_thread():
+            return self._analysis.sensitivity.copy()
+
+    @cached_property
     def ranks(self) -> pd.DataFrame:
-        """A row a provider: its rank with confidence sets, its chances, and its flag against the average."""
+        """A row a provider: its test against the average, and its rank by `estimates` with confidence sets.
+
+        `flag` allows for the number of providers. `signal` is "alert" or "alarm" on either side, which
+        `direction` names. `extreme` is beyond even the usual spread. `withheld` says why there is no verdict.
+        """
         with one_thread():
             return self._analysis.ranks.copy()
 
     @cached_property
     def equality(self) -> pd.Series:
-        """The robust test that all providers are equal: statistic, df, p_value, providers and average."""
+        """The test that all providers are equal, their `average`, and the `spread` of their true results."""
         with one_thread():
             return self._analysis.equality.iloc[0].rename("equality")
 
@@ -72,7 +92,7 @@ class Standardization(Displayed):
     def funnel(self) -> Funnel:
         """Observed against expected on each provider's own patients, whatever the target and method."""
         with one_thread():
-            return self._analysis.own_patients.funnel
+            return self._analysis.on_everyone.funnel
 
     def provider(self, provider: Any) -> pd.Series:
         """One provider's row of `estimates` and `ranks`. Its id may be a number or text: 535 or "535"."""

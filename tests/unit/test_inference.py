@@ -9,25 +9,15 @@ from scipy import stats
 
 import casemix
 from casemix.methods.compare.pairwise import range_deviate
-from casemix.methods.compare.tail_probabilities import bernoulli_tail
-from casemix.methods.core import Groups
 from casemix.synthetic.designs import ranking
 from casemix.synthetic.designs.plan import Plan
-from tests.support import DATA, IST, SMALL, needs_data, small_data
+from tests.support import SMALL, small_data
 
 
 @pytest.mark.parametrize("providers", [2, 10, 200])
 def test_the_critical_value_for_all_pairs_is_tukeys(providers):
     expected = stats.studentized_range.ppf(0.95, providers, np.inf) / np.sqrt(2)
     assert range_deviate(providers, 0.95) == pytest.approx(expected, rel=1e-5)
-
-
-@pytest.mark.parametrize("events", [0, 1, 9, 14])
-def test_the_saddlepoint_tail_is_near_the_binomial(events):
-    n, p = 60, 0.07
-    found = bernoulli_tail(np.full(n, 1 / n), np.full(n, p), Groups.of_sizes([n]), np.array([events / n - p]))
-    exact = stats.binom.cdf(events, n, p) if events < n * p else stats.binom.sf(events - 1, n, p)
-    assert found[0] == pytest.approx(exact, rel=0.05)
 
 
 def least_squares(data):
@@ -95,26 +85,8 @@ def test_the_quintile_table_counts_the_moves():
     assert shifts.summary["same_quintile"].item() == (fifths[0] == fifths[1]).sum() < 40
 
 
-def test_the_funnel_follows_poisson_tails_and_allows_no_events():
-    data = small_data(providers=60, quality_sd=0.8)
-    data.loc[data["provider"] == "P0001", "y"] = 0
-    table = casemix.standardize(data, **SMALL).funnel.providers
-    counts = stats.poisson(table["expected"])
-    tail = np.minimum(counts.cdf(table["observed"]), counts.sf(table["observed"] - 1))
-    assert list(table["outside"]) == list(np.select([tail < 0.001, tail < 0.025], [0.998, 0.95], 0))
-    assert set(table["outside"]) == {0, 0.95, 0.998} and np.isfinite(table["z"]).all()
-    assert (table["outside_adjusted"] <= table["outside"]).all()
-
-
 def test_survival_has_the_same_funnel_as_death():
     data = small_data(providers=30)
     death, survival = (casemix.standardize(data.assign(y=y), **SMALL).funnel for y in (data.y, 1 - data.y))
     pd.testing.assert_frame_equal(death.providers, survival.providers, atol=1e-6)
     assert survival.reversed and not death.reversed and "did not" in repr(survival)
-
-
-@needs_data
-def test_ist_has_the_reference_overdispersion():
-    found = casemix.standardize(pd.read_csv(DATA / "ist.csv", encoding="latin-1", low_memory=False), **IST)
-    assert found.funnel.phi == pytest.approx(1.33833, abs=1e-5)
-    assert found.funnel.tau2 == pytest.approx(0.0044679, abs=1e-7)

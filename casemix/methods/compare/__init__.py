@@ -1,1 +1,1 @@
-"""Which providers differ, by how much, and in what order: flags, contrasts, rank sets and funnels."""
+"""Comparisons between providers: one test each, best estimates, ranks, contrasts and the funnel."""

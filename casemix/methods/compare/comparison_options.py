@@ -1,4 +1,4 @@
-"""The study file's [inference] table: how providers are flagged, and which pairs are contrasted."""
+"""The study file's [inference] table: flags, best estimates, and the pairs to contrast."""
 
 from typing import Annotated, Any
 
@@ -12,6 +12,7 @@ Identifier = Annotated[str, BeforeValidator(lambda given: str(given) if type(giv
 
 class Inference(Settings):
     false_discovery_rate: float = Field(default=0.05, gt=0, le=0.5)
+    use_volume: bool = True
     contrasts: tuple[tuple[Identifier, Identifier], ...] = ()
 
     @field_validator("contrasts", mode="before")

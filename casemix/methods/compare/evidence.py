@@ -1,4 +1,4 @@
-"""Test statistics for comparing each provider with the average or with another provider.
+"""The statistics behind contrasts and confidence sets for ranks, which compare the method's estimates.
 
 An estimate and its standard error mislead when events are rare, when few patients carry the weight, and
 when a model bridges a gap in case mix. So each provider is also read a second way, as the excess of its own
@@ -11,8 +11,8 @@ import numpy as np
 from scipy.special import expit, logit, ndtr, stdtrit
 
 from casemix.methods.compare.covariance import Covariance, covariance_of
-from casemix.methods.compare.risk_model import Risk
-from casemix.methods.compare.tail_probabilities import Events, Residuals
+from casemix.methods.compare.reaches import Events, Residuals
+from casemix.methods.compare.risk_models.base import RiskModel
 from casemix.methods.core import Cohort, Fit, Groups, Link, Outcome, Target, Weights
 from casemix.methods.core.fit import RELAXED
 
@@ -70,7 +70,7 @@ class Evidence:
 
 
 def gather(
-    cohort: Cohort, target: Target, weights: Weights, outcome: Outcome, fit: Fit, risk: Risk, seed: int
+    cohort: Cohort, target: Target, weights: Weights, outcome: Outcome, fit: Fit, risk: RiskModel, seed: int
 ) -> Evidence | None:
     """None if no provider has both an estimate and a standard error."""
     kept = np.isfinite(fit.estimate) & np.isfinite(fit.se)
@@ -80,15 +80,17 @@ def gather(
     rows, groups = np.flatnonzero(cohort.spread(kept)), cohort.select(kept)
     shares = groups.sizes / len(rows)
     w, y = everyone[rows], outcome.y[rows]
-    expected = _recalibrated(risk.expected[rows], y, w * groups.spread(shares), outcome.family.link)
+    expected = _recalibrated(risk.result(risk.score[rows]), y, w * groups.spread(shares), outcome.family.link)
     patients = Patients(groups.starts, rows, w, y - expected)
     noise: Events | Residuals
     if outcome.family.known_variance:
         freedom, noise = np.inf, Events.of(w, y, expected, groups)
     else:
-        freedom = max(1.0, len(rows) - len(groups) - (risk.basis.shape[1] - 1))
-        noise = Residuals.of(w, patients.residual, groups, freedom)
-    doubt = SLOPE_DOUBT * np.abs(_bridged(cohort, target, everyone, fit) @ risk.slopes)[kept]
+        freedom = max(1.0, len(rows) - len(groups) - risk.root.shape[1])
+        noise = Residuals.of(w, patients.residual, groups)
+    # The slopes on the scale of the result, for the average patient.
+    slopes = risk.slopes * np.mean(risk.result(risk.score + 0.01) - risk.result(risk.score)) / 0.01
+    doubt = SLOPE_DOUBT * np.abs(_bridged(cohort, target, everyone, fit) @ slopes)[kept]
     excess = patients.sums(w * patients.residual)
     covariance = covariance_of(fit, kept, seed)
     return Evidence(kept, fit.estimate[kept], covariance, shares, excess, doubt, noise, freedom, patients)
@@ -99,7 +101,7 @@ def _recalibrated(expected: np.ndarray, y: np.ndarray, w: np.ndarray, link: Link
     if link.linear:
         return expected + w @ (y - expected)
     # The bounds keep the shift finite when the weighted patients have no events.
-    odds, goal = logit(expected), np.clip(w @ y, 0.5 / len(y), 1 - 0.5 / len(y))
+    odds, goal = logit(expected.clip(1e-12, 1 - 1e-12)), np.clip(w @ y, 0.5 / len(y), 1 - 0.5 / len(y))
     for _ in range(20):
         expected = expit(odds).clip(1e-12, 1 - 1e-12)
         step = (goal - w @ expected) / (np.abs(w) @ (expected * (1 - expected)))

@@ -1,29 +1,29 @@
-"""Funnel plots of observed against expected, with the overdispersion adjustment of Spiegelhalter (2005)."""
+"""The funnel plot: each provider's test, drawn as observed against expected with limits for chance."""
 
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri, pdtrik
+from scipy.special import ndtri
 
-from casemix.methods.compare.risk_model import Risk
-from casemix.methods.core import Cohort, Outcome
+from casemix.methods.compare.provider_tests import SIGNALS, Tests, outside
 from casemix.methods.core.display import Displayed
 
-LEVELS = (0.95, 0.998)
-WINSORISED = 0.1
+LEVELS = tuple(SIGNALS.values())
 POINTS = 60
 REVERSED = "Most patients have this outcome, so the counts here are of those who did not."
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Funnel(Displayed):
-    """For events `value` is observed over expected events, and `volume` the expected events.
-    For a measurement they are the mean of observed less expected, and the number of patients.
+    """For events `value` is observed over expected, and `volume` the expected events. For a measurement they
+    are observed less expected for an average patient, and the number of patients.
 
-    providers  a row each; `outside` and `outside_adjusted` are the widest level that it is beyond, or 0
-    limits     `lower` and `upper` by `level`, `adjusted` and `volume`, for drawing
-    phi        the overdispersion factor, 1 where chance explains the scatter
+    providers  a row each. `outside` is the widest level that its test is beyond, or 0, and `outside_adjusted`
+               the same against the usual spread. Both are missing where its signal is withheld.
+               `effective_volume` is that of an ordinary provider whose test would be as precise.
+    limits     `lower` and `upper` by `level`, `adjusted` and effective `volume`, for drawing
+    phi        how many times more providers scatter than by chance
     tau2       the variance between providers that the adjusted limits add; of √value for events
     reversed   patients without the event were counted, because most had it
     """
@@ -39,64 +39,54 @@ class Funnel(Displayed):
         return heading, self.providers, [REVERSED] * self.reversed
 
 
-def funnel(cohort: Cohort, outcome: Outcome, risk: Risk) -> Funnel:
-    observed, expected, ratio = (
-        cohort.sums(outcome.y),
-        cohort.sums(risk.expected),
-        outcome.family.counts_events,
-    )
-    # Poisson limits are far too wide for a common event, such as survival, so its absence is counted.
-    common = bool(ratio and outcome.y.mean() > 0.5)
+def funnel(tests: Tests, withheld: np.ndarray) -> Funnel:
+    plain, (phi, variance) = tests.plain, tests.usual_spread
+    (volume, value), ratio = plain.funnel_axes(), tests.risk.outcome.family.counts_events
+    observed, expected, common = tests.observed, tests.expected, bool(getattr(plain, "common", False))
     if common:
-        observed, expected = cohort.sizes - observed, cohort.sums(1 - risk.expected)
-    if ratio:
-        # The square root has variance 1/(4·expected), and needs no special case for no events.
-        volume, value, unit = expected, observed / expected, 0.25
-        centred = np.sqrt(value) - 1
-    else:
-        volume = cohort.sizes.astype(float)
-        value = centred = (observed - expected) / volume
-        within = outcome.y - risk.expected - cohort.spread(value)
-        freedom = len(within) - len(volume) - (risk.basis.shape[1] - 1)
-        noisy = freedom > 0 and within.std() > 1e-10 * outcome.y.std()
-        unit = within @ within / freedom if noisy else np.nan
-    z = centred * np.sqrt(volume / unit)
-    phi, tau2 = overdispersion(z, volume / unit)
-    table = {"observed": observed, "expected": expected, "volume": volume, "value": value, "z": z}
-    grid, curves = np.geomspace(0.9 * volume.min(), 1.05 * volume.max(), POINTS), []
-    for column, added in (("outside", 0.0), ("outside_adjusted", tau2)):
-        table[column] = np.zeros(len(z))
+        observed, expected = tests.patients - observed, tests.patients - expected
+    one = plain.made_up(np.ones(1), np.full(1, float(ratio)))
+    # An ordinary provider's precision for each unit of volume, and how far its value moves with its level.
+    unit = one.at(np.zeros(1))[2][0]
+    slope = np.diff([one.shifted(step).funnel_axes()[1][0] for step in (1e-4, -1e-4)])[0] / 2e-4
+    effective = tests.precision / unit
+    table = {
+        "provider": tests.risk.cohort.providers,
+        "observed": observed,
+        "expected": expected,
+        "volume": volume,
+        "value": value,
+        "z": tests.deviates * (-1 if common else tests.sign),
+        "outside": np.where(withheld, np.nan, outside(tests.deviates)),
+        "outside_adjusted": np.where(withheld, np.nan, outside(tests.beyond_usual)),
+        "effective_volume": effective,
+    }
+    sizes = effective[effective > 0] if (effective > 0).any() else np.ones(1)
+    grid = np.geomspace(0.9 * sizes.min(), 1.05 * sizes.max(), POINTS)
+    limits = _limits(tests, grid, unit * grid, variance, slope, float(ratio))
+    return Funnel(pd.DataFrame(table), limits, phi, variance * (slope / (2 if ratio else 1)) ** 2, common)
+
+
+def _limits(
+    tests: Tests, volumes: np.ndarray, precision: np.ndarray, variance: float, slope: float, middle: float
+) -> pd.DataFrame:
+    """Where the test of an ordinary provider of each volume reaches each level."""
+    widening = np.sqrt(1 + variance * precision)
+    values = middle + np.outer(slope * widening / np.sqrt(precision), np.sinh(np.linspace(-3, 5, 161)) / 2)
+    values = values.clip(min=0 if middle else None)
+    made_up = tests.plain.made_up(volumes.repeat(values.shape[1]), values.ravel())
+    deviates = np.maximum.accumulate(made_up.deviates().reshape(values.shape), axis=1)
+    # Nothing lies beyond the last value that the test can tell from its neighbour.
+    values = np.where(
+        deviates < deviates[:, -1:], values, values[np.arange(len(values)), deviates.argmax(axis=1), None]
+    )
+    curves = []
+    for adjusted in (False, True):
         for level in LEVELS:
-            lower, upper = limits(volume, level, unit, added, ratio)
-            table[column][(value < lower) | (value > upper)] = level
-            lower, upper = limits(grid, level, unit, added, ratio)
-            keys = {"level": level, "adjusted": column != "outside"}
-            curves.append(pd.DataFrame({**keys, "volume": grid, "lower": lower, "upper": upper}))
-    providers = pd.DataFrame({"provider": cohort.providers, **table})
-    return Funnel(providers, pd.concat(curves, ignore_index=True), phi, tau2, common)
-
-
-def overdispersion(z: np.ndarray, precision: np.ndarray) -> tuple[float, float]:
-    """Phi from winsorised scores, and the method-of-moments variance between providers."""
-    if len(z) < 2:
-        return np.nan, 0.0
-    phi = float(np.mean(np.clip(z, *np.quantile(z, [WINSORISED, 1 - WINSORISED])) ** 2))
-    scale = precision.sum() - precision @ precision / precision.sum()
-    return phi, float(np.maximum(0.0, (len(z) * phi - (len(z) - 1)) / scale))
-
-
-def limits(
-    volume: np.ndarray, level: float, unit: float, tau2: float, ratio: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    """A count is beyond the plain limits just when its exact Poisson tail is under (1 − level)/2."""
-    tail = (1 - level) / 2
-    half = -ndtri(tail) * np.sqrt(unit / volume + tau2)
-    if not ratio:
-        return -half, half
-    lower = pdtrik(tail, volume) / volume
-    # Where even one event is too unlikely, the limit lies between none and one.
-    upper = (pdtrik(1 - tail, volume) + (-np.expm1(-volume) >= tail)).clip(min=0.5) / volume
-    if tau2 == 0:
-        return lower, upper
-    # The square-root scale is rough for few events, and an adjustment must never narrow the limits.
-    return np.minimum(lower, (1 - half).clip(min=0) ** 2), np.maximum(upper, (1 + half) ** 2)
+            critical = ndtri((1 + level) / 2) * (widening if adjusted else np.ones(len(volumes)))
+            ends = np.array(
+                [np.interp([-z, z], *own) for z, *own in zip(critical, deviates, values, strict=True)]
+            )
+            keys = {"level": level, "adjusted": adjusted, "volume": volumes}
+            curves.append(pd.DataFrame({**keys, "lower": ends[:, 0], "upper": ends[:, 1]}))
+    return pd.concat(curves, ignore_index=True)

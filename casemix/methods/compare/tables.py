@@ -4,54 +4,64 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-from scipy.stats import false_discovery_control
 
 from casemix.methods.compare.equality import equality_test
 from casemix.methods.compare.evidence import Evidence
-from casemix.methods.compare.flags import against_average
 from casemix.methods.compare.pairwise import contrast, rank_sets
-from casemix.methods.compare.rank_chances import chances
-from casemix.methods.compare.risk_model import Risk
+from casemix.methods.compare.provider_tests import SIGNALS, Tests, outside
+from casemix.methods.compare.smoothing.best_estimates import BestEstimates
 
 RANKS = ("rank", "rank_lower", "rank_upper", "simultaneous_lower", "simultaneous_upper")
-MEASURES = ("chance_top", "chance_bottom", "difference", "p_value", "q_value")
 FLAGS = {None: ("lower", "higher"), "lower": ("better", "worse"), "higher": ("worse", "better")}
 
 
+def tests_table(tests: Tests, withheld: np.ndarray, false_discovery_rate: float) -> pd.DataFrame:
+    """Each provider's test. `withheld` is the reason for giving it no flag and no signal, or empty text."""
+    side = np.where(tests.deviates < 0, *FLAGS[tests.risk.outcome.better])
+    side, given = np.where(np.isnan(tests.deviates), "", side), withheld == ""
+    signal = pd.Series(outside(tests.deviates)).map({level: name for name, level in SIGNALS.items()})
+    table = {
+        "provider": tests.risk.cohort.providers,
+        "p_value": tests.p_values,
+        "q_value": tests.q_values,
+        "flag": np.where(given & (tests.q_values <= false_discovery_rate), side, ""),
+        "signal": np.where(given, signal.fillna(""), "").astype(str),
+        "direction": side,
+        "extreme": given & (outside(tests.beyond_usual) == SIGNALS["alarm"]),
+        "tested": tests.patients,
+        "observed": tests.observed,
+        "expected": tests.expected,
+        "withheld": withheld.astype(str),
+    }
+    return pd.DataFrame(table)
+
+
 def ranks_table(
-    providers: np.ndarray,
-    evidence: Evidence | None,
-    *,
-    shrunken: bool,
-    better: str | None,
-    confidence: float,
-    false_discovery_rate: float,
-    seed: int,
+    tests: pd.DataFrame, evidence: Evidence | None, best: BestEstimates, better: str | None, confidence: float
 ) -> pd.DataFrame:
-    """Rank 1 is the best, or with no `better` the lowest. Equal estimates share the better rank."""
-    found = np.full((len(RANKS + MEASURES), len(providers)), np.nan)
+    """The method's ranks with their confidence sets, then the chances and `tests`.
+
+    Rank 1 is the best, or with no `better` the lowest. Equal estimates share the better rank.
+    """
+    found = np.full((len(RANKS) + 1, len(tests)), np.nan)
     if evidence is not None:
-        total, difference = len(evidence.estimate), evidence.estimate - evidence.average
-        sets, chance = rank_sets(evidence, confidence), chances(evidence, shrunken, seed)
+        total, sets = len(evidence.estimate), rank_sets(evidence, confidence)
         # Rounded so that estimates equal but for the order of a sum are tied.
-        value = np.round(difference / (np.abs(evidence.estimate).max() + 1e-300), 12)
+        value = np.round(
+            (evidence.estimate - evidence.average) / (np.abs(evidence.estimate).max() + 1e-300), 12
+        )
         if better == "higher":
-            value, sets, chance = -value, (total + 1 - sets[0][::-1], total + 1 - sets[1][::-1]), chance[::-1]
-        p = against_average(evidence) if total > 1 else np.full(1, np.nan)
-        q = false_discovery_control(p) if total > 1 else p
+            value, sets = -value, (total + 1 - sets[0][::-1], total + 1 - sets[1][::-1])
         rank = 1 + np.searchsorted(np.sort(value), value)
-        found[:, evidence.kept] = [rank, *sets[0], *sets[1], *chance, difference, p, q]
-    table = pd.DataFrame({"provider": providers, **dict(zip(RANKS + MEASURES, found, strict=True))})
-    flagged = table["q_value"] <= false_discovery_rate
-    table["flag"] = np.where(flagged, np.where(table["difference"] < 0, *FLAGS[better]), "")
-    return table.astype(dict.fromkeys(RANKS, "Int64"))
+        found[:, evidence.kept] = [rank, *sets[0], *sets[1], evidence.estimate - best.average]
+    table = tests[["provider"]].assign(**dict(zip(RANKS, found, strict=False)))
+    table = table.assign(chance_top=best.chances[0], chance_bottom=best.chances[1], difference=found[-1])
+    return table.join(tests.drop(columns="provider")).astype(dict.fromkeys(RANKS, "Int64"))
 
 
-def equality_table(evidence: Evidence | None, risk: Risk) -> pd.DataFrame:
-    row = [np.nan, np.nan, np.nan, 0, np.nan]
-    if evidence is not None:
-        row = [*equality_test(evidence, risk), len(evidence.estimate), evidence.average]
-    return pd.DataFrame([row], columns=["statistic", "df", "p_value", "providers", "average"])
+def equality_table(tests: Tests, best: BestEstimates) -> pd.DataFrame:
+    columns = ["statistic", "df", "p_value", "providers", "average", "spread", "spread_lower", "spread_upper"]
+    return pd.DataFrame([[*equality_test(tests), best.average, *best.spread]], columns=columns)
 
 
 def contrasts_table(

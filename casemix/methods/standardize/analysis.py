@@ -13,15 +13,22 @@ import pandas as pd
 
 from casemix.methods.compare.comparison_options import Inference
 from casemix.methods.compare.evidence import Evidence, gather
+from casemix.methods.compare.fragile_signals import fragile_signals
 from casemix.methods.compare.funnel import Funnel, funnel
+from casemix.methods.compare.like_target import like_target
+from casemix.methods.compare.provider_tests import Reservations, Tests
 from casemix.methods.compare.rank_shifts import RankShifts, moved_by_noise, rank_shifts
-from casemix.methods.compare.risk_model import Risk, fit_risk
-from casemix.methods.compare.tables import contrasts_table, equality_table, ranks_table
+from casemix.methods.compare.risk_models import fit_risk
+from casemix.methods.compare.risk_models.base import RiskModel
+from casemix.methods.compare.sensitivity import sensitivity_table
+from casemix.methods.compare.smoothing.best_estimates import BestEstimates, best_estimates
+from casemix.methods.compare.tables import contrasts_table, equality_table, ranks_table, tests_table
 from casemix.methods.core import Advance, Cohort, Fit, Mapper, Outcome, Target, Weights
 from casemix.methods.core.parallel import in_process, repeat
+from casemix.methods.core.targets import SYSTEM, of_system
 from casemix.methods.standardize.bootstrap import Draws, summarize, too_rare_to_resample
 from casemix.methods.standardize.estimation_options import Bootstrap, Options
-from casemix.methods.standardize.estimators import SHRUNKEN, estimator
+from casemix.methods.standardize.estimators import estimator
 from casemix.methods.standardize.provider_tables import balance_table, estimates_table
 from casemix.methods.standardize.tuning import tune_tolerance
 
@@ -39,19 +46,15 @@ class step(Generic[T]):
 
 
 @dataclass(frozen=True, eq=False)
-class OwnPatients:
+class Shared:
     """The steps that depend on neither the target nor the method, which an outcome's analyses share."""
 
     cohort: Cohort
     outcome: Outcome
 
     @step
-    def risk(self) -> Risk:
+    def risk(self) -> RiskModel:
         return fit_risk(self.cohort, self.outcome)
-
-    @step
-    def funnel(self) -> Funnel:
-        return funnel(self.cohort, self.outcome, self.risk)
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +67,7 @@ class Analysis:
     settings: Options = field(default_factory=Options)
     inference: Inference = field(default_factory=Inference)
     seed: int = 0
+    reservations: Reservations | None = None
 
     @property
     def keys(self) -> dict[str, str]:
@@ -77,11 +81,11 @@ class Analysis:
 
     def varied(self, **changes: Any) -> Self:
         """The same patients and outcome, with another target or other settings."""
-        return replace(self, **changes).given(own_patients=self.own_patients)
+        return replace(self, **changes).given(shared=self.shared)
 
     @step
-    def own_patients(self) -> OwnPatients:
-        return OwnPatients(self.cohort, self.outcome)
+    def shared(self) -> Shared:
+        return Shared(self.cohort, self.outcome)
 
     @step
     def tuning(self) -> pd.DataFrame | None:
@@ -139,26 +143,58 @@ class Analysis:
             return np.full(len(cohort), np.nan)
         return self.on_rows(cohort.resampled(rows), rows).fit.estimate
 
+    @property
+    def risk(self) -> RiskModel:
+        return self.shared.risk
+
+    @step
+    def tests(self) -> Tests:
+        """These need no weights, so they are cheap to repeat on other patients or outcomes."""
+        apart = None if self.reservations is None else self.reservations.apart
+        return Tests.of(self.risk, like_target(self.cohort, self.target), apart)
+
+    @step
+    def withheld(self) -> np.ndarray:
+        """(providers,) why each gets no flag and no signal, or empty text."""
+        unexplained = self.tests.unexplained
+        reason = np.where(unexplained == "", fragile_signals(self.tests), unexplained)
+        own = Reservations(reason, np.zeros(len(self.cohort), bool))
+        return (own if self.reservations is None else own | self.reservations).reason
+
+    @step
+    def flags(self) -> pd.DataFrame:
+        return tests_table(self.tests, self.withheld, self.inference.false_discovery_rate)
+
+    @step
+    def funnel(self) -> Funnel:
+        return funnel(self.tests, self.withheld != "")
+
+    @step
+    def sensitivity(self) -> pd.DataFrame:
+        flagged = (self.flags["flag"] != "").to_numpy()
+        return sensitivity_table(self.tests, flagged, self.inference.false_discovery_rate)
+
+    @step
+    def best(self) -> BestEstimates:
+        confidence, use_volume = self.settings.confidence, self.inference.use_volume
+        return best_estimates(self.tests, self.target, confidence, use_volume, self.seed)
+
     @step
     def evidence(self) -> Evidence | None:
-        risk = self.own_patients.risk
-        return gather(self.cohort, self.target, self.weights, self.outcome, self.fit, risk, self.seed)
+        return gather(self.cohort, self.target, self.weights, self.outcome, self.fit, self.risk, self.seed)
 
     @step
     def ranks(self) -> pd.DataFrame:
-        return ranks_table(
-            self.cohort.providers,
-            self.evidence,
-            shrunken=self.options.method in SHRUNKEN,
-            better=self.outcome.better,
-            confidence=self.options.confidence,
-            false_discovery_rate=self.inference.false_discovery_rate,
-            seed=self.seed,
-        )
+        return ranks_table(self.flags, self.evidence, self.best, self.outcome.better, self.options.confidence)
 
     @step
     def equality(self) -> pd.DataFrame:
-        return equality_table(self.evidence, self.own_patients.risk)
+        return equality_table(self.tests, self.best)
+
+    @property
+    def on_everyone(self) -> Self:
+        """The same analysis with the whole cohort as its target."""
+        return self if self.target.name == SYSTEM else self.varied(target=of_system(self.cohort))
 
     def contrasts(self, pairs: Sequence[tuple[str, str]]) -> pd.DataFrame:
         return contrasts_table(self.cohort.providers, self.evidence, pairs, self.options.confidence)

@@ -72,7 +72,7 @@ def comparisons(analyses: Sequence[Analysis]) -> Iterator[Output]:
 
 
 def _on_own_patients(analysis: Analysis) -> Output:
-    found, known = analysis.own_patients.funnel, set(analysis.cohort.providers)
+    found, known = analysis.funnel, set(analysis.cohort.providers)
     spread = pd.DataFrame([{"phi": found.phi, "tau2": found.tau2, "reversed": found.reversed}])
     notes = [
         Note(
@@ -86,15 +86,13 @@ def _on_own_patients(analysis: Analysis) -> Output:
 
 
 def _ranks(analysis: Analysis) -> Output:
-    tables = {"ranks": analysis.ranks, "equality": analysis.equality}
+    tables = {"ranks": analysis.ranks, "equality": analysis.equality, "smoothed": analysis.best.table}
+    tables |= {"sensitivity": analysis.sensitivity}
     if pairs := analysis.inference.contrasts:
         tables["contrasts"] = analysis.contrasts(pairs)
-    unranked = int(analysis.ranks["rank"].isna().sum())
-    text = (
-        f"No rank or flag for {count(unranked, 'provider')} with no estimate or no interval. "
-        "The others are compared among themselves."
-    )
-    return Output(analysis.keys, tables, [Note(text)] if unranked else [])
+    untested = int((analysis.withheld != "").sum())
+    text = f"No flag or signal can be given for {count(untested, 'provider')}; the provider table says why."
+    return Output(analysis.keys, tables, [*analysis.best.notes, *[Note(text)] * bool(untested)])
 
 
 def unused_settings(settings: Options) -> list[Note]:

@@ -124,7 +124,9 @@ def _plot(
     centre = charts.source("middle").mark_rule(color=charts.PALE, strokeWidth=2).encode(y=y)
     outside = table["outside_adjusted" if adjusted else "outside"]
     data = {
-        "providers": table[["provider", "volume", "value"]].assign(place=outside.map(PLACES)),
+        "providers": table[["provider", "volume", "value"]].assign(
+            place=outside.map(PLACES).fillna(PLACES[0.0])
+        ),
         "limits": limits.loc[limits["adjusted"] == adjusted, ["level", "volume", "lower", "upper"]],
         "middle": pd.DataFrame({"value": [middle]}),
     }

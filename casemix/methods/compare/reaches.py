@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy.special import expit, logit, ndtr, ndtri, rel_entr, stdtr
+from scipy.special import ndtr, rel_entr
 
 from casemix.methods.core import Groups
 
@@ -13,60 +13,21 @@ def _heaviest(w: np.ndarray, groups: Groups) -> np.ndarray:
     return groups.ranges(np.abs(w))[1]
 
 
-def _deviate(tail: np.ndarray) -> np.ndarray:
-    return np.abs(ndtri(tail.clip(1e-300, 0.5)))
-
-
-def bernoulli_tail(w: np.ndarray, p: np.ndarray, groups: Groups, excess: np.ndarray) -> np.ndarray:
-    """The chance that Σw(y − p) reaches `excess` or beyond, for independent events of probability p.
-
-    The saddlepoint approximation with a continuity correction, capped by Chernoff's bound, which is exact
-    at the ends of the range: no events, or one event on which nearly all the weight rests.
-    """
-    sizes, heaviest = groups.sizes, _heaviest(w, groups)
-    step = w * groups.spread(np.where(excess < 0, -1, 1) / heaviest)
-    odds, mean = logit(p), groups.sums(step * p)
-    # The formula is 0/0 at the centre, where the answer is near a half in any case.
-    least = 0.02 * np.sqrt(groups.sums(step**2 * p * (1 - p)))
-    goal = np.minimum(mean + np.maximum(np.abs(excess) / heaviest, least), groups.sums(np.maximum(step, 0)))
-    low, high, tilt = np.zeros(len(sizes)), np.full(len(sizes), 60.0), np.zeros(len(sizes))
-    for _ in range(40):
-        tilted = expit(odds + groups.spread(tilt) * step)
-        spread = step**2 * tilted * (1 - tilted)
-        short, variance = goal - groups.sums(step * tilted), groups.sums(spread) + 1e-300
-        done = (np.abs(short) < 1e-7 * np.sqrt(variance)) | (high - low < 1e-3)
-        if done.all():
-            break
-        low, high = np.where(short > 0, tilt, low), np.where(short > 0, high, tilt)
-        # At an end of the range the solution is infinite, and Newton would creep towards it.
-        newton = np.where(short > 0.5 * variance, 2 * tilt, 0).clip(min=tilt + short / variance)
-        tilt = np.where(done, tilt, np.where((low < newton) & (newton < high), newton, (low + high) / 2))
-    generating = groups.sums(np.log1p(p * np.expm1(groups.spread(tilt) * step)))
-    rate = np.maximum(tilt * goal - generating, 1e-12)
-    root = np.sqrt(2 * rate)
-    lattice = groups.sums(np.abs(step) * spread) / variance + 1e-12
-    wald = -np.expm1(-tilt * lattice) / lattice * np.sqrt(variance) + 1e-300
-    return np.minimum(ndtr(-root - np.log(wald / root) / root), np.exp(-rate))
-
-
 @dataclass(frozen=True)
 class Events:
     """The noise in a count of events. Arrays are (providers,).
 
-    z         the normal deviate as unlikely as its excess over the expected; at least 0
     rate      its weighted rate, a patient with a negative weight counting as the opposite outcome
     scale     the sum of its absolute weights
     trials    (2, providers) the binomial size that stands for its weights, looking down and up
     """
 
-    z: np.ndarray
     rate: np.ndarray
     scale: np.ndarray
     trials: np.ndarray
 
     @classmethod
     def of(cls, w: np.ndarray, y: np.ndarray, expected: np.ndarray, groups: Groups) -> Self:
-        tail = bernoulli_tail(w, expected, groups, groups.sums(w * (y - expected)))
         scale = groups.sums(np.abs(w))
         share = np.abs(w) / groups.spread(scale)
         y, p = np.where(w < 0, 1 - y, y), np.where(w < 0, 1 - expected, expected)
@@ -75,8 +36,7 @@ class Events:
         # Events that fell on heavy weights are fewer than the effective sample size suggests.
         steps = [groups.sums(share**2 * side) / (groups.sums(share * side) + 1e-300) for side in (y, 1 - y)]
         trials = 1 / (np.maximum(steps, squares) * unexplained)
-        z = _deviate(tail)
-        return cls(z, groups.sums(share * y).clip(0, 1), scale, trials)
+        return cls(groups.sums(share * y).clip(0, 1), scale, trials)
 
     def reach(self, rows: np.ndarray, critical: np.ndarray | float) -> np.ndarray:
         """(2, rows) how far below and above the likelihood-ratio interval extends."""
@@ -93,21 +53,19 @@ class Events:
 class Residuals:
     """The noise in a measurement. Arrays are (providers,), but for `pool`.
 
-    z         as for events
     se        of its weighted mean, by the pooled variance or its own, whichever is larger
     heaviest  its largest weight
     rest      the part of `se` that its other patients make
     pool      (patients,) all residuals about their own provider's mean, sorted
     """
 
-    z: np.ndarray
     se: np.ndarray
     heaviest: np.ndarray
     rest: np.ndarray
     pool: np.ndarray
 
     @classmethod
-    def of(cls, w: np.ndarray, residual: np.ndarray, groups: Groups, freedom: float) -> Self:
+    def of(cls, w: np.ndarray, residual: np.ndarray, groups: Groups) -> Self:
         sizes, heaviest = groups.sizes, _heaviest(w, groups)
         excess, squares, n = (groups.sums(w * residual), groups.sums(w**2), groups.spread(sizes))
         within = (residual - groups.spread(groups.sums(residual)) / n) * np.sqrt(n / (n - 1).clip(min=1))
@@ -117,14 +75,7 @@ class Residuals:
         influence = w**2 * groups.spread(sizes / squares) * (n > 1)
         pooled = influence @ within**2 / influence.sum() if influence.any() else pool.var()
         se = np.sqrt(np.maximum(pooled * squares, own)) + 1e-300
-        alone = np.where(
-            excess > 0,
-            len(pool) - np.searchsorted(pool, excess / heaviest),
-            np.searchsorted(pool, excess / heaviest, side="right"),
-        )
-        tail = np.maximum(stdtr(freedom, -np.abs(excess) / se), alone / len(pool))
-        z = _deviate(tail)
-        return cls(z, se, heaviest, se * np.sqrt((1 - heaviest**2 / squares).clip(min=0)), pool)
+        return cls(se, heaviest, se * np.sqrt((1 - heaviest**2 / squares).clip(min=0)), pool)
 
     def reach(self, rows: np.ndarray, critical: np.ndarray | float) -> np.ndarray:
         """(2, rows) the normal reach, or that of one extreme patient at the heaviest weight."""

@@ -1,0 +1,61 @@
+"""Signals that rest on something other than the provider's own care, and are therefore withheld."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from casemix.errors import listing
+from casemix.methods.compare.provider_tests import SIGNALS, Tests, outside
+from casemix.methods.numerics.design import split_directions
+
+# A curve in a covariate is believed at this z.
+CURVED = 3.5
+# A signal is fragile if another reading takes it inside the 95% limits, and moves it this many deviates.
+MOVED = 1.0
+DRAGGED = "It differs from the average only because an extreme provider pulls the average the other way."
+
+
+def fragile_signals(tests: Tests) -> np.ndarray:
+    """(providers,) why each one's signal is not its own doing, or empty text."""
+    reason = np.full(len(tests.counted), "", object)
+    if not (outside(tests.deviates) > 0).any():
+        return reason
+    if (extreme := outside(tests.beyond_usual) == SIGNALS["alarm"]).any():
+        reason[_lost(tests, Tests.of(tests.risk, tests.rows, extreme | ~tests.counted))] = DRAGGED
+    bend, names = _curves(tests)
+    if names:
+        curved = replace(tests.risk, score=tests.risk.score + bend)
+        reason[_lost(tests, Tests.of(curved, tests.rows, ~tests.counted))] = (
+            f"Its gap goes once risk may curve in {listing(names)}. Add a spline for that in [features]."
+        )
+    return reason
+
+
+def _lost(tests: Tests, other: Tests) -> np.ndarray:
+    towards = other.deviates * np.sign(tests.deviates)
+    gone = (outside(np.maximum(towards, 0)) == 0) & (np.abs(tests.deviates) - towards > MOVED)
+    return gone & (outside(tests.deviates) > 0)
+
+
+def _curves(tests: Tests) -> tuple[np.ndarray, list[str]]:
+    """What squares of the numeric covariates would add to each score, by one Newton step within providers."""
+    risk, cohort = tests.risk, tests.risk.cohort
+    numeric = np.array([column.level is None and not column.sources for column in cohort.coded.columns], bool)
+    if not numeric.any():
+        return np.zeros(0), []
+    score = risk.score + cohort.spread(risk.likelihood(np.ones(len(risk.score), bool)).peak(1e-6))
+    weights = risk.information(score) + 1e-12
+    steepness = (risk.mean(score + 1e-4) - risk.mean(score)) / 1e-4
+    pull = weights * (risk.observed - risk.mean(score)) / np.where(steepness == 0, np.inf, steepness)
+    columns = np.column_stack([cohort.x, cohort.x[:, numeric].clip(-4, 4) ** 2])
+    within = columns - cohort.spread(cohort.sums(weights[:, None] * columns) / cohort.sums(weights)[:, None])
+    gram, known = (within.T * weights) @ within, slice(0, cohort.x.shape[1])
+    root = split_directions(gram[known, known], len(score))[0]
+    # What each square holds that the model's columns do not.
+    added = np.vstack([-root @ (root.T @ gram[known, known.stop :]), np.eye(numeric.sum())])
+    information, new = added.T @ gram @ added, within @ added
+    z = np.abs(pull @ new) / np.sqrt(pull**2 @ new**2 + 1e-9)
+    clear = (z > CURVED) & (information.diagonal() > 1e-6 * weights.sum())
+    step = np.linalg.lstsq(information[np.ix_(clear, clear)], pull @ new[:, clear])[0]
+    bend = columns @ (added[:, clear] @ step)
+    return bend - bend.mean(), [str(name) for name in np.array(cohort.names_of(numeric), object)[clear]]

@@ -1,0 +1,193 @@
+"""One test a provider: do its own patients' outcomes differ from those expected at an average provider?
+
+Nothing is shrunk and nothing is weighted. P-values, flags, signals and the funnel all come from this test.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import ndtr, ndtri
+from scipy.stats import false_discovery_control
+
+from casemix.errors import listing
+from casemix.methods.compare.covariance import Covariance
+from casemix.methods.compare.risk_models.base import Likelihood, RiskModel
+from casemix.methods.core.fit import NEGLIGIBLE
+
+# As in UK national audits: outside two-sided 95% limits, and outside 99.8%.
+SIGNALS = {"alert": 0.95, "alarm": 0.998}
+# The usual spread is measured with this share of providers at each end pulled in (Spiegelhalter 2005).
+WINSORISED = 0.1
+NO_PATIENTS = "It has no patients of this kind."
+NO_TEST = "There is no other provider to compare it with, or no variation from which to measure chance."
+
+
+@dataclass(frozen=True)
+class Reservations:
+    """Doubts about the data that the test cannot see. Arrays are (providers,).
+
+    reason  why a provider's flag and signal are withheld; empty where they are not
+    apart   it is left out of the average that the others are judged against
+    """
+
+    reason: np.ndarray
+    apart: np.ndarray
+
+    @classmethod
+    def none(cls, providers: int) -> Self:
+        return cls(np.full(providers, "", object), np.zeros(providers, bool))
+
+    def __or__(self, other: Self) -> Self:
+        reason = [" ".join(filter(None, both)) for both in zip(self.reason, other.reason, strict=True)]
+        return type(self)(np.array(reason, object), self.apart | other.apart)
+
+
+@dataclass(frozen=True)
+class Tests:
+    """Arrays are (providers,), but for `rows`, which marks the patients tested.
+
+    counted     the providers that make the average
+    level       the average provider's, at which their expected total equals their observed
+    plain       each one's likelihood, with 0 at the average
+    covariance  of the providers' excesses over the average, were all alike
+    slope_error the variance that error in the slopes adds to a provider's level
+    """
+
+    risk: RiskModel
+    rows: np.ndarray
+    counted: np.ndarray
+    level: float
+    plain: Likelihood
+    covariance: Covariance
+    slope_error: np.ndarray
+
+    @classmethod
+    def of(cls, risk: RiskModel, rows: np.ndarray, apart: np.ndarray | None = None) -> Self:
+        cohort = risk.cohort
+        counted = cohort.sums(rows) > 0
+        if apart is not None and (counted & ~apart).any():
+            counted = counted & ~apart
+        plain = risk.likelihood(rows)
+        plain = plain.shifted(shift := plain.undispersed().peak(among=counted))
+        weights = risk.information(risk.score + shift[0]) * rows
+        totals, moments = cohort.sums(weights), cohort.sums(weights[:, None] * cohort.x)
+        centres = moments / totals.clip(min=1e-300)[:, None]
+        gaps = (centres - moments[counted].sum(axis=0) / max(totals[counted].sum(), 1e-300)) @ risk.root
+        # The information expected at the average, which an outlier's own result would otherwise change.
+        own = plain.undispersed().at(np.zeros(len(cohort)))[2]
+        information = totals * own[counted].sum() / max(totals[counted].sum(), 1e-300)
+        variance, shares = (
+            information * plain.dispersion,
+            information / max(information[counted].sum(), 1e-300),
+        )
+        inside, through = variance * counted, information[:, None] * gaps
+        left = np.column_stack([-shares, shares * inside.sum() - inside, through])
+        covariance = Covariance(variance, left, np.column_stack([inside, shares, through]))
+        level = risk.level_of(rows & cohort.spread(counted))
+        return cls(risk, rows, counted, level, plain, covariance, (gaps**2).sum(axis=1) * (totals > 0))
+
+    @cached_property
+    def patients(self) -> np.ndarray:
+        return self.risk.cohort.sums(self.rows.astype(int))
+
+    @cached_property
+    def observed(self) -> np.ndarray:
+        return self.risk.cohort.sums(self.risk.observed * self.rows)
+
+    @cached_property
+    def expected(self) -> np.ndarray:
+        return self.expected_at(np.zeros(len(self.counted)))
+
+    def expected_at(self, levels: np.ndarray) -> np.ndarray:
+        cohort = self.risk.cohort
+        return cohort.sums(self.risk.mean(self.risk.score + self.level + cohort.spread(levels)) * self.rows)
+
+    @cached_property
+    def likelihood(self) -> Likelihood:
+        """Allowing for error in the average and in the slopes."""
+        own = self.covariance.own
+        factor = self.covariance.variances / np.where(own > 1e-9, own, np.nan)
+        return self.plain.inflated(np.where(factor > 1e-6, factor, np.nan))
+
+    @cached_property
+    def deviates(self) -> np.ndarray:
+        """Positive where the provider's result is higher than expected, and NaN where there is no test."""
+        found = self.likelihood.deviates() * self.sign
+        return np.where(np.isnan(self.likelihood.dispersion), np.nan, found)
+
+    @property
+    def sign(self) -> int:
+        """Whether a result rises with the level. Time alive falls as the hazard rises."""
+        low, high = self.risk.result(np.median(self.risk.score) + np.array([-1.0, 1.0]))
+        return -1 if high < low else 1
+
+    @property
+    def p_values(self) -> np.ndarray:
+        return 2 * ndtr(-np.abs(self.deviates))
+
+    @cached_property
+    def q_values(self) -> np.ndarray:
+        """The least false discovery rate at which each is flagged (Benjamini and Hochberg 1995)."""
+        q = self.p_values
+        if (tested := np.isfinite(q)).any():
+            q[tested] = false_discovery_control(q[tested])
+        return q
+
+    @cached_property
+    def precision(self) -> np.ndarray:
+        """Of each provider's level, at the average."""
+        return self.covariance.own / (self.plain.dispersion * self.likelihood.dispersion)
+
+    @cached_property
+    def usual_spread(self) -> tuple[float, float]:
+        """How many times more the deviates scatter than by chance, and the variance of levels behind that."""
+        tested = np.isfinite(self.deviates)
+        z, precision = self.deviates[tested], self.precision[tested]
+        if len(z) < 2:
+            return np.nan, 0.0
+        # What winsorising leaves of the mean square of so many normal deviates.
+        chance = _winsorised(ndtri((np.arange(len(z)) + 0.5) / len(z)))
+
+        def scatter(variance: float) -> float:
+            return _winsorised(z / np.sqrt(1 + variance * precision)) / chance
+
+        if scatter(0.0) <= 1:
+            return scatter(0.0), 0.0
+        most = (z**2 / precision).max() / chance
+        return scatter(0.0), brentq(lambda variance: scatter(variance) - 1, 0, most, xtol=1e-12 * most)
+
+    @property
+    def beyond_usual(self) -> np.ndarray:
+        """Deviates against the spread of ordinary providers, rather than against chance alone."""
+        return self.deviates / np.sqrt(1 + self.usual_spread[1] * self.precision)
+
+    @cached_property
+    def unexplained(self) -> np.ndarray:
+        """Why a provider's test cannot be trusted, or does not exist; empty where it can."""
+        cohort, unknown = self.risk.cohort, self.risk.unknown
+        reason = np.select([self.patients == 0, np.isnan(self.deviates)], [NO_PATIENTS, NO_TEST], "").astype(
+            object
+        )
+        means = cohort.sums(cohort.x * self.rows[:, None]) / self.patients.clip(min=1)[:, None]
+        beyond = (
+            np.abs((means - self.patients @ means / self.patients.sum()) @ unknown @ unknown.T) > NEGLIGIBLE
+        )
+        for j in np.flatnonzero(beyond.any(axis=1) & (reason == "")):
+            reason[j] = (
+                f"It differs from the others in {listing(cohort.names_of(beyond[j]))}, whose effect cannot "
+                "be told from that of the provider."
+            )
+        return reason
+
+
+def outside(deviates: np.ndarray) -> np.ndarray:
+    """The widest of the signals' limits that each deviate is beyond, or 0."""
+    levels = sorted(SIGNALS.values(), reverse=True)
+    return np.select([np.abs(deviates) > ndtri((1 + level) / 2) for level in levels], levels, 0.0)
+
+
+def _winsorised(z: np.ndarray) -> float:
+    return float(np.mean(np.clip(z, *np.sort(z)[[(cut := round(WINSORISED * len(z))), -1 - cut]]) ** 2))

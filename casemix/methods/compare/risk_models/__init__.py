@@ -1,0 +1,17 @@
+"""Each patient's expected outcome at an average provider. A kind of outcome has one module, listed here."""
+
+from collections.abc import Callable
+
+from casemix.methods.compare.risk_models.base import RiskModel
+from casemix.methods.compare.risk_models.events import fit_events
+from casemix.methods.compare.risk_models.measurements import fit_measurements
+from casemix.methods.core import Cohort, Outcome
+
+FITS: dict[str, Callable[[Cohort, Outcome], RiskModel]] = {
+    "binary": fit_events,
+    "continuous": fit_measurements,
+}
+
+
+def fit_risk(cohort: Cohort, outcome: Outcome) -> RiskModel:
+    return FITS[outcome.family.name](cohort, outcome)

@@ -1,0 +1,165 @@
+"""The risk model for a measurement. A provider adds to it or, if it is skewed as costs are, multiplies it."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from scipy.special import ndtri_exp
+from scipy.stats import t as student
+
+from casemix.methods.compare.risk_models.base import Likelihood, RiskModel
+from casemix.methods.compare.risk_models.residual_pool import ResidualPool
+from casemix.methods.core import Cohort, Outcome
+from casemix.methods.numerics.descent import descend
+from casemix.methods.numerics.design import covariance_root, split_directions
+
+# The skewness beyond which an outcome that is never negative is tried on the logarithmic scale too.
+SKEWED = 0.5
+# Of the mean. It keeps logarithms finite where a provider's outcomes, or a rare level's, are all zero.
+FLOOR = 0.01
+
+
+@dataclass(frozen=True)
+class MeanResiduals(Likelihood):
+    """A residual is the outcome less the expected in `unit`s or, if `relative`, over the expected less 1."""
+
+    patients: np.ndarray
+    means: np.ndarray
+    pool: ResidualPool
+    relative: bool
+    unit: float
+
+    @property
+    def stride(self) -> float:
+        return 1.5 if self.relative else np.inf
+
+    def _left(self, levels: np.ndarray) -> np.ndarray:
+        """(providers, k) mean residuals at these levels."""
+        means = self.means[:, None]
+        return (
+            np.maximum(1 + means, FLOOR) * np.exp(-levels.clip(-300, 300)) - 1
+            if self.relative
+            else means - levels
+        )
+
+    def _at(self, levels: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        left, size = self._left(levels), self.patients[:, None] / self.pool.variance
+        if self.relative:
+            return -size * (left + levels), size * left, size * (1 + left)
+        return -size * left**2 / 2, size * left, size * np.ones_like(left)
+
+    def deviates(self) -> np.ndarray:
+        """From the residuals' own distribution, since no textbook one has the tail that costs have."""
+        found = self.pool.deviates(self._left(self.offset[:, None])[:, 0], self.patients / self.dispersion)
+        # Student's tail allows for the variance having been estimated.
+        tail = np.maximum(student.logsf(np.abs(found), self.pool.freedom), -(found**2) - 10)
+        return -np.sign(found) * ndtri_exp(tail)
+
+    def funnel_axes(self) -> tuple[np.ndarray, np.ndarray]:
+        values = self.unit * self._left(self.offset[:, None])[:, 0]
+        return self.patients, np.where(self.patients > 0, values, np.nan)
+
+    def made_up(self, volumes: np.ndarray, values: np.ndarray) -> Self:
+        pool = replace(self.pool, freedom=np.full(len(volumes), np.median(self.pool.freedom)))
+        ones = np.ones(len(volumes))
+        return replace(
+            self, dispersion=ones, offset=0 * ones, patients=volumes, means=values / self.unit, pool=pool
+        )
+
+
+@dataclass(frozen=True)
+class MeasurementRisk(RiskModel):
+    """A score is the logarithm of the outcome in `unit`s if `relative`, and else the outcome in `unit`s."""
+
+    relative: bool
+    unit: float
+
+    def result(self, score: np.ndarray) -> np.ndarray:
+        return self.unit * (np.exp(np.minimum(score, 300)) if self.relative else score)
+
+    def information(self, score: np.ndarray) -> np.ndarray:
+        return np.ones(len(score))
+
+    @cached_property
+    def residuals(self) -> np.ndarray:
+        y = self.outcome.y
+        return y / self.expected - 1 if self.relative else (y - self.expected) / self.unit
+
+    @cached_property
+    def within(self) -> np.ndarray:
+        """Residuals about each provider's own level."""
+        own = self.cohort.spread(self.cohort.means(self.residuals))
+        return (self.residuals - own) / (np.maximum(1 + own, FLOOR) if self.relative else 1)
+
+    @property
+    def usual_spread(self) -> float:
+        # What the default is for an event of ordinary risk, in standard deviations of the noise.
+        return min(0.12 * float(self.within.std()), 0.25) + 1e-12
+
+    def likelihood(self, rows: np.ndarray) -> MeanResiduals:
+        labels, residuals, providers = self.cohort.labels[rows], self.residuals[rows], len(self.cohort)
+        patients = np.bincount(labels, minlength=providers).astype(float)
+        means = np.bincount(labels, residuals, providers) / patients.clip(min=1)
+        spent = self.root.shape[1] * rows.mean()
+        pool, dispersion = ResidualPool.of(residuals, labels, providers, self.relative, spent)
+        unit = float(self.outcome.y[rows].mean()) if self.relative else self.unit
+        return MeanResiduals(dispersion, np.zeros(providers), patients, means, pool, self.relative, unit)
+
+    def level_of(self, rows: np.ndarray) -> float:
+        observed, expected = self.outcome.y[rows].mean(), self.expected[rows].mean()
+        return float(
+            np.log(max(observed / expected, 1e-9)) if self.relative else (observed - expected) / self.unit
+        )
+
+    def simulated(self, score: np.ndarray, rng: np.random.Generator) -> Outcome:
+        noise, mean = rng.permutation(self.within), self.result(score)
+        return replace(self.outcome, y=mean * (1 + noise) if self.relative else mean + self.unit * noise)
+
+
+def fit_measurements(cohort: Cohort, outcome: Outcome) -> RiskModel:
+    y, within = outcome.y, cohort.centred(cohort.x)
+    root, unknown = split_directions(within.T @ within, len(y))
+    columns = within @ root
+
+    def model(coefficients: np.ndarray, relative: bool, unit: float) -> MeasurementRisk:
+        slopes = root @ coefficients
+        found = MeasurementRisk(
+            cohort, outcome, cohort.x @ slopes, slopes, root, unknown, relative, unit
+        ).levelled()
+        freedom = max(len(y) - len(cohort) - root.shape[1], 1)
+        return replace(found, root=root * np.sqrt(found.within @ found.within / freedom))
+
+    additive = model(y @ columns / y.std(), False, float(y.std()))
+    if y.min() < 0 or np.mean((y - y.mean()) ** 3) <= SKEWED * y.std() ** 3:
+        return additive
+    multiplicative = model(
+        _gamma_slopes(cohort, columns, y / y.mean() + FLOOR * (y == 0)), True, float(y.mean())
+    )
+    # The typical error of each, by absolute values so that no single patient decides.
+    own = multiplicative.expected * np.maximum(
+        1 + cohort.spread(cohort.means(multiplicative.residuals)), FLOOR
+    )
+    relative_error = np.abs(multiplicative.within).mean() * np.exp(np.log(own).mean())
+    return (
+        multiplicative
+        if relative_error <= 1.001 * additive.unit * np.abs(additive.within).mean()
+        else additive
+    )
+
+
+def _gamma_slopes(cohort: Cohort, columns: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """A gamma regression with a log link, and each provider's level profiled out."""
+
+    def ratios(at: np.ndarray) -> np.ndarray:
+        return y * np.exp((-columns @ at).clip(-300, 300))
+
+    def newton(at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        weights = (each := ratios(at)) / cohort.spread(cohort.means(each))
+        centred = columns - cohort.spread(cohort.means(weights[:, None] * columns))
+        root = covariance_root((centred.T * weights) @ centred + 1e-6 * np.eye(len(at)))
+        return root @ (root.T @ (gradient := weights @ columns)), gradient
+
+    return descend(
+        lambda at: cohort.sizes @ np.log(cohort.means(ratios(at))), newton, np.zeros(columns.shape[1])
+    )[0]

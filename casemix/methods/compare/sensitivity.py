@@ -1,0 +1,73 @@
+"""Could sicker patients explain a flag? How strong an unrecorded factor would have to be to remove it."""
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from casemix.methods.compare.provider_tests import Tests
+
+# VanderWeele and Ding (2017) take a gap of one standard deviation for a risk ratio of exp(0.91).
+LOG_RATIO_PER_SD = 0.91
+
+
+def sensitivity_table(tests: Tests, flagged: np.ndarray, false_discovery_rate: float) -> pd.DataFrame:
+    """A row for each flagged provider.
+
+    `shift` is how far its expected result would have to move for the flag to go. `strength` is the E-value of
+    that: a factor that multiplies risk by this much, and is this many times as common among its patients (or
+    as rare), would just do it. The `recorded` covariate is the one that moves its expected result most.
+    """
+    risk, cohort = tests.risk, tests.risk.cohort
+    tested, found = np.isfinite(tests.deviates).sum(), (tests.q_values <= false_discovery_rate).sum()
+    critical = -ndtri(false_discovery_rate * max(found, 1) / max(tested, 1) / 2)
+    near, far = np.zeros(len(cohort)), np.where(flagged, tests.likelihood.peak(), 0)
+    excess, shortfall = np.abs(tests.deviates) - critical, np.full(len(cohort), -critical)
+    # The deviate is nearly linear in the shift, so false position needs few steps.
+    for _ in range(6 * flagged.any()):
+        needed = np.where(flagged, near + (far - near) * excess / (excess - shortfall), 0)
+        left = tests.likelihood.shifted(needed).deviates() * np.sign(far) - critical
+        near, excess = np.where(left > 0, needed, near), np.where(left > 0, left, excess / 2)
+        far, shortfall = np.where(left > 0, far, needed), np.where(left > 0, shortfall / 2, left)
+    needed = np.where(flagged, near + (far - near) * excess / (excess - shortfall), 0)
+
+    names = [
+        column.sources[0] if len(column.sources) == 1 else column.covariate for column in cohort.coded.columns
+    ]
+    covariates, which = np.unique(np.array(list(map(str, names)), object), return_inverse=True)
+    weights = risk.information(risk.score + tests.level) * tests.rows
+    moments = cohort.sums(weights[:, None] * cohort.x)
+    gaps = moments / cohort.sums(weights).clip(min=1e-300)[:, None] - moments.sum(axis=0) / weights.sum()
+    moves = np.column_stack([(gaps * risk.slopes) @ np.eye(len(covariates))[which], np.zeros(len(cohort))])
+    strongest = np.abs(moves).argmax(axis=1)
+    shift, strength = _described(tests, np.zeros(len(cohort)), needed)
+    recorded_shift, recorded_strength = _described(
+        tests, -moves[np.arange(len(cohort)), strongest], 0 * needed
+    )
+    table = {
+        "provider": cohort.providers,
+        "shift": shift,
+        "strength": strength,
+        "recorded": np.append(covariates, None)[strongest],
+        "recorded_shift": recorded_shift,
+        "recorded_strength": recorded_strength,
+    }
+    return pd.DataFrame(table)[flagged].reset_index(drop=True)
+
+
+def _described(tests: Tests, before: np.ndarray, after: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A move between two levels, as the change in the provider's mean result and as an E-value."""
+    risk, cohort = tests.risk, tests.risk.cohort
+    old, new = (
+        cohort.sums(risk.result(risk.score + tests.level + cohort.spread(levels)) * tests.rows)
+        / tests.patients.clip(min=1)
+        for levels in (before, after)
+    )
+    with np.errstate(divide="ignore", invalid="ignore"):
+        if getattr(tests.plain, "common", False):
+            gap = np.log((1 - new) / (1 - old))
+        elif risk.outcome.family.counts_events or getattr(risk, "relative", False):
+            gap = np.log(new / old)
+        else:
+            gap = LOG_RATIO_PER_SD * (new - old) / cohort.centred(risk.observed - risk.expected).std()
+    ratio = np.exp(np.minimum(np.abs(gap), 50))
+    return new - old, ratio + np.sqrt(ratio * (ratio - 1))
