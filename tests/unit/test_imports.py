@@ -18,7 +18,7 @@ LAYERS = [
     "study",
     "methods.variation",
     "methods.standardize",
-    "methods.decomposition methods.subgroups methods.clustering methods.monitoring",
+    "methods.decomposition methods.subgroups methods.clustering methods.monitoring methods.biases",
     "methods.compare",
     "methods.numerics",
     "methods.core",

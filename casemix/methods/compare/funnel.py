@@ -73,7 +73,7 @@ def _limits(
     """Where the test of an ordinary provider of each volume reaches each level."""
     widening = np.sqrt(1 + variance * precision)
     values = middle + np.outer(slope * widening / np.sqrt(precision), np.sinh(np.linspace(-3, 5, 161)) / 2)
-    values = values.clip(min=0 if middle else None)
+    values = values.clip(min=0 if middle else -np.inf)
     made_up = tests.plain.made_up(volumes.repeat(values.shape[1]), values.ravel())
     deviates = np.maximum.accumulate(made_up.deviates().reshape(values.shape), axis=1)
     # Nothing lies beyond the last value that the test can tell from its neighbour.

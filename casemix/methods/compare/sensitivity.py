@@ -21,7 +21,8 @@ def sensitivity_table(tests: Tests, flagged: np.ndarray, false_discovery_rate: f
     tested, found = np.isfinite(tests.deviates).sum(), (tests.q_values <= false_discovery_rate).sum()
     critical = -ndtri(false_discovery_rate * max(found, 1) / max(tested, 1) / 2)
     near, far = np.zeros(len(cohort)), np.where(flagged, tests.likelihood.peak(), 0)
-    excess, shortfall = np.abs(tests.deviates) - critical, np.full(len(cohort), -critical)
+    excess = np.where(flagged, np.abs(tests.deviates) - critical, 1)
+    shortfall = np.full(len(cohort), -critical)
     # The deviate is nearly linear in the shift, so false position needs few steps.
     for _ in range(6 * flagged.any()):
         needed = np.where(flagged, near + (far - near) * excess / (excess - shortfall), 0)
@@ -47,7 +48,7 @@ def sensitivity_table(tests: Tests, flagged: np.ndarray, false_discovery_rate: f
         "provider": cohort.providers,
         "shift": shift,
         "strength": strength,
-        "recorded": np.append(covariates, None)[strongest],
+        "recorded": np.array([*covariates, None], object)[strongest],
         "recorded_shift": recorded_shift,
         "recorded_strength": recorded_strength,
     }

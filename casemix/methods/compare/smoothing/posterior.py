@@ -68,7 +68,9 @@ def posterior(
 
     seen, spread, shape = near_peak(own, 2.0), 2.0, None
     for turn in range(PASSES):
-        population = Population(seen, others and near_peak(others, spread), traits, counted.astype(float))
+        population = Population(
+            seen, None if others is None else near_peak(others, spread), traits, counted.astype(float)
+        )
         shape = mode(population.density, *(shape or population.first_guess()))
         points, weights = shape[0][None], np.ones(1)
         if turn == PASSES - 1:
