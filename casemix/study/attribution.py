@@ -22,6 +22,26 @@ class Attribution(Section):
         first, last = self.window_days
         return first, last if self.landmark_days is None else min(last, self.landmark_days)
 
+    @property
+    def safe_landmark(self) -> int:
+        """The first day by which every visit that counts is past, and the patient is in the study."""
+        return max(self.window_days[1], 0)
+
+    def immortal_time(self, after: str) -> str:
+        """How survival can decide the provider, for a clock that starts at `after`. Empty if it cannot."""
+        first, last = self.window_days
+        if self.landmark_days is not None:
+            return ""
+        if after != "first_visit":
+            return "a patient must live until a visit to be attributed" if last > 0 else ""
+        if first < 0:
+            return "the clock can start before the index date, which every patient lived to see"
+        if first == last:
+            return ""
+        if self.rule == "first_visit":
+            return "a clock that starts at a late first visit skips the first weeks' risk"
+        return "visits after the clock starts decide the provider"
+
     @model_validator(mode="after")
     def _visits_precede_the_landmark(self) -> Self:
         first, last = self.window_days

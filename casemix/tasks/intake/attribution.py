@@ -33,6 +33,8 @@ def attribute(context: Context, patients: Input, reasons: np.ndarray) -> pd.Data
     names = _find_visits(context, study.claims, patients, claims, owners)
     _count_lines(context, study.claims, int(claims.files["rows"].sum()))
     seen = connection.execute(sql_file("attribution"), {"rule": study.attribution.rule}).df()
+    if any(study.attribution.immortal_time(outcome.after) for outcome in study.outcomes.values()):
+        _store_spells(context, patients, names)
     connection.execute("DROP TABLE temp.visits")
     seen = seen.set_index("position").sort_index()
     _compare_rules(context, seen, [rule for rule in RULES if study.claims.cost or rule != "highest_cost"])
@@ -92,6 +94,17 @@ def _find_visits(
         connection.execute(sql_file("visits"), {"first_day": first, "last_day": last})
         connection.execute("DROP VIEW claim_lines")
     return names
+
+
+def _store_spells(context: Context, patients: Input, names: pd.Index) -> None:
+    """Who would have had each patient from day to day, which is what immortal time is measured from."""
+    study = context.study
+    spells = context.database.connection.execute(sql_file("spells"), {"rule": study.attribution.rule}).df()
+    at = spells["position"].to_numpy()
+    index_days = _day_numbers(patients.columns[study.patients.index_date or ""].typed)[at]
+    days = spells[["seen", "joined", "left"]].astype("Int32").sub(index_days, axis="index")
+    keys = {"row": patients.row_numbers()[at], "provider": names.take(spells["provider"].to_numpy(int))}
+    context.database.append("attribution_spells", pd.DataFrame(keys).join(days))
 
 
 def _count_lines(context: Context, settings: Claims, read: int) -> None:

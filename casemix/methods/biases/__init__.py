@@ -1,0 +1,1 @@
+"""Checks for the ways in which equal providers can come to look different."""

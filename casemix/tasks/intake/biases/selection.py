@@ -1,0 +1,49 @@
+"""Whether the outcome decides who is left out, and which setting would put that right."""
+
+from functools import partial
+
+import numpy as np
+
+from casemix.methods.biases.exclusions import coded_rows, excluded_outcomes, exclusion_notes
+from casemix.methods.core import Output
+from casemix.methods.core.values import factorize
+from casemix.study import Study
+from casemix.tasks.context import Context
+from casemix.tasks.intake import attribution, eligibility
+from casemix.tasks.intake.biases.candidates import Candidates
+
+
+def check_exclusions(context: Context, everyone: Candidates) -> Output:
+    study, name = context.study, everyone.outcome.name
+    steps = list(context.database.read("cohort_flow", outcome=name)["step"])
+    # Those left out may have no first visit, so everyone's clock starts on one day.
+    y = everyone.from_day(study.attribution.landmark_days).y
+    covariates = partial(coded_rows, everyone.values, study.covariates.numeric, study.covariates.categorical)
+    table = excluded_outcomes(y, everyone.reasons, steps, factorize(everyone.provider)[0], covariates)
+    # Other years are left out by design, and drift is what compares them.
+    table["differs"] &= np.asarray(table["step"] != eligibility.OTHER_PERIOD)
+    notes = list(exclusion_notes(table, name, everyone.outcome.family, _advice(study)))
+    return Output({"outcome": name}, {"excluded_outcomes": table}, notes)
+
+
+def _advice(study: Study) -> dict[str, str]:
+    advice = {
+        eligibility.INELIGIBLE: "Check that eligibility.where uses only what was known before care began."
+    }
+    if study.enrolment and study.enrolment.window_days[1] > 0:
+        shorter = "end enrolment.window_days on day 0"
+        advice[eligibility.ENROLMENT_GAP] = (
+            f"Patients may lose their cover as they fall ill, so {shorter}."
+            if study.patients.death_date
+            else f"Enrolment ends at death. Name patients.death_date, so that the dead stay in, or {shorter}."
+        )
+    last = study.attribution.window_days[1]
+    if study.attribution.landmark_days is None and last > 0:
+        landmark = f"Patients who die early have no visit. {landmark_advice(study)}."
+        advice |= dict.fromkeys((attribution.NO_CLAIMS, attribution.NO_VISIT), landmark)
+    return advice
+
+
+def landmark_advice(study: Study) -> str:
+    needs = "" if study.patients.death_date else ", and name patients.death_date"
+    return f"Set landmark_days = {study.attribution.safe_landmark} in [attribution]{needs}"
