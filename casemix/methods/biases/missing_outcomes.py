@@ -55,7 +55,9 @@ def completeness(provider: pd.Series, y: np.ndarray, covariates: pd.DataFrame) -
     return pd.DataFrame(table | _covariate_gaps(codes, covariates[known]))
 
 
-def _against_the_others(patients: np.ndarray, missing: np.ndarray, enough: np.ndarray) -> dict[str, np.ndarray]:
+def _against_the_others(
+    patients: np.ndarray, missing: np.ndarray, enough: np.ndarray
+) -> dict[str, np.ndarray]:
     """Fisher's exact test against the usual providers. A second round finds those whom the first hid."""
     more = np.zeros(len(patients), bool)
     for _ in range(2):

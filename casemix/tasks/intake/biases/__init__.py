@@ -33,7 +33,11 @@ def _check_covariates(context: Context, everyone: Candidates) -> Output:
     kept, covariates = everyone.analysed, context.study.covariates
     provider = everyone.provider[kept] if context.study.has_providers else None
     return suspect_table(
-        everyone.values[kept], provider, everyone.outcome.take(kept), covariates.numeric, covariates.categorical
+        everyone.values[kept],
+        provider,
+        everyone.outcome.take(kept),
+        covariates.numeric,
+        covariates.categorical,
     )
 
 

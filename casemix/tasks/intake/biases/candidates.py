@@ -81,5 +81,9 @@ class Candidates:
             start = self.dates(settings.index_date) + np.timedelta64(day or 0, "D")
             seen = self.dates(settings.follow_up_date) if settings.follow_up_date else None
             end = np.datetime64(settings.follow_up_end) if settings.follow_up_end else None
-            outcome = replace(outcome, y=alive_after(start, days, self.dates(settings.death_date), seen, end).y)
-        return outcome if day is None else replace(outcome, y=np.where(self.death_day <= day, np.nan, outcome.y))
+            outcome = replace(
+                outcome, y=alive_after(start, days, self.dates(settings.death_date), seen, end).y
+            )
+        return (
+            outcome if day is None else replace(outcome, y=np.where(self.death_day <= day, np.nan, outcome.y))
+        )
