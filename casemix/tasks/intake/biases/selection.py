@@ -6,6 +6,7 @@ import numpy as np
 
 from casemix.methods.biases.exclusions import coded_rows, excluded_outcomes, exclusion_notes
 from casemix.methods.core import Output
+from casemix.methods.core.cohort import NO_OUTCOME
 from casemix.methods.core.values import factorize
 from casemix.study import Study
 from casemix.tasks.context import Context
@@ -17,7 +18,7 @@ def check_exclusions(context: Context, everyone: Candidates) -> Output:
     study, name = context.study, everyone.outcome.name
     steps = list(context.database.read("cohort_flow", outcome=name)["step"])
     # Those left out may have no first visit, so everyone's clock starts on one day.
-    y = everyone.from_day(study.attribution.landmark_days).y
+    y = np.where(everyone.reasons == NO_OUTCOME, np.nan, everyone.from_day(study.attribution.landmark_days).y)
     covariates = partial(coded_rows, everyone.values, study.covariates.numeric, study.covariates.categorical)
     table = excluded_outcomes(y, everyone.reasons, steps, factorize(everyone.provider)[0], covariates)
     # Other years are left out by design, and drift is what compares them.

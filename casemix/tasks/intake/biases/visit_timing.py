@@ -87,8 +87,9 @@ def _verdict(everyone: Candidates, table: pd.DataFrame, cause: str) -> Note:
     high, low = table.loc[sure.idxmax()], table.loc[sure.idxmin()]
     if measured:
         size = (
-            f"With equal care, the timing of visits alone would show survival of {percent(high['equal_care'])} "
-            f"at provider {high['provider']} against {percent(low['equal_care'])} at {low['provider']}."
+            "With equal care, the timing of visits alone would show survival of "
+            f"{percent(high['equal_care'])} at provider {high['provider']} against "
+            f"{percent(low['equal_care'])} at {low['provider']}."
         )
     else:
         size = (
@@ -104,5 +105,5 @@ def _verdict(everyone: Candidates, table: pd.DataFrame, cause: str) -> Note:
     if early >= MANY_DAYS and study.outcomes[name].after == "first_visit":
         text = f"Immortal time inflates {name} at every provider, by {early:,.0f} days on average: {cause}."
         return Note(f"{text} {remedy}.", warning=True)
-    text = f"Immortal time could bias {name}, as {cause}, but providers differ too little in when they see patients."
+    text = f"Immortal time could bias {name}, as {cause}, but here it makes little difference."
     return Note(f"{text} {size} {remedy} to rule it out.")
