@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from casemix.methods.core import Note, Outcome, Output
+from casemix.methods.core import Note
 from casemix.methods.core.values import factorize, numbers
 
 HOLDS_OUTCOME = "all but determines the outcome"
@@ -52,27 +52,21 @@ def suspect_covariates(
     categorical: Sequence[str],
 ) -> list[Suspect]:
     """`data`, `provider` and `y` have a row a patient. Any of their values may be missing."""
-    measures = {name: numbers(data[name]) for name in numeric}
-    levels = {name: factorize(data[name])[0] for name in categorical}
-    found = list(_holding_the_outcome(measures, levels, y))
-    if provider is not None:
-        found += _describing_providers(measures, levels, factorize(provider)[0])
-    return found
+    codes = np.full(len(y), -1) if provider is None else factorize(provider)[0]
+    return among_codes(data, codes, y, numeric, categorical)
 
 
-def suspect_table(
+def among_codes(
     data: pd.DataFrame,
-    provider: pd.Series | None,
-    outcome: Outcome,
+    provider: np.ndarray,
+    y: np.ndarray,
     numeric: Sequence[str],
     categorical: Sequence[str],
-) -> Output:
-    """The table `suspect_covariates`, and a warning for each of its rows."""
-    found = suspect_covariates(data, provider, outcome.y, numeric, categorical)
-    types = {"covariate": "string", "problem": "string", "share": "float"}
-    table = pd.DataFrame([(str(each.name), each.remark, each.share) for each in found], columns=list(types))
-    notes = [each.note for each in found]
-    return Output({"outcome": outcome.name}, {"suspect_covariates": table.astype(types)}, notes)
+) -> list[Suspect]:
+    """With each provider as a code, and −1 for none."""
+    measures = {name: numbers(data[name]) for name in numeric}
+    levels = {name: factorize(data[name])[0] for name in categorical}
+    return [*_holding_the_outcome(measures, levels, y), *_describing_providers(measures, levels, provider)]
 
 
 def _holding_the_outcome(

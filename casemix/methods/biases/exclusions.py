@@ -7,10 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from casemix.errors import InputError
 from casemix.methods.biases.wording import shown
 from casemix.methods.core import Family, Note
-from casemix.methods.core.columns import code
 from casemix.methods.numerics.design import orthonormal
 
 LEVEL = 0.001
@@ -50,16 +48,6 @@ def excluded_outcomes(
         rows.append((steps[k], (at == k).sum(), gone.sum(), *means, differs))
         remaining = remaining & (at != k)
     return pd.DataFrame(rows, columns=list(COLUMNS)).astype(COLUMNS)
-
-
-def coded_rows(
-    data: pd.DataFrame, numeric: Sequence[str], categorical: Sequence[str], rows: np.ndarray
-) -> np.ndarray:
-    """Patients who are not analysed may hold too many levels to code. Then only numbers are used."""
-    try:
-        return code(data[rows], numeric, categorical).x
-    except InputError:
-        return code(data[rows], numeric, ()).x
 
 
 def _differs(
@@ -103,7 +91,7 @@ def _gaps(y: np.ndarray, gone: np.ndarray, groups: np.ndarray) -> tuple[np.ndarr
 
 
 def exclusion_notes(
-    table: pd.DataFrame, outcome: str, family: Family, advice: Mapping[str, str]
+    table: pd.DataFrame, outcome: str, family: Family, advice: Mapping[str, str | None]
 ) -> Iterator[Note]:
     """`advice` says what to do about each step."""
     show = partial(shown, family=family)
@@ -114,4 +102,4 @@ def exclusion_notes(
             f"({show(row['together'])} together). "
         )
         usual = "Results describe only those kept, and favour a provider that loses more of its bad outcomes."
-        yield Note(text + advice.get(row["step"], usual), row["known"], warning=True)
+        yield Note(text + (advice.get(row["step"]) or usual), row["known"], warning=True)

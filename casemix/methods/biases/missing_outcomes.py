@@ -29,11 +29,8 @@ def extremes(y: np.ndarray) -> tuple[int, int]:
     return int(low if y[low] < usual else order[0]), int(high if y[high] > usual else order[-1])
 
 
-def completeness(provider: pd.Series, y: np.ndarray, covariates: pd.DataFrame) -> pd.DataFrame:
-    """A row a provider, from every patient who should have an outcome, whether or not they have one."""
-    codes, names = factorize(provider)
-    known = codes >= 0
-    codes, y = codes[known], y[known]
+def completeness(codes: np.ndarray, y: np.ndarray, covariates: pd.DataFrame) -> pd.DataFrame:
+    """A row for each provider's code, from every patient who should have an outcome, with one or not."""
     absent = np.isnan(y)
     patients, missing = np.bincount(codes), np.bincount(codes, absent).astype(int)
     totals, (low, high) = np.bincount(codes, np.nan_to_num(y)), y[list(extremes(y))]
@@ -41,7 +38,6 @@ def completeness(provider: pd.Series, y: np.ndarray, covariates: pd.DataFrame) -
     mean = np.nanmean(y)
     enough = np.nanstd(y) * np.sqrt(patients) / max(high - mean, mean - low)
     table = {
-        "provider": pd.array(names, "string"),
         "patients": patients,
         "missing": missing,
         "missing_share": missing / patients,
@@ -52,7 +48,7 @@ def completeness(provider: pd.Series, y: np.ndarray, covariates: pd.DataFrame) -
         "low_fill": low,
         "high_fill": high,
     }
-    return pd.DataFrame(table | _covariate_gaps(codes, covariates[known]))
+    return pd.DataFrame(table | _covariate_gaps(codes, covariates))
 
 
 def _against_the_others(

@@ -1,4 +1,4 @@
-"""Every patient who was read, as one outcome sees them: analysed, or left out and why."""
+"""Every patient who was read, from the run's tables and with their dates."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -7,8 +7,8 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
+from casemix.methods.biases.patients import Patients
 from casemix.methods.core import Outcome
-from casemix.methods.core.cohort import NO_OUTCOME, SMALL_PROVIDER
 from casemix.methods.core.families import stored_family
 from casemix.methods.core.outcome import alive_after
 from casemix.study import Study
@@ -16,20 +16,12 @@ from casemix.tasks.context import Context
 from casemix.tasks.stored_patients import OUTCOME, user_columns
 
 
-@dataclass(frozen=True)
-class Candidates:
-    """A row a patient, in the order of the table `patients`.
-
-    provider  a cluster's label for its members' patients
-    reasons   why each is left out; empty text for those who are analysed
-    """
+@dataclass(frozen=True, eq=False)
+class Candidates(Patients):
+    """In the order of the table `patients`. A clustered provider's patients have the cluster's label."""
 
     study: Study
     rows: pd.Index
-    values: pd.DataFrame
-    provider: pd.Series
-    reasons: np.ndarray
-    outcome: Outcome
 
     @classmethod
     def of(cls, context: Context, name: str) -> Self:
@@ -43,20 +35,10 @@ class Candidates:
         row = database.read("outcomes", outcome=name).iloc[0]
         y = patients[OUTCOME + name].to_numpy(float, na_value=np.nan)
         outcome = Outcome(y, stored_family(row), name, None if pd.isna(row["better"]) else row["better"])
-        return cls(context.study, rows, user_columns(patients), provider, reasons, outcome)
-
-    @cached_property
-    def analysed(self) -> np.ndarray:
-        return self.reasons == ""
-
-    @cached_property
-    def due(self) -> np.ndarray:
-        """Those who would be analysed if no outcome were missing."""
-        small, provider = self.study.small_providers, self.provider
-        wanted = self.analysed | (self.reasons == NO_OUTCOME) | (self.reasons == SMALL_PROVIDER)
-        sizes = provider[wanted].value_counts()
-        large = sizes.index[sizes >= small.min_patients * (small.action != "keep")]
-        return wanted & provider.isin({*large, *provider[self.analysed].unique()}).to_numpy(bool)
+        study, small = context.study, context.study.small_providers
+        covariates = study.covariates.numeric, study.covariates.categorical
+        least = small.min_patients * (small.action != "keep")
+        return cls(user_columns(patients), provider, reasons, outcome, *covariates, least, study, rows)
 
     def dates(self, column: str | None) -> np.ndarray:
         if column is None:

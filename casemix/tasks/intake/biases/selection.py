@@ -1,13 +1,6 @@
 """Whether the outcome decides who is left out, and which setting would put that right."""
 
-from functools import partial
-
-import numpy as np
-
-from casemix.methods.biases.exclusions import coded_rows, excluded_outcomes, exclusion_notes
 from casemix.methods.core import Output
-from casemix.methods.core.cohort import NO_OUTCOME
-from casemix.methods.core.values import factorize
 from casemix.study import Study
 from casemix.tasks.context import Context
 from casemix.tasks.intake import attribution, eligibility
@@ -18,18 +11,15 @@ def check_exclusions(context: Context, everyone: Candidates) -> Output:
     study, name = context.study, everyone.outcome.name
     steps = list(context.database.read("cohort_flow", outcome=name)["step"])
     # Those left out may have no first visit, so everyone's clock starts on one day.
-    y = np.where(everyone.reasons == NO_OUTCOME, np.nan, everyone.from_day(study.attribution.landmark_days).y)
-    covariates = partial(coded_rows, everyone.values, study.covariates.numeric, study.covariates.categorical)
-    table = excluded_outcomes(y, everyone.reasons, steps, factorize(everyone.provider)[0], covariates)
-    # Other years are left out by design, and drift is what compares them.
-    table["differs"] &= np.asarray(table["step"] != eligibility.OTHER_PERIOD)
-    notes = list(exclusion_notes(table, name, everyone.outcome.family, _advice(study)))
-    return Output({"outcome": name}, {"excluded_outcomes": table}, notes)
+    y = everyone.from_day(study.attribution.landmark_days).y
+    return everyone.check_exclusions(steps, y, _advice(study))
 
 
-def _advice(study: Study) -> dict[str, str]:
+def _advice(study: Study) -> dict[str, str | None]:
     advice = {
-        eligibility.INELIGIBLE: "Check that eligibility.where uses only what was known before care began."
+        # Other years are left out by design, and drift is what compares them.
+        eligibility.OTHER_PERIOD: None,
+        eligibility.INELIGIBLE: "Check that eligibility.where uses only what was known before care began.",
     }
     if study.enrolment and study.enrolment.window_days[1] > 0:
         shorter = "end enrolment.window_days on day 0"

@@ -7,9 +7,10 @@ import pandas as pd
 
 from casemix.methods.biases.immortal_time import MANY_DAYS, Hazard, Spells, timing
 from casemix.methods.biases.wording import percent
-from casemix.methods.core import Note, Output
+from casemix.methods.core import Note, Outcome, Output
 from casemix.methods.core.values import factorize
 from casemix.tasks.context import Context
+from casemix.tasks.intake.attribution import NO_CLAIMS, NO_VISIT
 from casemix.tasks.intake.biases.candidates import Candidates
 from casemix.tasks.intake.biases.selection import landmark_advice
 
@@ -23,6 +24,21 @@ def check_timing(context: Context, everyone: Candidates) -> Iterator[Output]:
     elif cause := study.attribution.immortal_time(study.outcomes[name].after):
         table = _measure(context, everyone)
         yield Output({"outcome": name}, {"immortal_time": table}, [_verdict(everyone, table, cause)])
+
+
+def timing_doubts(context: Context, everyone: Candidates) -> tuple[Outcome | None, pd.Series | None]:
+    """Where immortal time matters: the outcome at a landmark or, failing that, the side each is pushed to."""
+    study, name = context.study, everyone.outcome.name
+    table = context.database.read_if_any("immortal_time", outcome=name)
+    if table.empty or not table["matters"].any():
+        return None, None
+    if study.patients.death_date:
+        return everyone.from_day(study.attribution.safe_landmark), None
+    # Those who never reached a visit show whether, and which way, surviving bears on this outcome.
+    steps = context.database.read("excluded_outcomes", outcome=name)
+    unseen = steps[steps["differs"] & steps["step"].isin([NO_CLAIMS, NO_VISIT])]
+    side = np.sign((unseen["among_kept"] - unseen["among_excluded"]).sum())
+    return None, side * np.sign(table.set_index("provider")["head_start"])
 
 
 def _about_the_landmark(everyone: Candidates) -> Iterator[Note]:

@@ -1,0 +1,163 @@
+"""Withhold each flag that would go if missing outcomes were known, or if the clock started at a landmark."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from casemix.errors import count, listing
+from casemix.feature_options import Features
+from casemix.methods.biases.missing_outcomes import FEWER, MORE, extremes
+from casemix.methods.biases.patients import Patients
+from casemix.methods.compare.provider_tests import Reservations, Tests, outside
+from casemix.methods.compare.risk_models import fit_risk
+from casemix.methods.compare.risk_models.base import RiskModel
+from casemix.methods.core import Note, Outcome
+from casemix.methods.core.cohort import assemble
+from casemix.methods.numerics.design import orthonormal
+
+# A flag is put to the worst case on weaker evidence than it takes to warn about a provider with no flag.
+SOMEWHAT_UNUSUAL = 0.05
+OWN = ("exposure", "expected", "patient")
+ITS_OWN = "Unusually many of its outcomes are missing, and the verdict depends on what they are."
+OTHERS = "Other providers lack many more outcomes than it does, and those could explain its gap."
+LANDMARK = "Its gap may be immortal time: it goes once the clock starts at a landmark (landmark_days)."
+UNDATED = "Its gap may be immortal time, which only death_date and landmark_days can rule out."
+
+
+@dataclass(frozen=True)
+class Verdicts:
+    """(providers,) the side on which each has a flag, and a signal: −1 lower, 1 higher, 0 neither."""
+
+    flag: np.ndarray
+    signal: np.ndarray
+
+    @classmethod
+    def of(cls, tests: Tests, false_discovery_rate: float) -> "Verdicts":
+        side = np.nan_to_num(np.sign(tests.deviates))
+        return cls(side * (tests.q_values <= false_discovery_rate), side * (outside(tests.deviates) > 0))
+
+    def lost_in(self, other: "Verdicts") -> np.ndarray:
+        flag, signal = self.flag != other.flag, self.signal != other.signal
+        return (flag & (self.flag != 0)) | (signal & (self.signal != 0))
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """The risk model on other patients or outcomes; None if those do not vary. `rows` index all patients."""
+
+    risk: RiskModel | None
+    rows: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Doubts:
+    """One outcome's doubts, which give the reservations for its test on any target.
+
+    at_landmark  where immortal time matters, the outcome that a landmark would give; NaN for the dead
+    pushed       where it matters but deaths have no dates, the side to which it moves each named provider
+    """
+
+    patients: Patients
+    features: Features | None = None
+    at_landmark: Outcome | None = None
+    pushed: pd.Series | None = None
+    _scenarios: dict[tuple[bytes, int], Scenario] = field(default_factory=dict, init=False, repr=False)
+
+    def __call__(self, plain: Tests, false_discovery_rate: float) -> Reservations:
+        """`plain` is the test with every provider in the average."""
+        names = plain.risk.cohort.providers
+        table = self.patients.completeness.set_index("provider").loc[names]
+        more, fewer = ((table["unusual"] == kind).to_numpy(bool) for kind in (MORE, FEWER))
+        suspect = more | (table["p_value"] <= SOMEWHAT_UNUSUAL).to_numpy(bool)
+        tests = Tests.of(plain.risk, plain.rows, more) if more.any() else plain
+        now, reason = Verdicts.of(tests, false_discovery_rate), np.full(len(names), "", object)
+
+        def under(scenario: Scenario) -> Verdicts:
+            return self._retest(scenario, tests, more, false_discovery_rate)
+
+        standing_out = (now.flag != 0) | (now.signal != 0)
+        for side in (-1, 1):
+            if (more | (suspect & standing_out)).any():
+                then = under(self._filled(names[suspect], side))
+                # To hide enough deaths to look ordinary is the likelier game, so no flag is in doubt too.
+                reason[(suspect & now.lost_in(then)) | (more & (now.flag != then.flag))] = ITS_OWN
+            blamed = (
+                fewer & (now.signal == side) & (tests.risk.outcome.better != ("lower", "higher")[side > 0])
+            )
+            if blamed.any():
+                reason[blamed & now.lost_in(under(self._filled(names[~fewer & ~more], side)))] = OTHERS
+        apart, notes = more | (reason == ITS_OWN), ()
+        if (unannounced := (reason != "") & ~more & (now.flag != 0)).any():
+            text = (
+                f"For {self.patients.outcome.name}, the flag of {count(int(unannounced.sum()), 'provider')} is "
+                f"withheld, as missing outcomes could explain it: {listing(list(names[unannounced]))}."
+            )
+            notes = (Note(text, warning=True),)
+        if (apart != more).any():
+            now = Verdicts.of(Tests.of(plain.risk, plain.rows, apart), false_discovery_rate)
+        if self.at_landmark is not None and (now.signal.any() or now.flag.any()):
+            then = self._retest(self._landmark, tests, apart, false_discovery_rate)
+            reason[(reason == "") & now.lost_in(then)] = LANDMARK
+        if self.pushed is not None:
+            reason[(reason == "") & (now.signal * self.pushed.reindex(names).to_numpy(float) > 0)] = UNDATED
+        return Reservations(reason, apart, notes)
+
+    @cached_property
+    def _landmark(self) -> Scenario:
+        assert self.at_landmark is not None
+        rows = np.flatnonzero(self.patients.analysed & ~np.isnan(self.at_landmark.y))
+        return self._fitted(rows, self.at_landmark.take(rows))
+
+    def _filled(self, providers: np.ndarray, side: int) -> Scenario:
+        """These providers' patients who have no outcome take the lowest or the highest."""
+        patients, outcome = self.patients, self.patients.outcome
+        codes, names = patients.providers
+        chosen = np.append(pd.Index(names).isin(providers), False)
+        if (key := (chosen.tobytes(), side)) not in self._scenarios:
+            absent = patients.due & np.isnan(outcome.y) & chosen[codes]
+            donor = extremes(np.where(patients.due, outcome.y, np.nan))[side > 0]
+            rows = np.flatnonzero(patients.analysed | absent)
+            self._scenarios[key] = self._fitted(rows, _with_donor(outcome, rows, absent[rows], donor))
+        return self._scenarios[key]
+
+    def _fitted(self, rows: np.ndarray, outcome: Outcome) -> Scenario:
+        if not len(rows) or not np.ptp(outcome.y):
+            return Scenario(None, rows)
+        given = self.patients
+        values, provider = given.values.iloc[rows], given.provider.iloc[rows]
+        cohort = assemble(values, provider, given.numeric, given.categorical, outcome.y, self.features)
+        return Scenario(fit_risk(cohort, outcome.take(cohort.positions)), rows[cohort.positions])
+
+    def _retest(self, scenario: Scenario, tests: Tests, apart: np.ndarray, rate: float) -> Verdicts:
+        """On the patients like the target, and for the providers, of the original `tests`."""
+        original, found = tests.risk.cohort, np.zeros((2, len(apart)))
+        if scenario.risk is None:
+            return Verdicts(*found)
+        like = np.full(len(self.patients.reasons), np.nan)
+        like[np.flatnonzero(self.patients.analysed)[original.positions]] = tests.rows
+        cohort = scenario.risk.cohort
+        if (rows := _completed(like[scenario.rows], cohort.x)).any():
+            at = pd.Index(original.providers).get_indexer(cohort.providers)
+            then = Verdicts.of(Tests.of(scenario.risk, rows, apart[at]), rate)
+            found[:, at] = then.flag, then.signal
+        return Verdicts(*found)
+
+
+def _with_donor(outcome: Outcome, rows: np.ndarray, absent: np.ndarray, donor: int) -> Outcome:
+    """The absent take the donor's outcome, and keep whatever else is known of them."""
+    filled, own = outcome.take(np.where(absent, donor, rows)), outcome.take(rows)
+    kept = {name: values for name in OWN if (values := getattr(own, name, None)) is not None}
+    return replace(filled, **{k: np.where(np.isnan(v), getattr(filled, k), v) for k, v in kept.items()})
+
+
+def _completed(like: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """A mask with its gaps filled: a patient with no outcome is like the target if their covariates say so."""
+    known = ~np.isnan(like)
+    if known.all() or not np.ptp(like[known]):
+        return np.where(known, like, like[known][0]) > 0
+    basis = orthonormal(x[known])
+    slopes = basis.back @ (basis.columns.T @ like[known])
+    score = (x @ slopes[1:] / known.sum()).round(9)
+    return np.where(known, like > 0, score >= np.sort(score[known])[-int(like[known].sum())])
