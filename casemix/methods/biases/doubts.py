@@ -91,8 +91,9 @@ class Doubts:
         apart, notes = more | (reason == ITS_OWN), ()
         if (unannounced := (reason != "") & ~more & (now.flag != 0)).any():
             text = (
-                f"For {self.patients.outcome.name}, the flag of {count(int(unannounced.sum()), 'provider')} is "
-                f"withheld, as missing outcomes could explain it: {listing(list(names[unannounced]))}."
+                f"Missing values of {self.patients.outcome.name} could explain the flag of "
+                f"{count(int(unannounced.sum()), 'provider')}, so it is withheld: "
+                f"{listing(list(names[unannounced]))}."
             )
             notes = (Note(text, warning=True),)
         if (apart != more).any():
@@ -153,7 +154,7 @@ def _with_donor(outcome: Outcome, rows: np.ndarray, absent: np.ndarray, donor: i
 
 
 def _completed(like: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """A mask with its gaps filled: a patient with no outcome is like the target if their covariates say so."""
+    """A mask with its gaps filled: covariates say whether a patient with no outcome is like the target."""
     known = ~np.isnan(like)
     if known.all() or not np.ptp(like[known]):
         return np.where(known, like, like[known][0]) > 0

@@ -85,7 +85,7 @@ class Patients:
         y: np.ndarray | None = None,
         advice: Mapping[str, str | None] | None = None,
     ) -> Output:
-        """`y` replaces the outcome. `advice` says what to do about a step, or with None never to warn of it."""
+        """`y` replaces the outcome. `advice` says what to do about a step; None means never warn of it."""
         name, advice = self.outcome.name, advice or {}
         y = np.where(self.reasons == NO_OUTCOME, np.nan, self.outcome.y if y is None else y)
         table = exclusions.excluded_outcomes(y, self.reasons, steps, self.providers[0], self._columns)
