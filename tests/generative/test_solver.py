@@ -6,8 +6,9 @@ import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
+from casemix.methods.numerics.weights import cvxpy_solver, minimax
 from casemix.methods.numerics.weights.compiled import INFEASIBLE, SOLVED
-from casemix.methods.numerics.weights.solve import solve
+from casemix.methods.numerics.weights.solve import IN_REPLICATES, solve
 
 TIGHT = {"solver": "CLARABEL", "tol_gap_abs": 1e-12, "tol_gap_rel": 1e-12, "tol_feas": 1e-12}
 KINDS = ["plain", "boundary", "collinear", "wide", "duplicates", "far", "one patient"]
@@ -83,9 +84,31 @@ def test_threads_change_nothing():
     np.testing.assert_array_equal(one.smallest, several.smallest)
 
 
+def test_replicates_get_the_same_weights_and_verdicts_without_the_smallest_tolerance():
+    full, quick = (solve(*many(300), tolerance=0.02, solver=solver) for solver in ("newton", IN_REPLICATES))
+    np.testing.assert_array_equal(quick.weights, full.weights)
+    np.testing.assert_array_equal(quick.status, full.status)
+    assert np.isnan(quick.smallest).all() and np.isfinite(full.smallest).any()
+
+
+def test_mosek_is_held_to_one_thread(monkeypatch):
+    mosek = pytest.importorskip("mosek")
+    threads = []
+
+    def unlicensed(task):
+        threads.append(task.getintparam(mosek.iparam.num_threads))
+        raise cp.SolverError
+
+    monkeypatch.setattr(mosek.Task, "optimize", unlicensed)
+    for _ in range(2):
+        assert cvxpy_solver.solve_one(np.array([[-1.0, 0.5, 1.0]]), 0.1, 0.0, np.inf, "mosek") is None
+    assert threads == [1, 1]
+
+
 def test_what_the_compiled_solver_cannot_verify_goes_to_cvxpy_and_is_marked(monkeypatch):
     compiled = solve(*many(20), tolerance=0.02)
     monkeypatch.setattr("casemix.methods.numerics.weights.solve.solve_block", lambda *arguments: None)
+    monkeypatch.setattr(minimax, "_pivot", lambda *arguments: None)
     rescued = solve(*many(20), tolerance=0.02)
     assert rescued.fallback.all() and set(rescued.status) == {SOLVED, INFEASIBLE}
     np.testing.assert_array_equal(rescued.status, compiled.status)

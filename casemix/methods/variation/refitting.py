@@ -11,7 +11,10 @@ from casemix.methods.standardize.analysis import Analysis
 from casemix.methods.standardize.estimators import estimator
 from casemix.methods.standardize.estimators.linear import weighted_regression
 from casemix.methods.standardize.intervals import MIN_FREEDOM
-from casemix.methods.variation.shuffle_kernels import deal, moments
+from casemix.methods.variation.shuffle_kernels import centre, deal
+
+# So many rows stay in the processor's cache.
+ROWS_AT_ONCE = 1024
 
 
 @dataclass(frozen=True)
@@ -45,9 +48,11 @@ def _from_moments(
     if np.isnan(own).any():
         return None
     means, leaning = np.zeros((2, len(cohort), k + 1))
-    grams = np.zeros((4, k + 1, k + 1))
-    moments(cohort.x, y, w, cohort.starts, means, leaning, grams)
-    by_weight, by_square, by_influence, by_both = grams
+    weighted = w != 0
+    d = np.empty((weighted.sum(), k + 1))
+    centre(cohort.x, y, w, cohort.starts, means, leaning, d)
+    weight, influence = (cohort.spread(cohort.sizes) * w)[weighted], (w / cohort.spread(own))[weighted] ** 2
+    by_weight, by_square, by_influence, by_both = _grams(d, weight, weight**2, influence, weight * influence)
     root, _ = split_directions(by_weight[:k, :k], len(y))
     if root.shape[1] < rank:
         return None
@@ -64,3 +69,13 @@ def _from_moments(
     gaps = means[:, :k] - target.means
     total = own + ((gaps @ outer - 2 * shared) * gaps).sum(axis=1)
     return means[:, k] - gaps @ slopes, np.sqrt(squares / freedom * np.maximum(total, 0))
+
+
+def _grams(d: np.ndarray, *factors: np.ndarray) -> np.ndarray:
+    """Σ factor·ddᵀ over the rows of d, for each factor."""
+    grams = np.zeros((len(factors), d.shape[1], d.shape[1]))
+    for first in range(0, len(d), ROWS_AT_ONCE):
+        rows = slice(first, first + ROWS_AT_ONCE)
+        for gram, factor in zip(grams, factors, strict=True):
+            gram += d[rows].T @ (d[rows] * factor[rows, None])
+    return grams

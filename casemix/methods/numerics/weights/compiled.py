@@ -1,41 +1,33 @@
 """Solve a block of providers without the interpreter, and check every answer from the data."""
 
-import zlib
-from pathlib import Path
-
 import numpy as np
 
-from casemix.methods.numerics.weights.dense import combine, dot, entry, kernel
-from casemix.methods.numerics.weights.minimax import play
-from casemix.methods.numerics.weights.newton import evaluate, minimise, separation, violation
+from casemix.methods.numerics.weights.compiler import entry
+from casemix.methods.numerics.weights.dense import add_gram, combine, project
+from casemix.methods.numerics.weights.newton import (
+    CONVERGED,
+    clip,
+    direction,
+    separation,
+    step_length,
+    violation,
+)
 
 UNVERIFIED, SOLVED, INFEASIBLE = 0, 1, 2
 ACCEPTED = 1e-9
-
-# Numba's cache watches this file alone. As a default argument, this makes it watch the kernels too.
-_SOURCES = zlib.crc32(b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))))
+MAX_STEPS = 200
 
 
-@kernel
-def is_optimal(
-    a: np.ndarray, theta: np.ndarray, penalty: float, tolerance: float, cap: float, weights: np.ndarray
-) -> bool:
-    """Recompute the weights from θ alone; they are optimal exactly when θ is stationary."""
-    score, gradient = np.empty(weights.size), np.empty(theta.size)
-    combine(a, theta, score)
-    evaluate(a, theta, score, penalty, cap, weights, gradient)
-    return violation(gradient, theta, tolerance) <= ACCEPTED
-
-
-@kernel
-def tolerance_bounds(a: np.ndarray, weights: np.ndarray, theta: np.ndarray) -> tuple[float, float]:
-    """Bounds on the smallest feasible tolerance: the lower proved by θ, the upper by the weights."""
-    score = np.empty(weights.size)
-    combine(a, theta, score)
-    upper = 0.0
-    for k in range(1, theta.size):
-        upper = max(upper, abs(dot(a[k], weights)))
-    return separation(score, theta), upper
+def workspace(columns: int, patients: int) -> list[np.ndarray]:
+    """The last arguments of `solve_block`, for providers with up to this many patients."""
+    size = columns + 1
+    return [
+        *np.empty((2, size, patients)),
+        *np.empty((2, size, size)),
+        *np.empty((5, patients)),
+        *np.empty((5, size)),
+        *np.empty((2, size), np.int64),
+    ]
 
 
 @entry
@@ -50,39 +42,88 @@ def solve_block(
     max_weight: float,
     weights: np.ndarray,
     status: np.ndarray,
-    smallest: np.ndarray,
     duals: np.ndarray,
-    sources: int = _SOURCES,
+    a: np.ndarray,
+    moved: np.ndarray,
+    hessian: np.ndarray,
+    system: np.ndarray,
+    score: np.ndarray,
+    change: np.ndarray,
+    own: np.ndarray,
+    inside: np.ndarray,
+    factors: np.ndarray,
+    theta: np.ndarray,
+    gradient: np.ndarray,
+    step: np.ndarray,
+    move: np.ndarray,
+    signs: np.ndarray,
+    free: np.ndarray,
+    chosen: np.ndarray,
 ) -> None:
-    """Write weights, status, smallest and duals for these providers; `solve.Solution` has their shapes."""
-    chosen = np.empty(x.shape[1], np.int64)
-    for j in providers:
+    """Write weights, status and duals for these providers; `solve.Solution` has their shapes.
+
+    Each step works out the weights from θ and the data alone, so the last one is the check: the weights are
+    optimal exactly when θ is stationary, and none exist when θ separates the patients from the target.
+    """
+    for place in range(providers.size):
+        j = providers[place]
         first, n = starts[j], starts[j + 1] - starts[j]
-        size = 1
+        # With a literal 1, Numba would compile each kernel twice.
+        size = np.int64(1)
         for k in range(x.shape[1]):
             if use[j, k]:
-                chosen[size - 1] = k
+                chosen[size] = k
                 size += 1
-        a = np.empty((size, n))
+        for k in range(size):
+            theta[k] = k == 0
+            for other in range(size):
+                hessian[k, other] = 0.0
         for i in range(n):
-            a[0, i] = 1.0
-            for row in range(1, size):
-                a[row, i] = x[first + i, chosen[row - 1]] - target[chosen[row - 1]]
-        theta = np.zeros(size)
-        theta[0] = 1.0
-        own = weights[first : first + n]
-        cap = max(max_weight * n, 1.0)
-        separated = minimise(a, penalty, tolerance, cap, theta)
-        if not separated and is_optimal(a, theta, penalty, tolerance, cap, own):
-            status[j] = SOLVED
-            total = dot(a[0], own)
+            a[0, i], inside[i] = 1.0, 0.0
+            for k in range(1, size):
+                a[k, i] = x[first + i, chosen[k]] - target[chosen[k]]
+        cap, trust, share = clip(max_weight * n, 1.0, np.inf), 1e-2, 1.0 / n
+        for steps in range(MAX_STEPS + 1):
+            combine(a, size, n, theta, score)
             for i in range(n):
-                own[i] /= total
-        elif penalty == 0.0:
-            play(a, own, theta)
-            lower, upper = tolerance_bounds(a, own, theta)
-            if lower > tolerance + ACCEPTED and upper - lower < 1e-8:
-                status[j] = INFEASIBLE
-                smallest[j] = upper
-        for row in range(1, size):
-            duals[j, chosen[row - 1]] = theta[row]
+                own[i] = clip(score[i], 0.0, cap) * share
+            project(a, size, n, own, gradient)
+            total = gradient[0]
+            gradient[0] -= 1.0
+            for k in range(1, size):
+                gradient[k] += penalty * theta[k]
+            residual = violation(gradient, theta, size, tolerance)
+            if not residual > CONVERGED or steps == MAX_STEPS:
+                status[j] = SOLVED * (residual <= ACCEPTED)
+                break
+            least = separation(score, theta, size, n) if penalty == 0.0 else 0.0
+            if least > tolerance + CONVERGED:
+                status[j] = INFEASIBLE * (least > tolerance + ACCEPTED)
+                break
+            # Only patients who entered or left the unclipped set change the Hessian.
+            width = np.int64(0)
+            for i in range(n):
+                now = (score[i] > 0.0) & (score[i] < cap)
+                if now != inside[i]:
+                    factors[width], inside[i] = (now - inside[i]) * share, now
+                    for k in range(size):
+                        moved[k, width] = a[k, i]
+                    width += 1
+            if width:
+                add_gram(moved, size, width, factors, hessian)
+            # Collinear columns, or fewer weighted patients than columns, leave the Hessian singular.
+            damping = clip(trust * residual, 1e-12, np.inf)
+            if not direction(
+                hessian, gradient, theta, size, penalty, tolerance, damping, step, system, move, signs, free
+            ):
+                trust = 100 * damping / residual
+                continue
+            combine(a, size, n, step, change)
+            length = step_length(score, change, theta, step, size, n, penalty, tolerance, cap)
+            trust = trust / 10 if length == 1.0 else clip(trust * 2, 0.0, 1.0)
+            for k in range(size):
+                theta[k] += length * step[k]
+        for i in range(n):
+            weights[first + i] = own[i] / total
+        for k in range(1, size):
+            duals[j, chosen[k]] = theta[k]

@@ -1,5 +1,6 @@
 """One provider's problem through CVXPY: on request, and for any compiled solution that fails its check."""
 
+import copy
 import threading
 import warnings
 from typing import Any
@@ -14,7 +15,8 @@ FEASIBLE = 1e-7
 _one_at_a_time = threading.Lock()
 _SETTINGS: dict[str, dict[str, Any]] = {
     "clarabel": {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "tol_feas": 1e-11, "max_threads": 1},
-    "mosek": {},
+    # Left alone, MOSEK takes every core for each provider.
+    "mosek": {"mosek_params": {"MSK_IPAR_NUM_THREADS": 1}},
 }
 
 
@@ -41,7 +43,7 @@ def _solve(problem: Any, solver: str) -> bool:
         warnings.simplefilter("ignore", UserWarning)
         try:
             # Left to choose, CVXPY takes MOSEK wherever it is installed, licensed or not.
-            problem.solve(solver=solver.upper(), **_SETTINGS[solver])
+            problem.solve(solver=solver.upper(), **copy.deepcopy(_SETTINGS[solver]))
         except cp.SolverError:
             return False
     return problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)

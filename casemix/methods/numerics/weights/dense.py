@@ -1,46 +1,46 @@
-"""Compiled linear algebra for a few dozen unknowns, where calling LAPACK costs more than the work."""
+"""Compiled linear algebra for a few dozen unknowns, where calling LAPACK costs more than the work.
+
+Arrays may be larger than the problem, whose size is passed beside them.
+"""
 
 import numpy as np
-from numba import njit
 
-# Sums may be reordered so that they vectorise, but NaN and infinity keep their meaning: checks rely on it.
-_OPTIONS = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}, "no_cfunc_wrapper": True}
-entry = njit(cache=True, nogil=True, **_OPTIONS)
-# Kernels are called only from compiled code; leaving out their Python wrappers shortens the first run.
-kernel = njit(no_cpython_wrapper=True, **_OPTIONS)
+from casemix.methods.numerics.weights.compiler import kernel
 
 
 @kernel
-def dot(a: np.ndarray, b: np.ndarray) -> float:
-    total = 0.0
-    for i in range(a.size):
-        total += a[i] * b[i]
-    return total
-
-
-@kernel
-def combine(rows: np.ndarray, coefficients: np.ndarray, out: np.ndarray) -> None:
+def combine(rows: np.ndarray, size: int, n: int, coefficients: np.ndarray, out: np.ndarray) -> None:
     """out = coefficients @ rows."""
-    for i in range(out.size):
+    for i in range(n):
         out[i] = 0.0
-    for k in range(rows.shape[0]):
+    for k in range(size):
         coefficient = coefficients[k]
         if coefficient != 0.0:
-            for i in range(out.size):
+            for i in range(n):
                 out[i] += coefficient * rows[k, i]
 
 
 @kernel
-def add_gram(rows: np.ndarray, signed: np.ndarray, width: int, gram: np.ndarray) -> None:
-    """Add signed[:, :width] @ rows[:, :width].T to the symmetric `gram`."""
-    size = rows.shape[0]
+def project(rows: np.ndarray, size: int, n: int, vector: np.ndarray, out: np.ndarray) -> None:
+    """out = rows @ vector."""
+    for k in range(size):
+        total = 0.0
+        for i in range(n):
+            total += rows[k, i] * vector[i]
+        out[k] = total
+
+
+@kernel
+def add_gram(rows: np.ndarray, size: int, n: int, scale: np.ndarray, gram: np.ndarray) -> None:
+    """Add (rows * scale) @ rows.T to the symmetric `gram`."""
     for k in range(size):
         # Four sums share each load of row k. The last block repeats a row rather than run past the end.
-        for a in range(0, k + 1, 4):
-            b, c, d = min(a + 1, k), min(a + 2, k), min(a + 3, k)
+        for block in range(k // 4 + 1):
+            a = 4 * block
+            b, c, d = a + (a < k), a + 2 if a + 2 < k else k, a + 3 if a + 3 < k else k
             sum_a = sum_b = sum_c = sum_d = 0.0
-            for i in range(width):
-                value = signed[k, i]
+            for i in range(n):
+                value = scale[i] * rows[k, i]
                 sum_a += value * rows[a, i]
                 sum_b += value * rows[b, i]
                 sum_c += value * rows[c, i]

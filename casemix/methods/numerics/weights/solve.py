@@ -7,10 +7,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from casemix.methods.core.parallel import thread_count
-from casemix.methods.numerics.weights import cvxpy_solver
-from casemix.methods.numerics.weights.compiled import ACCEPTED, INFEASIBLE, SOLVED, UNVERIFIED, solve_block
+from casemix.methods.numerics.weights import cvxpy_solver, minimax
+from casemix.methods.numerics.weights.compiled import (
+    ACCEPTED,
+    INFEASIBLE,
+    SOLVED,
+    UNVERIFIED,
+    solve_block,
+    workspace,
+)
 
 BLOCK = 64
+# The compiled solver, for replicates. They already fill the cores, and nobody reads why one has no weights.
+IN_REPLICATES = "newton, in replicates"
 
 
 @dataclass(frozen=True)
@@ -19,7 +28,7 @@ class Solution:
 
     weights   (patients,) sum to 1 in each solved provider, NaN elsewhere
     status    (providers,) SOLVED, INFEASIBLE (with a certificate) or UNVERIFIED
-    smallest  (providers,) the smallest tolerance that would do; NaN unless infeasible
+    smallest  (providers,) the smallest tolerance that would do; NaN unless infeasible, and `IN_REPLICATES`
     duals     (providers, columns) where infeasible, the certificate: non-zero on the columns in the way
     fallback  (providers,) the compiled solution failed its check, and CVXPY was asked
     """
@@ -68,15 +77,23 @@ def solve(
         fallback=np.zeros(shape[0], bool),
     )
 
+    def gaps_of(j: int) -> np.ndarray:
+        return (x[starts[j] : starts[j + 1]] - target).T[use[j]]
+
     def run(block: np.ndarray) -> None:
-        outputs = (found.weights, found.status, found.smallest, found.duals)
-        solve_block(x, starts, target, use, block, *limits, *outputs)
+        room = workspace(shape[1], (starts[block + 1] - starts[block]).max())
+        solve_block(x, starts, target, use, block, *limits, found.weights, found.status, found.duals, *room)
+        if not penalty:
+            status = found.status[block]
+            for j in block[status != SOLVED if solver == "newton" else status == UNVERIFIED]:
+                _measure_shortfall(found, j, gaps_of(j), use[j], tolerance)
         advance(int((found.status[block] != UNVERIFIED).sum()))
 
-    if solver == "newton":
+    compiled = solver in ("newton", IN_REPLICATES)
+    if compiled:
         blocks = [todo[first : first + BLOCK] for first in range(0, len(todo), BLOCK)]
         workers = min(thread_count(threads), len(blocks))
-        if workers > 1:
+        if workers > 1 and solver != IN_REPLICATES:
             with ThreadPoolExecutor(workers) as pool:
                 list(pool.map(run, blocks))
         else:
@@ -86,11 +103,25 @@ def solve(
         found.fallback[todo] = True
     for j in todo:
         rows = slice(starts[j], starts[j + 1])
-        gaps = (x[rows] - target)[:, use[j]].T
-        _through_cvxpy(found, j, rows, gaps, use[j], limits, "clarabel" if solver == "newton" else solver)
+        _through_cvxpy(found, j, rows, gaps_of(j), use[j], limits, "clarabel" if compiled else solver)
         advance(1)
     found.weights[np.repeat(found.status != SOLVED, np.diff(starts))] = np.nan
     return found
+
+
+def _measure_shortfall(found: Solution, j: int, gaps: np.ndarray, use: np.ndarray, tolerance: float) -> None:
+    """The smallest tolerance counts only if its bounds meet: the direction's and the weights'."""
+    weights, direction = minimax.closest(gaps)
+    lower, upper = _proved(direction, gaps), np.abs(gaps @ weights).max(initial=0)
+    if lower > tolerance + ACCEPTED and upper - lower < 1e-8:
+        found.status[j], found.smallest[j], found.duals[j, use] = INFEASIBLE, upper, direction
+    else:
+        found.status[j] = UNVERIFIED
+
+
+def _proved(direction: np.ndarray, gaps: np.ndarray) -> float:
+    """A tolerance below which no weights exist."""
+    return -(direction @ gaps).max() / (np.abs(direction).sum() or np.inf)
 
 
 def _through_cvxpy(
@@ -109,6 +140,6 @@ def _through_cvxpy(
     elif not penalty and (game := cvxpy_solver.closest(gaps, solver)) is not None:
         weights, direction = game
         # The solver's word is not enough: the direction must itself separate the patients from the target.
-        if -(direction @ gaps).max() > (tolerance + ACCEPTED) * np.abs(direction).sum():
+        if _proved(direction, gaps) > tolerance + ACCEPTED:
             found.status[j], found.smallest[j] = INFEASIBLE, np.abs(gaps @ weights).max()
             found.duals[j, use] = direction
