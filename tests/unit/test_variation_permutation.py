@@ -45,7 +45,7 @@ def test_a_shuffle_is_the_whole_analysis_of_the_shuffled_data(method, event_rate
 def test_two_providers_without_covariates_give_fishers_exact_test():
     y = np.r_[np.arange(30) < 5, np.arange(30) < 11].astype(float)
     data = pd.DataFrame({"provider": np.repeat(["a", "b"], 30), "y": y})
-    found = spread_of(analysis_of(data, numeric=(), categorical=(), method="penalized"), 1500)
+    found = spread_of(analysis_of(data, numeric=(), categorical=(), method="penalized"), 7500)
     # Ties are a tenth of all shuffles here: breaking them would give 0.04.
     assert found.p_value == pytest.approx(2 * hypergeom.cdf(5, 60, 16, 30), abs=0.025)
 
@@ -90,3 +90,37 @@ def test_when_shuffles_give_no_estimates_the_fallback_is_announced():
     analysis = analysis_of(data.assign(y=np.arange(36.0) % 7), numeric=(), method="sbw")
     reference, notes = permute(analysis, np.ones(3), 99, 0)
     assert reference is None and notes[0].warning and "chi-square" in notes[0].text
+
+
+def test_shuffles_stop_once_chance_explains_q_and_everything_rests_on_those_done():
+    analysis = analysis_of(small_data(event_rate=None, quality_sd=0), method="fixed_effects")
+    estimate, se = analysis.fit.estimate, analysis.fit.se
+    reference, (note,) = permute(analysis, se, 1000, 0)
+    found = measure_spread(estimate, se, 0.95, reference)
+    larger = int((reference.q >= found.q).sum())
+    assert len(reference.q) == len(reference.effects) == 200 and found.p_value == (1 + larger) / 201 > 0.1
+    assert "200 of 1,000" in note.text and f" {larger} of them" in note.text and "tau" in note.text
+    # With normal errors the chi-square reference is right.
+    assert found.tau_upper == pytest.approx(measure_spread(estimate, se, 0.95).tau_upper, rel=0.2)
+
+
+def test_the_p_value_is_uniform_however_early_the_shuffles_stop(monkeypatch):
+    """The shuffles are stood in for by exact draws, so that thousands of tests take a second."""
+    analysis, rng = analysis_of(small_data(providers=4, event_rate=None)), np.random.default_rng(0)
+    se, fit = np.ones(4), analysis.fit
+
+    def exact(once, replicates, *_):
+        draws = rng.normal(size=(replicates if isinstance(replicates, int) else len(replicates), 3, 4))
+        draws[:, 1] = 1
+        return list(draws)
+
+    monkeypatch.setattr("casemix.methods.variation.permutation.repeat", exact)
+    p, done = [], []
+    for estimate in rng.normal(size=(1500, 4)):
+        reference, _ = permute(analysis.given(fit=replace(fit, estimate=estimate)), se, 499, 0)
+        p.append(reference.p_value(((estimate - estimate.mean()) ** 2).sum()))
+        done.append(len(reference.q))
+    for level in (0.01, 0.05, 0.2, 0.5):
+        error = np.sqrt(level * (1 - level) / 1500)
+        assert np.mean(np.array(p) <= level) == pytest.approx(level, abs=3 * error)
+    assert np.mean(done) == pytest.approx(0.9 * 99 + 0.1 * 499, rel=0.1)

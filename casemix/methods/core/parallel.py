@@ -25,10 +25,11 @@ def in_process(function: Callable[[Any, Any], Any], shared: Any, batches: Sequen
     return [function(shared, batch) for batch in batches]
 
 
-def batches_of(replicates: int, most: int = 8) -> list[range]:
+def batches_of(replicates: int | range, most: int = 8) -> list[range]:
     """A few large batches, since each mapped task has a fixed cost."""
-    size = max(25, -(-replicates // most))
-    return [range(first, min(first + size, replicates)) for first in range(0, replicates, size)]
+    numbers = replicates if isinstance(replicates, range) else range(replicates)
+    size = max(25, -(-len(numbers) // most))
+    return [numbers[first : first + size] for first in range(0, len(numbers), size)]
 
 
 def generator(seed: int, replicate: int, stream: Iterable[int] = ()) -> np.random.Generator:
@@ -53,7 +54,7 @@ def thread_count(asked: int | None = None) -> int:
 
 def repeat(
     once: Callable[[np.random.Generator], Any],
-    replicates: int,
+    replicates: int | range,
     seed: int,
     mapper: Mapper = in_process,
     stream: tuple[int, ...] = (),

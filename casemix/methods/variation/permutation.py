@@ -9,12 +9,17 @@ from casemix.errors import count
 from casemix.methods.core import Cohort, Mapper, Note
 from casemix.methods.core.parallel import in_process, repeat
 from casemix.methods.numerics.percentiles import MIN_USABLE
+from casemix.methods.numerics.weights.solve import IN_REPLICATES
 from casemix.methods.standardize.analysis import Analysis
 from casemix.methods.variation.refitting import Refit
 from casemix.methods.variation.spread import cochran, weighted_centre
 
 # Keeps these draws apart from the bootstrap's, which has the same seed.
 STREAM = (5,)
+# With fewer, the tails that bound tau rest on one or two shuffles.
+MIN_SHUFFLES = 99
+# A p-value above this, after a fifth of the shuffles, is not going to end below 0.05.
+SETTLED = 0.1
 
 
 @dataclass(frozen=True)
@@ -36,9 +41,12 @@ class Permutations:
     def q(self) -> np.ndarray:
         return self._per_freedom((self.noise**2).sum(axis=1))
 
-    def p_value(self, q: float) -> float:
+    def exceeding(self, q: float) -> int:
         # Rare events make ties, which rounding must not break.
-        return float((1 + (self.q >= q * (1 - 1e-7)).sum()) / (1 + len(self.noise)))
+        return int((self.q >= q * (1 - 1e-7)).sum())
+
+    def p_value(self, q: float) -> float:
+        return (1 + self.exceeding(q)) / (1 + len(self.noise))
 
     def mean(self, tau: float) -> float:
         return float(self._at(tau).mean())
@@ -58,26 +66,48 @@ class Permutations:
 def permute(
     analysis: Analysis, se: np.ndarray, shuffles: int, seed: int, mapper: Mapper = in_process
 ) -> tuple[Permutations | None, list[Note]]:
-    """`se` has an entry for every provider of the cohort; those where it is NaN take no part in Q."""
+    """`se` has an entry for every provider of the cohort; those where it is NaN take no part in Q.
+
+    The shuffles stop early if chance plainly explains the observed Q, as in Besag and Clifford (1991), but
+    with a single look. (1 + exceedances) / (1 + shuffles done) is still a valid p-value: up to `SETTLED`
+    it comes only from all the shuffles, and it is below a higher level only if the look's p-value is too.
+    """
     # The solvers agree, and only the compiled one is fast enough.
-    refit = Refit(replace(analysis, settings=analysis.options.model_copy(update={"solver": "newton"})))
+    refit = Refit(replace(analysis, settings=analysis.options.model_copy(update={"solver": IN_REPLICATES})))
     patients, providers = content_order(analysis.cohort, analysis.outcome.y)
     places = np.argsort(analysis.cohort.spread(np.argsort(providers)), kind="stable")
     compared = providers[np.isfinite(se[providers])]
     once = partial(_shuffle, refit, patients, places, compared)
-    estimates, errors, effects = np.stack(repeat(once, shuffles, seed, mapper, STREAM), axis=1)
+    look = min(shuffles, max(MIN_SHUFFLES, shuffles // 5))
+    draws = repeat(once, look, seed, mapper, STREAM)
+    reference, notes = _reference(draws, se[compared])
+    if look == shuffles:
+        return reference, notes
+    observed = float(cochran(analysis.fit.estimate[compared], se[compared] ** -2))
+    if reference and len(reference.q) >= MIN_SHUFFLES and reference.p_value(observed) > SETTLED:
+        text = (
+            f"The shuffles stopped at {look:,} of {shuffles:,}, since {reference.exceeding(observed):,} of "
+            "them gave a Q as large as the observed one. The p-value and the interval for tau rest on those "
+            "shuffles alone. More permutations make both more precise."
+        )
+        return reference, [*notes, Note(text)]
+    return _reference(draws + repeat(once, range(look, shuffles), seed, mapper, STREAM), se[compared])
+
+
+def _reference(draws: list[np.ndarray], se: np.ndarray) -> tuple[Permutations | None, list[Note]]:
+    estimates, errors, effects = np.stack(draws, axis=1)
     present = np.isfinite(estimates) & (errors > 0)
     usable = present.sum(axis=1) >= 2
     notes = []
     if not usable.all():
-        text = f"{count(int((~usable).sum()), 'shuffle')} of {shuffles:,} gave no Q, for want of estimates."
+        text = f"{count(int((~usable).sum()), 'shuffle')} of {len(draws):,} gave no Q, for want of estimates."
         if usable.mean() < MIN_USABLE:
             return None, [Note(f"{text} The chi-square reference is used instead.", warning=True)]
         notes.append(Note(text))
     present, estimates, errors = present[usable], estimates[usable], errors[usable]
     estimates, errors = np.where(present, estimates, 0.0), np.where(present, errors, np.inf)
     noise = (estimates - weighted_centre(estimates, errors**-2)) / errors
-    return Permutations(se[compared], noise, present, effects[usable]), notes
+    return Permutations(se, noise, present, effects[usable]), notes
 
 
 def content_order(cohort: Cohort, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
