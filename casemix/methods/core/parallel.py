@@ -9,6 +9,8 @@ from threadpoolctl import threadpool_limits
 
 from casemix.errors import InputError
 
+TOGETHER = 8
+
 
 class Mapper(Protocol):
     """Apply `function(shared, batch)` to each batch, in order. A flow passes one that maps Prefect tasks.
@@ -59,11 +61,18 @@ def repeat(
     mapper: Mapper = in_process,
     stream: tuple[int, ...] = (),
 ) -> list[Any]:
-    """`once(rng)` for each replicate. It may run on another machine, so it must survive pickling."""
+    """`once(rng)` for each replicate. It may run on another machine, so it must survive pickling.
+
+    If it has a method `together(generators)`, which gives a result for each, that gets a few at a time.
+    """
     batches = mapper(_replicates, (once, seed, stream), batches_of(replicates))
     return [result for batch in batches for result in batch]
 
 
 def _replicates(shared: tuple[Callable[[np.random.Generator], Any], int, tuple], batch: range) -> list[Any]:
     once, seed, stream = shared
-    return [once(generator(seed, replicate, stream)) for replicate in batch]
+    generators = [generator(seed, replicate, stream) for replicate in batch]
+    if together := getattr(once, "together", None):
+        firsts = range(0, len(generators), TOGETHER)
+        return [result for first in firsts for result in together(generators[first : first + TOGETHER])]
+    return [once(rng) for rng in generators]

@@ -6,15 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from casemix.methods.core import Cohort, Target
+from casemix.methods.core.products import weighted_gram
 from casemix.methods.numerics.design import split_directions
 from casemix.methods.standardize.analysis import Analysis
 from casemix.methods.standardize.estimators import estimator
 from casemix.methods.standardize.estimators.linear import weighted_regression
 from casemix.methods.standardize.intervals import MIN_FREEDOM
 from casemix.methods.variation.shuffle_kernels import centre, deal
-
-# So many rows stay in the processor's cache.
-ROWS_AT_ONCE = 1024
 
 
 @dataclass(frozen=True)
@@ -52,7 +50,9 @@ def _from_moments(
     d = np.empty((weighted.sum(), k + 1))
     centre(cohort.x, y, w, cohort.starts, means, leaning, d)
     weight, influence = (cohort.spread(cohort.sizes) * w)[weighted], (w / cohort.spread(own))[weighted] ** 2
-    by_weight, by_square, by_influence, by_both = _grams(d, weight, weight**2, influence, weight * influence)
+    by_weight, by_square, by_influence, by_both = (
+        weighted_gram(d, factor) for factor in (weight, weight**2, influence, weight * influence)
+    )
     root, _ = split_directions(by_weight[:k, :k], len(y))
     if root.shape[1] < rank:
         return None
@@ -69,13 +69,3 @@ def _from_moments(
     gaps = means[:, :k] - target.means
     total = own + ((gaps @ outer - 2 * shared) * gaps).sum(axis=1)
     return means[:, k] - gaps @ slopes, np.sqrt(squares / freedom * np.maximum(total, 0))
-
-
-def _grams(d: np.ndarray, *factors: np.ndarray) -> np.ndarray:
-    """Σ factor·ddᵀ over the rows of d, for each factor."""
-    grams = np.zeros((len(factors), d.shape[1], d.shape[1]))
-    for first in range(0, len(d), ROWS_AT_ONCE):
-        rows = slice(first, first + ROWS_AT_ONCE)
-        for gram, factor in zip(grams, factors, strict=True):
-            gram += d[rows].T @ (d[rows] * factor[rows, None])
-    return grams
