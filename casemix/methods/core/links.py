@@ -11,10 +11,19 @@ class Link(Enum):
 
     IDENTITY = "the outcome's own units"
     LOGIT = "log-odds"
+    LOG = "logarithms"
 
     @property
     def linear(self) -> bool:
         return self is Link.IDENTITY
 
     def mean(self, score: np.ndarray) -> np.ndarray:
+        if self is Link.LOG:
+            return np.exp(np.minimum(score, 300))
         return score if self.linear else expit(score)
+
+    def slope(self, score: np.ndarray) -> np.ndarray:
+        """The derivative of `mean`."""
+        if self is Link.LOGIT:
+            return expit(score) * expit(-score)
+        return np.ones_like(score) if self.linear else self.mean(score)

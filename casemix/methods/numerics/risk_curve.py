@@ -1,12 +1,12 @@
-"""Direct standardisation of a logistic model: the target's event rate at each provider's intercept."""
+"""Direct standardisation of a model with a link: the target's result at each provider's intercept."""
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 from scipy.sparse import csr_array
-from scipy.special import expit
 
-from casemix.methods.core import Cohort
+from casemix.methods.core import Cohort, Link
 from casemix.methods.numerics.logistic import fitted_exactly
 from casemix.methods.numerics.target_patients import Population
 
@@ -14,9 +14,17 @@ from casemix.methods.numerics.target_patients import Population
 SPACING = 0.05
 
 
+class Response(Protocol):
+    """A patient's expected result at a score, and its derivative."""
+
+    def mean(self, score: np.ndarray) -> np.ndarray: ...
+
+    def slope(self, score: np.ndarray) -> np.ndarray: ...
+
+
 @dataclass(frozen=True)
 class RiskCurve:
-    """The target's patients gathered on a grid of log-odds, so that no providers × patients array is needed.
+    """The target's patients gathered on a grid of scores, so that no providers × patients array is needed.
 
     nodes, masses (points,); moments (points, columns) each point's part of the target's column means
     """
@@ -24,19 +32,25 @@ class RiskCurve:
     nodes: np.ndarray
     masses: np.ndarray
     moments: np.ndarray
+    response: Response = Link.LOGIT
+    bounds: tuple[float, float] = (0.0, 1.0)
 
     def rates(self, intercepts: np.ndarray) -> np.ndarray:
-        return np.clip(expit(intercepts[:, None] + self.nodes) @ self.masses, 0, 1)
+        return np.clip(self.response.mean(intercepts[:, None] + self.nodes) @ self.masses, *self.bounds)
 
     def derivatives(self, intercepts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The rate's derivative in the intercept, and (providers, columns) how much a slope counts as one."""
-        scores = intercepts[:, None] + self.nodes
-        curvature = expit(scores) * expit(-scores) + 1e-300
+        curvature = self.response.slope(intercepts[:, None] + self.nodes) + 1e-300
         steepness = curvature @ self.masses
         return steepness, curvature @ self.moments / steepness[:, None]
 
 
-def risk_curve(patients: Population, slopes: np.ndarray) -> RiskCurve:
+def risk_curve(
+    patients: Population,
+    slopes: np.ndarray,
+    response: Response = Link.LOGIT,
+    bounds: tuple[float, float] = (0.0, 1.0),
+) -> RiskCurve:
     position = patients.x @ slopes / SPACING
     below = np.floor(position)
     t = position - below
@@ -50,7 +64,7 @@ def risk_curve(patients: Population, slopes: np.ndarray) -> RiskCurve:
     shares = csr_array(
         ((np.array(lagrange) * patients.shares).ravel(), (place, np.tile(np.arange(len(t)), 4)))
     )
-    return RiskCurve(points * SPACING, shares.sum(axis=1), shares @ patients.x)
+    return RiskCurve(points * SPACING, shares.sum(axis=1), shares @ patients.x, response, bounds)
 
 
 def unseen_risk(cohort: Cohort, patients: Population, intercept: float, slopes: np.ndarray) -> float:

@@ -72,7 +72,7 @@ def linear_fit(
         notes = (Note(text, warning=True),) if np.isfinite(estimate).any() else ()
         return fit(unknown, unknown, unknown, redraw=Redraw(linear, unknown, None), notes=notes)
     scatter = Scatter(
-        noise.residual[noise.influence > 0], squares / noise.freedom, plain / unadjusted.freedom
+        noise.residual[noise.influence > 0], squares / noise.freedom, plain / unadjusted.freedom, y.mean()
     )
     total, family = linear.variances(), outcome.family
     se = np.where(np.isnan(estimate), np.nan, np.sqrt(scatter.variance * total))

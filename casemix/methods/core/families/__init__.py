@@ -1,4 +1,4 @@
-"""The kinds of outcome. Each is one module, and a line in `FAMILIES`."""
+"""The kinds of outcome. Each is one module, and a line in `FAMILIES`, or in `TIMED` if it has a horizon."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -8,18 +8,25 @@ import pandas as pd
 
 from casemix.methods.core.families.binary import BINARY
 from casemix.methods.core.families.continuous import CONTINUOUS
+from casemix.methods.core.families.count import COUNT
 from casemix.methods.core.families.family import Family
+from casemix.methods.core.families.time_to_event import RestrictedMean, Risk, Survival, TimeToEvent
 
-FAMILIES: dict[str, Family] = {family.name: family for family in (BINARY, CONTINUOUS)}
+FAMILIES: dict[str, Family] = {family.name: family for family in (BINARY, CONTINUOUS, COUNT)}
+TIMED: dict[str, type[TimeToEvent]] = {kind.name: kind for kind in (Risk, Survival, RestrictedMean)}
 
 
 def outcome_row(name: str, label: str, family: Family, better: str | None) -> dict[str, Any]:
     """An outcome as the `outcomes` table records it."""
-    return {"outcome": name, "label": label, "binary": family == BINARY, "better": better}
+    row = {"outcome": name, "label": label, "binary": family == BINARY, "better": better}
+    horizon = family.horizon if isinstance(family, TimeToEvent) else np.nan
+    return row | {"type": family.name, "horizon": float(horizon)}
 
 
 def stored_family(row: Mapping[Any, Any]) -> Family:
-    return BINARY if row["binary"] else CONTINUOUS
+    # The first release stored only `binary`.
+    name = row.get("type", BINARY.name if row["binary"] else CONTINUOUS.name)
+    return TIMED[name](float(row["horizon"])) if name in TIMED else FAMILIES[name]
 
 
 def family_of_estimates(table: pd.DataFrame) -> Family:

@@ -22,8 +22,11 @@ class Binary(Family):
     name = "binary"
     link = Link.LOGIT
     wording = Wording("percent", "points", ".1~%", 100, "percentage points")
-    bounds = (0.0, 1.0)
     known_variance = counts_events = True
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        return 0.0, 1.0
 
     def variance(self, mean: np.ndarray) -> np.ndarray:
         return mean * (1 - mean)
@@ -32,7 +35,10 @@ class Binary(Family):
         self, estimate: np.ndarray, quantile: float, squares: np.ndarray, scatter: Scatter
     ) -> tuple[np.ndarray, np.ndarray]:
         # The ratio is the share of Bernoulli variance that the covariates leave unexplained.
-        return wilson(self.clip(estimate), quantile**2 * (scatter.variance / scatter.unadjusted) * squares)
+        return self.score_limits(estimate, quantile**2 * (scatter.variance / scatter.unadjusted) * squares)
+
+    def score_limits(self, estimate: np.ndarray, reach: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return wilson(self.clip(estimate), reach)
 
     def noise(self, groups: Groups, means: np.ndarray, scatter: Scatter) -> Bernoulli:
         return Bernoulli(groups.spread(means), np.sqrt(scatter.variance / scatter.unadjusted))

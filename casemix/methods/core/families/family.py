@@ -23,11 +23,15 @@ class Wording:
 
 @dataclass(frozen=True)
 class Scatter:
-    """Residuals pooled over providers, their variance, and the variance before any covariate explains it."""
+    """Residuals pooled over providers, their variance, and the variance before any covariate explains it.
+
+    `mean` is that of the outcomes which the residuals come from.
+    """
 
     residuals: np.ndarray
     variance: float
     unadjusted: float
+    mean: float
 
 
 class Noise(Protocol):
@@ -41,17 +45,22 @@ class Noise(Protocol):
 
 @dataclass(frozen=True)
 class Family(ABC):
-    """bounds          the least and the greatest that a mean can be
-    known_variance  the variance follows from the mean, so the outcome has no units to scale away
+    """known_variance  the variance follows from the mean, so the outcome has no units to scale away
     counts_events   a provider's total is a number of events, which is set against its expected as a ratio
+    timed           the outcome sums up a time to an event, which may be censored
     """
 
     name: ClassVar[str]
     link: ClassVar[Link]
     wording: ClassVar[Wording] = Wording()
-    bounds: ClassVar[tuple[float, float]] = (-np.inf, np.inf)
     known_variance: ClassVar[bool] = False
     counts_events: ClassVar[bool] = False
+    timed: ClassVar[bool] = False
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        """The least and the greatest that a mean can be."""
+        return -np.inf, np.inf
 
     @abstractmethod
     def variance(self, mean: np.ndarray) -> np.ndarray:
@@ -66,6 +75,10 @@ class Family(ABC):
     @abstractmethod
     def noise(self, groups: Groups, means: np.ndarray, scatter: Scatter) -> Noise:
         """How to redraw outcomes around each provider's mean."""
+
+    def score_limits(self, estimate: np.ndarray, reach: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The least and the greatest mean m with (estimate − m)² ≤ reach × variance(m)."""
+        return self.clip(estimate - np.sqrt(reach)), self.clip(estimate + np.sqrt(reach))
 
     def clip(self, values: np.ndarray) -> np.ndarray:
         return np.clip(values, *self.bounds)
