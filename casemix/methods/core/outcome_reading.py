@@ -1,7 +1,5 @@
 """From a user's columns to an `Outcome` of any kind, with a count of every row that has none."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 

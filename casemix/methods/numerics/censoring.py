@@ -88,7 +88,7 @@ class Censoring:
 def exits(x: np.ndarray, follow_up: FollowUp, groups: Groups) -> Exits:
     """When patients leave the risk set of the event, so that its hazard gives the cumulative incidence.
 
-    After a competing event a patient stays for as long as they would have been followed (Fine and Gray, 1999).
+    After a competing event a patient stays as long as follow-up would have lasted (Fine and Gray, 1999).
     """
     stays, time = follow_up.status == COMPETING, follow_up.time
     if not (stays.any() and follow_up.lost.any()):
