@@ -53,20 +53,30 @@ def suspect_covariates(
 ) -> list[Suspect]:
     """`data`, `provider` and `y` have a row a patient. Any of their values may be missing."""
     codes = np.full(len(y), -1) if provider is None else factorize(provider)[0]
-    return among_codes(data, codes, y, numeric, categorical)
+    return Covariates.of(data, numeric, categorical).suspects(codes, y)
 
 
-def among_codes(
-    data: pd.DataFrame,
-    provider: np.ndarray,
-    y: np.ndarray,
-    numeric: Sequence[str],
-    categorical: Sequence[str],
-) -> list[Suspect]:
-    """With each provider as a code, and −1 for none."""
-    measures = {name: numbers(data[name]) for name in numeric}
-    levels = {name: factorize(data[name])[0] for name in categorical}
-    return [*_holding_the_outcome(measures, levels, y), *_describing_providers(measures, levels, provider)]
+@dataclass(frozen=True)
+class Covariates:
+    """Numbers with NaN where missing, and categories as codes with −1."""
+
+    measures: dict[str, np.ndarray]
+    levels: dict[str, np.ndarray]
+
+    @classmethod
+    def of(cls, data: pd.DataFrame, numeric: Sequence[str], categorical: Sequence[str]) -> "Covariates":
+        measures = {name: numbers(data[name]) for name in numeric}
+        return cls(measures, {name: factorize(data[name])[0] for name in categorical})
+
+    def gaps(self, rows: np.ndarray) -> dict[str, np.ndarray]:
+        """Which of these patients lack each covariate."""
+        found = {name: np.isnan(values[rows]) for name, values in self.measures.items()}
+        return found | {name: codes[rows] < 0 for name, codes in self.levels.items()}
+
+    def suspects(self, provider: np.ndarray, y: np.ndarray) -> list[Suspect]:
+        """`provider` holds codes, and −1 for none."""
+        holding = _holding_the_outcome(self.measures, self.levels, y)
+        return [*holding, *_describing_providers(self.measures, self.levels, provider)]
 
 
 def _holding_the_outcome(
@@ -97,7 +107,7 @@ def _holding_the_outcome(
         evidence = "some of its values are found only with the rarer outcome, and they mark {:.0%} of those"
         for name, marked in certain.items():
             if marked.any():
-                yield Suspect(name, HOLDS_OUTCOME, marked.sum() / rarer.sum(), evidence)
+                yield Suspect(name, HOLDS_OUTCOME, float(marked.sum() / rarer.sum()), evidence)
 
 
 def _bins(values: np.ndarray, rate: float) -> np.ndarray:
@@ -105,11 +115,11 @@ def _bins(values: np.ndarray, rate: float) -> np.ndarray:
     known = ~np.isnan(values)
     if not known.any():
         return np.zeros(len(values), int)
-    shares = [*np.arange(1, BINS) / BINS, rate, 1 - rate]
-    cuts = np.unique(np.quantile(values[known], shares, method="inverted_cdf"))
+    ordered, shares = np.sort(values[known]), np.array([*np.arange(1, BINS) / BINS, rate, 1 - rate])
+    cuts = np.unique(ordered[np.ceil(shares * len(ordered) - 1e-9).astype(int).clip(1) - 1])
+    places = np.searchsorted(cuts, values)
     # A value that many patients share has a bin to itself.
-    places = np.searchsorted(cuts, values, "left") + np.searchsorted(cuts, values, "right")
-    return np.where(known, 1 + places, 0)
+    return np.where(known, 1 + 2 * places + (cuts.take(places, mode="clip") == values), 0)
 
 
 def _describing_providers(

@@ -1,6 +1,6 @@
 """How complete each provider's data are, and the bounds on its result (Manski's) that follow."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 import pandas as pd
@@ -9,7 +9,6 @@ from scipy.stats import false_discovery_control, hypergeom
 from casemix.errors import count, listing
 from casemix.methods.biases.wording import percent, shown
 from casemix.methods.core import Family, Note
-from casemix.methods.core.values import factorize
 
 MORE, FEWER = "more missing", "fewer missing"
 FALSE_DISCOVERY_RATE = 0.01
@@ -29,7 +28,7 @@ def extremes(y: np.ndarray) -> tuple[int, int]:
     return int(low if y[low] < usual else order[0]), int(high if y[high] > usual else order[-1])
 
 
-def completeness(codes: np.ndarray, y: np.ndarray, covariates: pd.DataFrame) -> pd.DataFrame:
+def completeness(codes: np.ndarray, y: np.ndarray, gaps: Mapping[str, np.ndarray]) -> pd.DataFrame:
     """A row for each provider's code, from every patient who should have an outcome, with one or not."""
     absent = np.isnan(y)
     patients, missing = np.bincount(codes), np.bincount(codes, absent).astype(int)
@@ -48,7 +47,7 @@ def completeness(codes: np.ndarray, y: np.ndarray, covariates: pd.DataFrame) -> 
         "low_fill": low,
         "high_fill": high,
     }
-    return pd.DataFrame(table | _covariate_gaps(codes, covariates))
+    return pd.DataFrame(table | _covariate_gaps(codes, gaps))
 
 
 def _against_the_others(
@@ -56,22 +55,24 @@ def _against_the_others(
 ) -> dict[str, np.ndarray]:
     """Fisher's exact test against the usual providers. A second round finds those whom the first hid."""
     more = np.zeros(len(patients), bool)
+    if not missing.any():
+        return {"elsewhere": 0.0 * more, "p_value": 1.0 + more, "unusual": np.full(len(more), "")}
     for _ in range(2):
         others, lacking = (each[~more].sum() - each * ~more for each in (patients, missing))
         share = lacking / np.maximum(others, 1)
-        excess, tails = missing - share * patients, hypergeom(others + patients, lacking + missing, patients)
-        p = tails.sf(missing - 1).clip(0, 1)
+        excess, margins = missing - share * patients, (others + patients, lacking + missing, patients)
+        p = hypergeom.sf(missing - 1, *margins).clip(0, 1)
         more = more | ((false_discovery_control(p) <= FALSE_DISCOVERY_RATE) & (excess >= enough))
-    fewer = false_discovery_control(tails.cdf(missing).clip(0, 1)) <= FALSE_DISCOVERY_RATE
+    at_most = (1 - p + hypergeom.pmf(missing, *margins)).clip(0, 1)
+    fewer = false_discovery_control(at_most) <= FALSE_DISCOVERY_RATE
     unusual = np.select([more, fewer & (-excess >= enough)], [MORE, FEWER], "")
     return {"elsewhere": np.where(others > 0, share, np.nan), "p_value": p, "unusual": unusual}
 
 
-def _covariate_gaps(codes: np.ndarray, covariates: pd.DataFrame) -> dict[str, object]:
+def _covariate_gaps(codes: np.ndarray, lacking: Mapping[str, np.ndarray]) -> dict[str, object]:
     patients, any_gap = np.bincount(codes), np.zeros(len(codes), bool)
     most, worst = np.zeros(len(patients)), np.full(len(patients), "", object)
-    for name, values in covariates.items():
-        gap = values.isna().to_numpy() if values.dtype.kind in "fiub" else factorize(values)[0] < 0
+    for name, gap in lacking.items():
         gaps = np.bincount(codes, gap)
         worst[gaps > most] = str(name)
         most, any_gap = np.maximum(most, gaps), any_gap | gap

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from casemix.errors import InputError
-from casemix.methods.biases import covariates, exclusions, missing_outcomes
+from casemix.methods.biases import exclusions, missing_outcomes
+from casemix.methods.biases.covariates import Covariates
 from casemix.methods.core import Outcome, Output
 from casemix.methods.core.cohort import LAST_STEPS, NO_OUTCOME, SMALL_PROVIDER
 from casemix.methods.core.columns import code
@@ -41,6 +42,10 @@ class Patients:
         return factorize(self.provider)
 
     @cached_property
+    def covariates(self) -> Covariates:
+        return Covariates.of(self.values, self.numeric, self.categorical)
+
+    @cached_property
     def due(self) -> np.ndarray:
         """Those who would be analysed if no outcome were missing."""
         codes, names = self.providers
@@ -56,8 +61,7 @@ class Patients:
     def completeness(self) -> pd.DataFrame:
         (codes, names), due = self.providers, self.due
         present, codes = np.unique(codes[due], return_inverse=True)
-        gaps = self.values.loc[due, [*self.numeric, *self.categorical]]
-        table = missing_outcomes.completeness(codes, self.outcome.y[due], gaps)
+        table = missing_outcomes.completeness(codes, self.outcome.y[due], self.covariates.gaps(due))
         table.insert(0, "provider", pd.array(names, "string")[present])
         return table
 
@@ -67,11 +71,10 @@ class Patients:
         return Output({"outcome": name}, {"completeness": table}, notes)
 
     def check_covariates(self) -> Output:
-        y, provider = (
-            np.where(self.analysed, self.outcome.y, np.nan),
-            np.where(self.analysed, self.providers[0], -1),
+        kept = self.analysed
+        found = self.covariates.suspects(
+            np.where(kept, self.providers[0], -1), np.where(kept, self.outcome.y, np.nan)
         )
-        found = covariates.among_codes(self.values, provider, y, self.numeric, self.categorical)
         types = {"covariate": "string", "problem": "string", "share": "float"}
         table = pd.DataFrame(
             [(str(each.name), each.remark, each.share) for each in found], columns=list(types)

@@ -94,13 +94,21 @@ def verdict(
     if treated.all() or not treated.any():
         lacking = "patients" if not len(treated) else "controls" if treated.any() else "treated patients"
         return EMPTY_ARM, f"It has no {lacking}."
+    if weighting.separated[group]:
+        why = _no_overlap(coded, balance, group)
+        if (failure := weighting.fitted.failure) and weighting.sample.has_both_arms[group]:
+            return FAILED, f"{why} There are no weights: {failure}."
+        return NO_OVERLAP, why
     if not weighting.sample.has_both_arms[group]:
+        if weighting.separated.any():
+            return NO_OVERLAP, "An arm has no patients outside the subgroups whose arms do not overlap."
         return NO_OVERLAP, "Its treated patients and its controls are in different combinations of subgroups."
     if not weighting.estimable[group]:
         return FAILED, f"There are no weights: {weighting.fitted.failure or 'the model did not converge'}."
     found = []
     if not weighting.kept[within].all():
-        found.append((PARTIAL, "It leaves out patients whose subgroups have no one in the other arm."))
+        lack = "nobody like them" if weighting.separated.any() else "no one"
+        found.append((PARTIAL, f"It leaves out patients whose subgroups have {lack} in the other arm."))
     gaps = np.abs(balance.differences(balance.after)[group])
     worst = np.argsort(-gaps.round(9), kind="stable")
     if relaxed := [coded.names[k] for k in worst if balance.reasons[group, k]]:
@@ -109,3 +117,11 @@ def verdict(
         left = f"{coded.names[worst[0]]} still differs by {gaps.max():.2f} standard deviations."
         found.append((IMBALANCED, f"After weighting, {left}"))
     return (found[0][0], " ".join(reason for _, reason in found)) if found else (SOLVED, "")
+
+
+def _no_overlap(coded: Coded, balance: Balance, group: int) -> str:
+    gaps = np.abs(balance.differences(balance.before)[group])
+    return (
+        f"The arms do not overlap enough to be compared: they differ most in {coded.names[gaps.argmax()]}, "
+        f"by {gaps.max():.1f} standard deviations."
+    )

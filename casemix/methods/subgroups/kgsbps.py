@@ -24,12 +24,14 @@ def kgsbps(sample: Sample, bandwidth: float | None = None) -> Fitted:
     pieces = [_without_implied(sample, part) for part in parts(sample)]
     subgroups = sample.subgroups if len(sample.subgroups) else [sample.overall]
     rows, best, least, chosen = [], None, np.inf, None
+    nearest_in = np.full(len(subgroups), np.inf)
     for k, candidate in enumerate(kernel.bandwidths(sample.x) if bandwidth is None else [bandwidth]):
         features, share = kernel.features(sample.x, candidate)
         fitted = Fitted([_fit(sample, part, features) for part in pieces])
         gaps = np.abs(differences(sample, fitted.weights(len(features))))
         overall = gaps[sample.overall].max(initial=0.0)
         within = gaps[subgroups].sum() / max(gaps[subgroups].size, 1)
+        nearest_in = np.fmin(nearest_in, gaps[subgroups].max(axis=1, initial=0.0))
         rows.append((candidate, features.shape[1], share, overall, within))
         # A bootstrap replicate is given its bandwidth, and dropping the worst replicates would hide variance.
         if (overall <= NEGLIGIBLE or bandwidth is not None) and within < least:
@@ -41,7 +43,8 @@ def kgsbps(sample: Sample, bandwidth: float | None = None) -> Fitted:
         failure = f"no bandwidth brings every column within {NEGLIGIBLE} overall" + (
             f"; the best leaves {nearest:.2f}" if np.isfinite(nearest) else ", as no fit converged"
         )
-        best = Fitted([], failure=failure)
+        hardest = int(subgroups[int(nearest_in.argmax())]) if len(subgroups) > 1 else None
+        best = Fitted([], failure=failure, hardest=hardest)
     return replace(best, bandwidths=table)
 
 

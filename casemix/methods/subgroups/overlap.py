@@ -3,9 +3,18 @@
 import numpy as np
 from scipy.optimize import linprog
 
+from casemix.methods.numerics.design import orthonormal
+from casemix.methods.numerics.logistic import fit_logistic
 from casemix.methods.subgroups.design import cells_of
 from casemix.methods.subgroups.propensity_fit import Loss
 from casemix.methods.subgroups.sample import Sample
+
+# The arms are separated if this share of the estimand's patients lie beyond all but a few of the other arm.
+BEYOND, FEW = 0.6, 0.01
+# Small arms can be far apart by chance, so their gap must also be this many standard errors.
+CLEAR = 4.0
+# With fewer patients of the smaller arm for each column, a fitted score would separate any two arms.
+PATIENTS_A_COLUMN = 3
 
 
 def comparable(sample: Sample) -> np.ndarray:
@@ -48,3 +57,44 @@ def one_sided(x: np.ndarray, treated: np.ndarray, estimand: str) -> np.ndarray:
         return (mean < low - 1e-9) | (mean > high + 1e-9)
     least, most = cases.min(axis=0), cases.max(axis=0)
     return ((least >= high) & (most > low)) | ((most <= low) & (least < high))
+
+
+def separated(sample: Sample) -> np.ndarray:
+    """(groups,) where a column, or the propensity score, all but decides the treatment.
+
+    Weights may still balance every mean there, by resting on the few patients near the boundary.
+    """
+    found, both = np.zeros(len(sample.names), bool), sample.has_both_arms
+    if not both[sample.overall] or not sample.x.shape[1]:
+        return found
+    everywhere = _score(sample.x, sample.treated)
+    for group in np.flatnonzero(both):
+        within = sample.members[:, group]
+        x, treated = sample.x[within], sample.treated[within]
+        own = [] if group == sample.overall else [_score(x, treated)]
+        found[group] = _apart(np.column_stack([x, everywhere[within], *own]), treated, sample.estimand)
+    return found
+
+
+def _score(x: np.ndarray, treated: np.ndarray) -> np.ndarray:
+    """A linear score is far cheaper, and shows whether the logistic one could separate the arms."""
+    if min(treated.sum(), (~treated).sum()) < PATIENTS_A_COLUMN * x.shape[1]:
+        return np.zeros(len(x))
+    columns = orthonormal(x).columns
+    score = columns @ (columns.T @ treated) / len(x)
+    if score[treated].mean() - score[~treated].mean() < 1.25 * score.std():
+        return score
+    return x @ fit_logistic(x, treated.astype(float)).coefficients[1:]
+
+
+def _apart(x: np.ndarray, treated: np.ndarray, estimand: str) -> bool:
+    gap = np.abs(x[treated].mean(axis=0) - x[~treated].mean(axis=0))
+    se = x.std(axis=0) * np.sqrt(1 / treated.sum() + 1 / (~treated).sum())
+    x = x[:, gap > CLEAR * se + 1e-9]
+    if not x.shape[1]:
+        return False
+    beyond = np.zeros(x.shape, bool)
+    for arm in (treated, ~treated):
+        low, high = np.quantile(x[~arm], [FEW, 1 - FEW], axis=0, method="nearest")
+        beyond[arm] = (x[arm] < low - 1e-9) | (x[arm] > high + 1e-9)
+    return bool((beyond[treated if estimand == "att" else slice(None)].mean(axis=0) > BEYOND).any())

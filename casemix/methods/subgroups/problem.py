@@ -74,6 +74,7 @@ class Fitted:
     exact    the groups in which it aims at exact balance
     reasons  why a (group, column) was relaxed, where the solver found that out
     failure  why the method gives no weights at all
+    hardest  after a failure, the subgroup that is most likely to have caused it
     """
 
     models: list[Model]
@@ -81,6 +82,7 @@ class Fitted:
     reasons: Mapping[tuple[int, int], str] = field(default_factory=dict)
     failure: str = ""
     bandwidths: pd.DataFrame | None = None
+    hardest: int | None = None
 
     def weights(self, patients: int) -> np.ndarray:
         """NaN wherever a model did not converge."""

@@ -9,7 +9,7 @@ from casemix.methods.core.parallel import repeat
 from casemix.methods.numerics.percentiles import percentiles
 from casemix.methods.subgroups.sample import Sample
 from casemix.methods.subgroups.sandwich import shares_of
-from casemix.methods.subgroups.weighting import Weighting, weigh
+from casemix.methods.subgroups.weighting import Weighting, weigh_without
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,9 @@ class Resample:
 
     def __call__(self, rng: np.random.Generator) -> np.ndarray:
         rows = np.sort(rng.integers(len(self.y), size=len(self.y)))
-        weighting = weigh(self.sample.take(rows), self.method, self.bandwidth)
+        # Subgroups without overlap are gone already. To drop the worst replicates would hide variance.
+        none = np.zeros(len(self.sample.names), bool)
+        weighting = weigh_without(self.sample.take(rows), self.method, none, self.bandwidth)
         arms, shares = shares_of(weighting)
         estimates = np.full(len(self.sample.names), np.nan)
         estimates[weighting.estimable] = ((arms[0] - arms[1]) * self.y[rows][weighting.kept]) @ shares

@@ -9,7 +9,7 @@ import numpy as np
 from casemix.errors import InputError
 from casemix.methods.subgroups import kernel, parametric
 from casemix.methods.subgroups.kgsbps import kgsbps
-from casemix.methods.subgroups.overlap import comparable
+from casemix.methods.subgroups.overlap import comparable, separated
 from casemix.methods.subgroups.problem import Fitted
 from casemix.methods.subgroups.sample import MAX_CONSTRAINTS, Sample
 
@@ -22,16 +22,21 @@ FITS: dict[str, Callable[[Sample], Fitted]] = {
     "sbps": parametric.sbps,
 }
 NEED_DISJOINT = ("logistic_by_subgroup", "sbps")
+MOST_RETRIES = 3
 
 
 @dataclass(frozen=True)
 class Weighting:
-    """`kept` marks the patients who have counterparts. `sample` and `weights` hold only those."""
+    """`kept` marks the patients who have counterparts. `sample` and `weights` hold only those.
+
+    `separated` marks the groups whose arms do not overlap, which get no estimate.
+    """
 
     method: str
     kept: np.ndarray
     sample: Sample
     fitted: Fitted
+    separated: np.ndarray
 
     @cached_property
     def weights(self) -> np.ndarray:
@@ -39,8 +44,9 @@ class Weighting:
 
     @cached_property
     def estimable(self) -> np.ndarray:
-        """(groups,) has both arms, and a weight for every patient."""
-        return self.sample.has_both_arms & ~self.sample.members[np.isnan(self.weights)].any(axis=0)
+        """(groups,) has arms that overlap, and a weight for every patient."""
+        weighted = ~self.sample.members[np.isnan(self.weights)].any(axis=0)
+        return self.sample.has_both_arms & weighted & ~self.separated
 
     @property
     def bandwidth(self) -> float | None:
@@ -67,11 +73,37 @@ def require_suitable(sample: Sample, method: str) -> None:
         )
 
 
-def weigh(sample: Sample, method: str, bandwidth: float | None = None) -> Weighting:
-    """`bandwidth` spares kgsbps its tuning."""
-    kept = comparable(sample)
+def weigh(sample: Sample, method: str) -> Weighting:
+    """A subgroup whose arms cannot be made alike is set aside, so that it does not spoil the others."""
+    apart = separated(sample)
+    first = found = weigh_without(sample, method, apart)
+    for _ in range(MOST_RETRIES):
+        if found.fitted.hardest is None:
+            break
+        apart = apart | (np.arange(len(apart)) == found.fitted.hardest)
+        if not _remaining(sample, apart).any():
+            break
+        found = weigh_without(sample, method, apart)
+    return first if found.fitted.failure else found
+
+
+def _remaining(sample: Sample, apart: np.ndarray) -> np.ndarray:
+    return ~sample.members[:, :-1][:, apart[:-1]].any(axis=1)
+
+
+def weigh_without(
+    sample: Sample, method: str, apart: np.ndarray, bandwidth: float | None = None
+) -> Weighting:
+    """Leave out the patients of the subgroups that are `apart`. `bandwidth` spares kgsbps its tuning."""
+    kept, apart = _remaining(sample, apart), apart.copy()
+    if len(np.unique(sample.treated[kept])) < 2:
+        # With no one else to protect, the method is tried, so that its balance or its failure can be seen.
+        kept[:], apart[-1] = True, apart.any()
+    elif not kept.all():
+        apart[-1] = separated(sample.take(kept))[-1]
+    kept[kept] = comparable(sample if kept.all() else sample.take(kept))
     sample = sample if kept.all() else sample.take(kept)
     if not sample.has_both_arms[sample.overall]:
-        return Weighting(method, kept, sample, Fitted([]))
+        return Weighting(method, kept, sample, Fitted([]), apart)
     fit = FITS[method] if bandwidth is None else partial(kgsbps, bandwidth=bandwidth)
-    return Weighting(method, kept, sample, fit(sample))
+    return Weighting(method, kept, sample, fit(sample), apart)

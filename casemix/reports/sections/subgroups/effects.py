@@ -7,6 +7,7 @@ import pandas as pd
 
 from casemix.errors import listing
 from casemix.methods.core.fit import NEGLIGIBLE, RELAXED, SOLVED
+from casemix.methods.subgroups.diagnostics import NO_OVERLAP
 from casemix.methods.subgroups.subgroup_options import OVERALL
 from casemix.reports import charts
 from casemix.reports.blocks import Answers, Block, Chart, Field, Table, Text
@@ -36,6 +37,8 @@ def blocks(view: SubgroupTables) -> Iterator[Block]:
         "covariates are balanced: a difference in anything else would be mistaken for an effect.",
         "aside",
     )
+    if not view.results.study.has_providers:
+        yield from (Text(text, "warning") for text in _study_warnings(view))
     if table["estimate"].notna().any():
         yield forest(table, view.measure, view.settings.confidence)
     serious = table[~table["status"].isin([SOLVED, RELAXED]) | (table["imbalance"] > NEGLIGIBLE)]
@@ -45,13 +48,21 @@ def blocks(view: SubgroupTables) -> Iterator[Block]:
     yield _table(view, table)
 
 
+def _study_warnings(view: SubgroupTables) -> list[str]:
+    """With no providers, this section is the first screen."""
+    notes = view.results.table("notes", warning=True, stage="biases")
+    return list(notes["text"][notes["outcome"].isna() | (notes["outcome"] == view.measure.name)].unique())
+
+
 def _overall(view: SubgroupTables, overall: pd.DataFrame) -> tuple[str, str]:
     if overall["estimate"].isna().all():
+        if (overall["status"] == NO_OVERLAP).all():
+            return "The data cannot say.", "The treated and the controls do not overlap in case mix."
         return "The data cannot say.", "No weights were found that make the two groups alike."
     row, measure = overall.iloc[0], view.measure
     size = f"{measure.show_gap(abs(row['estimate']))} {'higher' if row['estimate'] > 0 else 'lower'}"
     if pd.isna(row["lower"]):
-        return "The data cannot say.", f"{measure.label} is {size}, but no interval can be given."
+        return "The data cannot say.", "The estimate has no interval, so it cannot be relied on."
     ends = " to ".join(formatted(row[end], measure.gap_kind) for end in ("lower", "upper"))
     sentence = f"{measure.label} is {size} with treatment ({_level(view)} interval {ends})."
     if row["status"] not in (SOLVED, RELAXED) or row["imbalance"] > NEGLIGIBLE:
@@ -79,7 +90,7 @@ def _equality(view: SubgroupTables, subgroups: pd.DataFrame) -> tuple[str, str]:
 def _likeness(table: pd.DataFrame) -> tuple[str, str]:
     weighted = table[table["imbalance"].notna()]
     if weighted.empty:
-        return "No.", "There are no weights."
+        return "No.", "No weights make the two groups alike."
     worst = weighted.loc[weighted["imbalance"].idxmax()]
     absent = table["label"][table["imbalance"].isna()].tolist()
     more = f" No comparison was possible for: {listing(absent)}." if absent else ""

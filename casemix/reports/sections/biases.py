@@ -1,0 +1,161 @@
+"""What, other than care, could set providers apart: timing, missing outcomes, exclusions and covariates."""
+
+from collections.abc import Iterator
+
+import altair as alt
+import numpy as np
+
+from casemix.errors import count, listing
+from casemix.methods.biases.missing_outcomes import MORE
+from casemix.reports import charts, completeness
+from casemix.reports.blocks import Answers, Block, Chart, Field, Section, Table
+from casemix.reports.formats import formatted
+from casemix.reports.results import Measure, Results
+from casemix.reports.standings import Standings, all_standings
+
+TITLE = "Could the data mislead?"
+MOST_DRAWN = 15
+Answer = tuple[str, str]
+
+
+def sections(results: Results) -> Iterator[Section]:
+    if not results.has("excluded_outcomes"):
+        return
+    if not results.study.has_providers:
+        for measure in results.measures:
+            answers = Answers(_about_patients(results, measure))
+            yield Section(TITLE, [answers, *_steps(results, measure)], measure.name)
+    for standings in all_standings(results):
+        measure, items = standings.measure, [("Are outcomes missing?", *_missing(standings))]
+        if results.has("attribution"):
+            items.append(("Can survival decide the provider?", *_timing(results, measure)))
+        blocks: list[Block] = [Answers(items + _about_patients(results, measure))]
+        blocks += [*_completeness(standings), *_visits(results, measure), *_steps(results, measure)]
+        yield Section(TITLE, blocks, measure.name, standings.target)
+
+
+def _about_patients(results: Results, measure: Measure) -> list[tuple[str, str, str]]:
+    return [
+        ("Does the outcome decide who is left out?", *_exclusions(results, measure)),
+        ("Is a covariate suspect?", *_covariates(results, measure)),
+    ]
+
+
+def _missing(standings: Standings) -> Answer:
+    table = completeness.completeness_of(standings)
+    if not (missing := table["missing"].sum()):
+        return "None", "Every patient who should have this outcome has one."
+    headline = f"{formatted(missing / table['patients'].sum(), 'percent')} of them"
+    if unusual := list(table["provider"][table["unusual"] == MORE]):
+        return headline, (
+            f"Unusually many are missing at {count(len(unusual), 'provider')}, left out of the average: "
+            f"{listing(unusual, 4)}."
+        )
+    return headline, "No provider clearly lacks more than the others."
+
+
+def _timing(results: Results, measure: Measure) -> Answer:
+    settings = results.study.attribution
+    if settings.landmark_days is not None:
+        return "No", (
+            f"Providers are settled by day {settings.landmark_days}, and only patients alive then are "
+            "judged. Earlier deaths count against nobody."
+        )
+    if (
+        not results.has("immortal_time")
+        or (table := results.table("immortal_time", outcome=measure.name)).empty
+    ):
+        return "No", "Each patient's provider is settled before the outcome's clock starts."
+    remedy = f"landmark_days = {settings.safe_landmark} would rule it out."
+    if affected := int(table["matters"].sum()):
+        return "Yes, and it matters", f"The timing of visits moves {count(affected, 'result')}. {remedy}"
+    return "Yes, but it matters little", f"Providers see their patients at much the same time. {remedy}"
+
+
+def _exclusions(results: Results, measure: Measure) -> Answer:
+    table = results.table("excluded_outcomes", outcome=measure.name)
+    if steps := list(table["step"][table["differs"]]):
+        return "It seems to", f"Those left out differ much from those kept at: {listing(steps)}."
+    if table.empty:
+        return "No", "Nobody was left out."
+    if not table["known"].any():
+        return "The data cannot say", "Nobody who was left out has an outcome."
+    return "No sign of it", "No step moves the result much, beyond what chance and case mix explain."
+
+
+def _covariates(results: Results, measure: Measure) -> Answer:
+    table = results.table("suspect_covariates", outcome=measure.name)
+    if table.empty:
+        return "None", "None all but determines the outcome, or describes providers instead of patients."
+    sentences = [f"{row['covariate']} {row['problem']}." for row in table.to_dict("records")]
+    return listing(list(table["covariate"].unique()), 3), " ".join(sentences)
+
+
+def _completeness(standings: Standings) -> Iterator[Block]:
+    table, measure = completeness.completeness_of(standings), standings.measure
+    unusual = table[(table["unusual"] == MORE) & table["estimate"].notna()].head(MOST_DRAWN)
+    if len(unusual):
+        base = charts.source("bounds").encode(y=alt.Y("provider:N", sort=None, title=None))
+        axis = alt.Axis(format=measure.axis_format, tickCount=6)
+
+        def x(column: str) -> alt.X:
+            return alt.X(f"{column}:Q", title="On the target", axis=axis, scale=alt.Scale(zero=False))
+
+        layers = [
+            base.mark_rule(color=charts.GREY, strokeWidth=5).encode(x=x("best"), x2="worst:Q"),
+            base.mark_square(color=charts.INK, size=110, opacity=1).encode(x=x("estimate")),
+        ]
+        if standings.average is not None:
+            line = {"x": alt.datum(standings.average), "y": alt.value(0), "y2": alt.value("height")}
+            layers.append(base.mark_rule(color=charts.INK, strokeDash=[4, 3]).encode(**line))
+        yield Chart(
+            "What the missing outcomes could hide",
+            "Squares are the results as reported, and bars run from the best case to the worst, with no "
+            "allowance for chance. The dashed line is the average of the other providers.",
+            alt.layer(*layers).properties(height=34 * len(unusual)),
+            {"bounds": unusual[["provider", "estimate", "best", "worst"]]},
+        )
+    if table["missing"].any() or table["incomplete_share"].any():
+        low, high = (measure.show(table[fill].iloc[0]) for fill in ("low_fill", "high_fill"))
+        reading = f"The two cases give every patient with no outcome a value of {low}, or of {high}."
+        fields = completeness.fields(standings)
+        yield Table("Completeness by provider", table, fields, reading, folded=not len(unusual))
+
+
+def _visits(results: Results, measure: Measure) -> Iterator[Block]:
+    if results.has("immortal_time") and len(table := results.table("immortal_time", outcome=measure.name)):
+        fields = [
+            Field("provider", "Provider", "provider"),
+            Field("patients", "Patients", "count"),
+            Field("joined_day", "Its patients from day", "count"),
+            Field("equal_care", "Survival with equal care", "percent"),
+            Field("advantage", "Against the average, in points", "points"),
+            Field("verdict", "Matters"),
+        ]
+        table = table.assign(verdict=np.where(table["matters"], "Yes", "")).dropna(axis="columns", how="all")
+        yield Table(
+            "Immortal time by provider",
+            table.sort_values("head_start", ascending=False, kind="stable"),
+            fields,
+            "The survival that each provider would show if all gave the same care to the same kind of "
+            "patient, and differed only in when they gained and lost them.",
+            folded=not table["matters"].any(),
+        )
+
+
+def _steps(results: Results, measure: Measure) -> Iterator[Block]:
+    table = results.table("excluded_outcomes", outcome=measure.name)
+    if table["known"].any():
+        fields = [
+            Field("step", "Step"),
+            Field("excluded", "Left out", "count"),
+            Field("known", "With an outcome", "count"),
+            Field("among_excluded", "Among them", measure.kind),
+            Field("among_kept", "Among those kept", measure.kind),
+            Field("verdict", "Differs much"),
+        ]
+        shown = table.assign(
+            step=table["step"].str.capitalize(), verdict=np.where(table["differs"], "Yes", "")
+        )
+        reading = "Those kept are the patients who passed that step, whatever later steps did with them."
+        yield Table("The outcome among those left out", shown, fields, reading, not table["differs"].any())
