@@ -86,10 +86,16 @@ class Database:
 
     def read(self, table: str, **equal: object) -> pd.DataFrame:
         """The rows whose columns have the given values, in the order they were written."""
+        return self._select("*", table, equal)
+
+    def column(self, table: str, name: str, /, **equal: object) -> pd.Series:
+        """One column of what `read` gives, without the cost of the others."""
+        return self._select(quoted(name), table, equal).iloc[:, 0]
+
+    def _select(self, columns: str, table: str, equal: Mapping[str, object]) -> pd.DataFrame:
         tests = " AND ".join(f"{quoted(column)} = ?" for column in equal) or "true"
-        return self.connection.execute(
-            f"SELECT * FROM {quoted(table)} WHERE {tests}", list(equal.values())
-        ).df()
+        query = f"SELECT {columns} FROM {quoted(table)} WHERE {tests}"
+        return self.connection.execute(query, list(equal.values())).df()
 
     def read_if_any(self, table: str, **equal: object) -> pd.DataFrame:
         return self.read(table, **equal) if self.has(table) else pd.DataFrame()
