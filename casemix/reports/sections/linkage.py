@@ -58,11 +58,16 @@ def sections(results: Results) -> Iterator[Section]:
 def _attribution(results: Results) -> Iterator[Block]:
     if results.study.claims is not None:
         settings = results.study.attribution
-        first, last = settings.window_days
+        first, last = settings.counted_days
         yield Text(
             f"Each patient was given to {RULES[settings.rule]}, counting qualifying visits from day {first} "
             f"to day {last} after the index date."
         )
+        if settings.landmark_days is not None:
+            yield Text(
+                f"Day {settings.landmark_days} is the landmark. Patients who died by then are left out, and "
+                "for the others the outcome's clock starts there."
+            )
     if results.has("attribution_rules"):
         rules, ties = results.table("attribution_rules"), results.table("attribution_ties")
         tied = int(ties["patients"][ties["decided_by"].str.startswith("tie")].sum())

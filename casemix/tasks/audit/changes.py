@@ -7,10 +7,12 @@ import numpy as np
 import pandas as pd
 
 from casemix.errors import count, listing
+from casemix.methods.clustering.clusters import cluster_name
 from casemix.methods.core.values import natural
 from casemix.reports.results import Measure, Results
 from casemix.store.runs import Run
 from casemix.tasks.audit.manifests import changed_keys, input_changes, setting_changes, software_changes
+from casemix.tasks.history.comparable_runs import differing, population
 
 LARGEST = 5
 NAMED = 20
@@ -31,7 +33,9 @@ class Pair:
 
     def by_provider(self, name: str, outcome: str, target: str) -> pd.DataFrame:
         """The providers in both runs, each by its run's main method."""
-        old, new = (each.main(name, outcome, target) for each in (self.old, self.new))
+        old, new = (
+            _by_members(each, outcome, each.main(name, outcome, target)) for each in (self.old, self.new)
+        )
         return old.merge(new, on="provider", suffixes=("_old", "_new"))
 
     @property
@@ -47,6 +51,14 @@ class Pair:
             for target in self.new.targets
             if target in self.old.targets
         ]
+
+
+def _by_members(results: Results, outcome: str, table: pd.DataFrame) -> pd.DataFrame:
+    """With each cluster named by its members. Runs that number clusters in order reuse the names."""
+    if not results.has("clusters"):
+        return table
+    names = results.table("clusters", outcome=outcome).groupby("provider")["member"].agg(cluster_name)
+    return table.assign(provider=[names.get(provider, provider) for provider in table["provider"]])
 
 
 def changes(earlier: Run, later: Run) -> list[str]:
@@ -71,6 +83,8 @@ def changes(earlier: Run, later: Run) -> list[str]:
 def _incomparable(pair: Pair) -> Iterator[str]:
     if not pair.measures:
         yield "The runs have no outcome in common, so no results are compared."
+    if keys := differing(population(pair.old.study), population(pair.new.study)):
+        yield f"The runs define a provider's patients differently, in {listing(keys)}."
     for measure in pair.measures:
         old, new = (
             each.study.outcomes[measure.name].model_dump(exclude={"label", "better"})
@@ -108,7 +122,12 @@ def _cohort(pair: Pair) -> Iterator[str]:
             if old.get(name, 0) != new.get(name, 0):
                 yield f"{measure.name}, {name}: {old.get(name, 0):,} -> {new.get(name, 0):,}"
         if pair.has("estimates"):
-            before, after = (set(each["provider"]) for each in pair.tables("estimates", outcome=measure.name))
+            before, after = (
+                set(
+                    _by_members(each, measure.name, each.table("estimates", outcome=measure.name))["provider"]
+                )
+                for each in (pair.old, pair.new)
+            )
             for word, names in (("came", after - before), ("went", before - after)):
                 if names:
                     named = listing(sorted(names, key=natural), NAMED)

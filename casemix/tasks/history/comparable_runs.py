@@ -7,11 +7,18 @@ from pathlib import Path
 from typing import Any
 
 from casemix.errors import InputError
+from casemix.methods.core.values import folded
 from casemix.store.runs import Run, list_runs
 from casemix.study import Study
+from casemix.study.intake import IntakeTables
+from casemix.study.sources import Source
 
 # These need only a target's means, which is all that one period keeps of another.
 BY_MEANS = ("layered", "sbw", "penalized", "sbw_signed", "fixed_effects", "stratified", "pooled")
+# These are compared on their own, or change no patient's provider, dates or covariates.
+DEFINED_ELSEWHERE = ("outcomes", "covariates", "providers", "small_providers", "validation")
+# Like a file's path and layout, these may change from one year's extract to the next.
+ONLY_LINKING = ("id", "patient", "follow_up_end")
 
 
 @dataclass(frozen=True)
@@ -46,16 +53,35 @@ def trend_method(study: Study) -> str:
 
 def definition(study: Study, outcome: str) -> dict[str, Any]:
     """The settings that decide what a point of the trend means, by their keys."""
-    target, enrolment = study.targets.get(study.trend.target), study.enrolment
+    target = study.targets.get(study.trend.target)
     return {
         f"outcomes.{outcome}": study.outcomes[outcome].model_dump(exclude={"label", "better"}),
         "covariates": (set(study.covariates.numeric), set(study.covariates.categorical)),
         "features": study.features,
-        "eligibility": study.eligibility,
-        "enrolment": enrolment and (enrolment.window_days, enrolment.max_gap_days, enrolment.where),
-        "claims.where": study.claims and study.claims.where,
-        "attribution": study.attribution,
+        **population(study),
         "estimation.method": trend_method(study),
         "estimation.confidence": study.estimation.confidence,
         "trend.target": target and target.model_dump(exclude={"label"}),
     }
+
+
+def population(study: Study) -> dict[str, Any]:
+    """The settings that say who a provider's patients are, and which columns their dates come from.
+
+    Every setting of the intake counts unless it is listed as harmless, so that a new one is not overlooked.
+    """
+    found: dict[str, Any] = {}
+    for name in (each for each in IntakeTables.model_fields if each not in DEFINED_ELSEWHERE):
+        table = getattr(study, name)
+        if not isinstance(table, Source):
+            found[name] = table
+            continue
+        for key, value in table:
+            if key not in Source.model_fields and key not in ONLY_LINKING:
+                # Column names are matched whatever their letter case.
+                found[f"{name}.{key}"] = folded(value) if isinstance(value, str) else value
+    return found
+
+
+def differing(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
+    return [key for key in old | new if old.get(key) != new.get(key)]

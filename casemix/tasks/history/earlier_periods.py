@@ -6,7 +6,7 @@ from casemix.errors import listing
 from casemix.methods.core import Note
 from casemix.store.sealing import verify
 from casemix.tasks.context import Context, Stage
-from casemix.tasks.history.comparable_runs import Earlier, definition, earlier_runs, series
+from casemix.tasks.history.comparable_runs import Earlier, definition, differing, earlier_runs, series
 
 COPIED = ("profile", "trend", "trend_target")
 
@@ -55,7 +55,7 @@ def _copy_trend(context: Context, outcome: str, runs: list[Earlier]) -> None:
     unlike: dict[str, list[str]] = {}
     for each in runs:
         then, target = definition(each.study, outcome), _stored(each, "trend_target", outcome=outcome)
-        if keys := [key for key in wanted if then[key] != wanted[key]]:
+        if keys := differing(then, wanted):
             reason = f"the study had other settings for {listing(keys)}"
         elif target.empty:
             reason = "no result against a fixed target was stored"
