@@ -4,7 +4,6 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 import pandas as pd
-from scipy.stats import false_discovery_control, hypergeom
 
 from casemix.errors import count, listing
 from casemix.methods.biases.wording import percent, shown
@@ -57,6 +56,9 @@ def _against_the_others(
     more = np.zeros(len(patients), bool)
     if not missing.any():
         return {"elsewhere": 0.0 * more, "p_value": 1.0 + more, "unusual": np.full(len(more), "")}
+    # Slow to load, and needed only here.
+    from scipy.stats import false_discovery_control, hypergeom
+
     for _ in range(2):
         others, lacking = (each[~more].sum() - each * ~more for each in (patients, missing))
         share = lacking / np.maximum(others, 1)

@@ -14,6 +14,7 @@ from casemix.feature_options import Features
 from casemix.methods.core.columns import Coded, code
 from casemix.methods.core.features import expand
 from casemix.methods.core.groups import Groups
+from casemix.methods.core.products import weighted_sums
 from casemix.methods.core.values import factorize
 
 NO_PROVIDER = "no provider"
@@ -59,7 +60,7 @@ class Cohort(Groups):
         return self.means(self.x)
 
     def weighted_case_mix(self, w: np.ndarray) -> np.ndarray:
-        return self.sums(w[:, None] * self.x)
+        return weighted_sums(self.starts, w, self.x)
 
     def names_of(self, columns: np.ndarray) -> list[str]:
         return list(itertools.compress(self.coded.names, columns))
