@@ -1,5 +1,8 @@
 """Conditions on columns. They are data, never SQL or Python text, and all must hold."""
 
+import re
+import unicodedata
+from collections.abc import Sequence
 from datetime import date
 from typing import Any, Self
 
@@ -14,6 +17,7 @@ class Condition(Settings):
     """Written as a value, a list of values, or a table. Both ends of a range are included.
 
     `values`, `prefix` and `ranges` together make one list of codes. Every other key must hold as well.
+    Beside `prefix` or `ranges`, a code in `exclude` takes the longer codes under it too.
     """
 
     values: tuple[Scalar, ...] | None = None
@@ -60,6 +64,16 @@ class Condition(Settings):
         return bool(self.values or self.prefix or self.ranges)
 
     @property
+    def excludes_prefixes(self) -> bool:
+        return bool(self.prefix or self.ranges)
+
+    def over_several_columns(self) -> tuple["Condition", bool]:
+        """What to look for in each column, and whether a row should have it in any or in none."""
+        if self.exclude and not (self.lists_codes or self.is_range):
+            return Condition(values=self.exclude), False
+        return self, True
+
+    @property
     def is_range(self) -> bool:
         return self.min is not None or self.max is not None
 
@@ -72,7 +86,8 @@ class Condition(Settings):
         listed = [f"is {' or '.join(codes)}"] if codes else []
         listed += [f"starts with {' or '.join(self.prefix)}"] if self.prefix else []
         parts = [" or ".join(listed)] if listed else []
-        parts += [f"is not {' or '.join(map(str, self.exclude))}"] if self.exclude else []
+        negation = "does not start with" if self.excludes_prefixes else "is not"
+        parts += [f"{negation} {' or '.join(map(str, self.exclude))}"] if self.exclude else []
         parts += [f"is at least {self.min:.12g}"] if self.min is not None else []
         parts += [f"is at most {self.max:.12g}"] if self.max is not None else []
         parts += [f"is on or after {self.since}"] if self.since else []
@@ -85,3 +100,23 @@ Where = dict[str, Condition]
 
 def describe(where: Where) -> str:
     return ", and ".join(condition.describe(column) for column, condition in where.items())
+
+
+def plain_name(name: str) -> str:
+    """The form in which column names are compared: but for letter case, spaces and underscores."""
+    folded = unicodedata.normalize("NFC", name.replace("\ufeff", "")).casefold()
+    return re.sub(r"[ _]+", " ", " ".join(folded.split()))
+
+
+def columns_like(pattern: str, names: Sequence[str]) -> dict[str, str]:
+    """The names that fit a pattern with a *, each with what stands for the *.
+
+    Numbered columns come in the order of their numbers, and others in the order given.
+    """
+    if "*" not in pattern:
+        return {}
+    regex = re.compile("(.*)".join(map(re.escape, plain_name(pattern).split("*", 1))))
+    found = {name: fit[1] for name in names if (fit := regex.fullmatch(plain_name(str(name))))}
+    if all(part.strip().isdecimal() for part in found.values()):
+        return dict(sorted(found.items(), key=lambda item: int(item[1])))
+    return found

@@ -25,6 +25,7 @@ def init(
     data: Annotated[Path, typer.Argument(metavar="DATA", help="A file with a row for each patient.")],
     provider: Annotated[str, typer.Option(metavar="COL", help="The column that names the provider.")],
     outcome: Annotated[str, typer.Option(metavar="COL", help="The column that holds the outcome.")],
+    member: Annotated[str | None, typer.Option(metavar="NAME", help="Which file of a zip archive.")] = None,
     sheet: Annotated[str | None, typer.Option(metavar="NAME", help="Which sheet of a workbook.")] = None,
     table: Annotated[str | None, typer.Option(metavar="NAME", help="Which table of a DuckDB file.")] = None,
     encoding: Annotated[str | None, typer.Option(metavar="NAME", help="If the text is not UTF-8.")] = None,
@@ -33,7 +34,7 @@ def init(
     """Print a commented study file for this data."""
     from casemix.tasks.intake.draft import draft_study
 
-    layout = {"sheet": sheet, "table": table, "encoding": encoding, "separator": separator}
+    layout = {"member": member, "sheet": sheet, "table": table, "encoding": encoding, "separator": separator}
     given = {key: value for key, value in layout.items() if value is not None}
     print(draft_study(data, provider, outcome, given), end="")
 

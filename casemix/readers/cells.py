@@ -3,21 +3,21 @@
 The work is done once for each distinct text, so it is the same for ten rows as for ten million.
 """
 
-from collections.abc import Collection, Mapping
+import json
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
+from casemix.errors import count
 from casemix.methods.core import Note
-from casemix.methods.core.values import folded, label, token
+from casemix.methods.core.values import label, level_key
 from casemix.readers import dates, numbers
+from casemix.readers.missing import NO_VALUE, find_missing
 from casemix.study.sources import Source
 
 TEXT = "string[pyarrow]"
-MISSING = {"", "na", "n/a", "n.a.", "nan", "null", "#n/a", "#null!", "<na>", ".", "\\n"}
-# These could be a category's level, but not a number or a date. SAS and Stata have the last.
-NO_VALUE = {"none", "nat", "-", "--", "–", "—", "?", *(f".{code}" for code in "_abcdefghijklmnopqrstuvwxyz")}
 SPACES = "[\\s\xa0\u2000-\u200a\u202f\u3000]+"
 INVISIBLE = "[\\x00\\x1a\u200b\ufeff]"
 
@@ -26,7 +26,9 @@ INVISIBLE = "[\\x00\\x1a\u200b\ufeff]"
 class Cells:
     """The distinct texts of a column, and how many rows have each.
 
-    `text` is missing for a missing value. `unread` marks what should be a number or date and is not.
+    `text` is missing for a missing value, and `unknown` marks those that were a code for "unknown" and not a
+    blank. `unread` marks what should be a number or date and is not. `stated` holds what a date says if that
+    is only its month ("2021-03") or its year. `advice` is what to do if too much of the column is missing.
     """
 
     raw: pd.Series
@@ -34,18 +36,38 @@ class Cells:
     kinds: Collection[str]
     text: pd.Series = field(init=False)
     unread: pd.Series = field(init=False)
+    unknown: pd.Series = field(init=False)
+    stated: pd.Series | None = None
     remedy: str = ""
+    advice: str = ""
+
+    def rows_of(self, marked: pd.Series) -> str:
+        return count(int(self.rows[marked.index[marked.to_numpy(bool)]].sum()), "row")
 
 
 def clean(columns: Mapping[str, Cells], source: Source, key: str, separators: Collection[str]) -> list[Note]:
     """Fill in each column's `text`. A file is written one way, so its columns settle each other's doubts."""
-    for cells in columns.values():
-        _tidy(cells, source)
-    notes = _read_numbers(columns, source, key, ";" in separators) + _read_dates(columns, source, key)
+    notes: list[Note] = []
+    given_numbers = {}
     for name, cells in columns.items():
+        cells.text = _tidied(cells.raw)
+        cells.unread = pd.Series(False, cells.raw.index)
+        given_numbers[name] = _recode(name, cells, source, notes)
+        missing = find_missing(name, cells.text, cells.rows, cells.kinds, source, key)
+        cells.text, cells.unknown, cells.advice = (
+            cells.text.mask(missing.absent),
+            missing.unknown,
+            missing.advice,
+        )
+        notes += missing.notes
+    notes += _read_numbers(columns, source, key, ";" in separators) + _read_dates(columns, source, key)
+    for name, cells in columns.items():
+        if (given := given_numbers[name]) is not None:
+            cells.text = given.fillna(cells.text)
         if "identifier" in cells.kinds or "category" in cells.kinds:
             # Whole numbers gain ".0" on their way through pandas or a spreadsheet.
-            if cells.text.dropna().str.fullmatch(r"-?[0-9]+(\.0+)?").all():
+            dotted = cells.text.str.contains(".", regex=False).any()
+            if dotted and cells.text.dropna().str.fullmatch(r"-?[0-9]+(\.0+)?").all():
                 cells.text = cells.text.str.replace(r"\.0+$", "", regex=True)
             if "identifier" not in cells.kinds and _merge_spellings(cells):
                 notes.append(
@@ -54,25 +76,34 @@ def clean(columns: Mapping[str, Cells], source: Source, key: str, separators: Co
     return notes
 
 
-def _tidy(cells: Cells, source: Source) -> None:
-    text = cells.raw.astype(TEXT).fillna("")
+def _tidied(raw: pd.Series) -> pd.Series:
+    text = raw.astype(TEXT).fillna("")
     if (odd := text.str.contains("[^!-~]")).any():
         spaced = text[odd].str.replace(INVISIBLE, "", regex=True).str.replace(SPACES, " ", regex=True)
         text = text.mask(odd, spaced.str.strip().str.normalize("NFC"))
-    lower = text.str.lower()
-    measured = "number" in cells.kinds or "date" in cells.kinds
-    spellings = (MISSING | NO_VALUE if measured else MISSING) - {folded(each) for each in source.not_missing}
-    absent = lower.isin(spellings | {"", *(folded(label(each)) for each in source.missing)})
-    if source.missing and "identifier" not in cells.kinds:
-        absent |= lower.map(token).isin({token(each) for each in source.missing})
-    cells.text, cells.unread = text.mask(absent), pd.Series(False, text.index)
+    return text
+
+
+def _recode(name: str, cells: Cells, source: Source, notes: list[Note]) -> pd.Series | None:
+    """Apply `recode`. Numbers are returned, to be put in last, as the file may have another decimal mark."""
+    if not (mapping := source.recoded(name)):
+        return None
+    keys = cells.text.map(lambda text: level_key(text).replace(" ", ""))
+    given = pd.Series(None, cells.text.index, TEXT)
+    for old, new in mapping.items():
+        if (found := keys == level_key(old).replace(" ", "")).any():
+            notes.append(Note(f"In {name}, {old!r} was read as {new} in {cells.rows_of(found)}."))
+        is_number = isinstance(new, int | float) and not isinstance(new, bool) and "date" not in cells.kinds
+        cells.text = cells.text.mask(found, "" if is_number else label(new))
+        given = given.mask(found & is_number, label(new))
+    return given
 
 
 def _read_numbers(columns: Mapping[str, Cells], source: Source, key: str, semicolons: bool) -> list[Note]:
     found = {}
     for name, cells in columns.items():
         if "number" in cells.kinds or "outcome" in cells.kinds:
-            texts = numbers.bare(cells.text.dropna())
+            texts = numbers.bare(cells.text.dropna(), "amount" in cells.kinds)
             fit, rows = numbers.fits(texts), cells.rows[texts.index]
             if "number" in cells.kinds or 2 * rows[fit.any(axis=1)].sum() > rows.sum():
                 found[name] = texts, fit
@@ -86,6 +117,9 @@ def _read_numbers(columns: Mapping[str, Cells], source: Source, key: str, semico
             doubt |= numbers.doubtful(texts, fit, ",") & (len(marks) != 1)
             doubt |= numbers.doubtful(texts, fit, ".") & (marks != {"."} and (semicolons or bool(marks)))
         spelt = numbers.respell(texts, fit, decimal).mask(doubt)
+        if (credits := spelt.notna() & cells.text[texts.index].str.contains(numbers.CREDIT_SIGN)).any():
+            text = f"In {name}, amounts in brackets or marked as credits were read as negative"
+            notes.append(Note(f"{text} in {cells.rows_of(credits)}."))
         _take(cells, spelt)
         cells.text = cells.text.mask(cells.unread & cells.text.str.lower().isin(NO_VALUE))
         cells.unread &= cells.text.notna()
@@ -93,6 +127,12 @@ def _read_numbers(columns: Mapping[str, Cells], source: Source, key: str, semico
             cells.remedy = (
                 f'The mark could be for decimals or for thousands. Set decimal = "." or "," in [{key}], '
                 "and write every number that way."
+            )
+        elif bounds := numbers.bounds(cells.text[cells.unread]):
+            pairs = ", ".join(f"{json.dumps(text, ensure_ascii=False)} = {n}" for text, n in bounds.items())
+            cells.remedy = (
+                f"To give such a value a number, set recode = {{ {json.dumps(name, ensure_ascii=False)} = "
+                f"{{ {pairs} }} }} in [{key}], with the number that suits."
             )
         elif source.decimal is None and texts.str.contains(",").any():
             meaning = "decimals" if decimal == "," else "thousands"
@@ -112,12 +152,29 @@ def _read_dates(columns: Mapping[str, Cells], source: Source, key: str) -> list[
     notes = []
     for name, texts in found.items():
         order = source.dates or shown[name] or (next(iter(orders)) if len(orders) == 1 else None)
-        read = {text: dates.parse(text, order, source.dates is not None) for text in texts.unique()}
-        _take(columns[name], texts.map(read).astype(TEXT))
-        columns[name].remedy = dates.remedy((text for text, day in read.items() if not day), order, key)
-        if source.dates is None and any(map(dates.YEAR_LAST.fullmatch, read)):
-            notes.append(Note(f"Dates in {name} were read {order or 'with day and month alike'}."))
+        notes += _read_date_column(name, columns[name], texts, order, source, key)
     return notes
+
+
+def _read_date_column(
+    name: str, cells: Cells, texts: pd.Series, order: str | None, source: Source, key: str
+) -> Iterator[Note]:
+    read = {text: dates.parse(text, order, source.dates is not None) for text in texts.unique()}
+    years = dates.years_among_counts(read) if order in dates.EPOCHS else {}
+    read |= dict.fromkeys(years)
+    if source.partial_dates:
+        stated = {text: part for text, day in read.items() if not day and (part := dates.partial(text))}
+        read |= {text: dates.filled(part, source.partial_dates) for text, part in stated.items()}
+        if stated:
+            cells.stated = texts.map(stated).astype(TEXT).reindex(cells.text.index)
+            for size, part in ((7, "month"), (4, "year")):
+                if (these := cells.stated.str.len().fillna(0) == size).any():
+                    text = f"{name} gives only the {part} in {cells.rows_of(these)}, and the"
+                    yield Note(f"{text} {source.partial_dates} day of it was filled in.")
+    _take(cells, texts.map(read).astype(TEXT))
+    cells.remedy = dates.remedy((text for text, day in read.items() if not day), order, key, years)
+    if source.dates is None and any(map(dates.YEAR_LAST.fullmatch, read)):
+        yield Note(f"Dates in {name} were read {order or 'with day and month alike'}.")
 
 
 def _take(cells: Cells, spelt: pd.Series) -> None:
@@ -129,7 +186,7 @@ def _take(cells: Cells, spelt: pd.Series) -> None:
 
 def _merge_spellings(cells: Cells) -> bool:
     """Give levels that differ only in case, width or a last full stop their commonest spelling, if any do."""
-    plain = cells.text.str.normalize("NFKC").str.casefold().str.removesuffix(".")
+    plain = cells.text.map(level_key, na_action="ignore")
     if plain.nunique() == cells.text.nunique():
         return False
     rows = pd.Series(cells.rows).groupby(cells.text.array).transform("sum")

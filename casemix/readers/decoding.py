@@ -17,11 +17,15 @@ MARKS = {
     codecs.BOM_UTF8: "utf-8-sig",
 }
 NOT_TEXT = {
-    b"PK\x03\x04": "a zip archive or a workbook. Unpack it, or give a workbook's name the ending .xlsx",
+    b"PK\x03\x04": "a zip archive or a workbook. Give its name the ending .zip or .xlsx",
     b"\xd0\xcf\x11\xe0": "an old or password-protected workbook. Save it as .xlsx, with no password",
     b"PAR1": "Parquet. Give its name the ending .parquet",
     b"HEADER RECORD*": "a SAS transport file. Give its name the ending .xpt",
     b"<stata_dta>": "a Stata file. Give its name the ending .dta",
+    b"$FL2": "an SPSS file. Give its name the ending .sav",
+    b"$FL3": "an SPSS file. Give its name the ending .zsav",
+    b"7z\xbc\xaf": "a 7-Zip archive. Unpack it first",
+    b"Rar!\x1a": "a RAR archive. Unpack it first",
 }
 # Python keeps each byte that it cannot decode as one of these.
 UNDECODED = re.compile("[\udc80-\udcff]+")
@@ -52,7 +56,7 @@ def find_encoding(request: Request) -> str:
         if start[zeros::2].count(0) > 0.4 * len(start) and 0 not in start[rest::2]:
             return encoding
     if 0 in start[:32]:
-        raise request.refuse("this is not text. Use CSV, Parquet, Excel, SAS, Stata or DuckDB.")
+        raise request.refuse("this is not text. Use CSV, Parquet, Excel, SAS, Stata, SPSS or DuckDB.")
     return "utf-8-sig"
 
 

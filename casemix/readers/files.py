@@ -9,9 +9,10 @@ from pathlib import Path
 
 from casemix.errors import InputError, suggest
 from casemix.methods.core.values import natural
+from casemix.readers.archives import STREAMS, unpacked
 from casemix.readers.delimited import read_delimited
 from casemix.readers.request import Reading, Request
-from casemix.readers.typed import read_duckdb, read_parquet, read_statistical
+from casemix.readers.typed import STATISTICAL, read_duckdb, read_parquet, read_statistical
 from casemix.readers.workbooks import read_workbook
 
 
@@ -21,11 +22,12 @@ class Format:
     settings: tuple[str, ...] = ()
 
 
+SETTINGS = ("member", "sheet", "table", "encoding", "separator")
 TEXT = Format(read_delimited, ("encoding", "separator"))
 FORMATS = {
     **dict.fromkeys((".parquet", ".pq"), Format(read_parquet)),
     **dict.fromkeys((".xlsx", ".xlsm", ".xlsb", ".xls", ".ods"), Format(read_workbook, ("sheet",))),
-    **dict.fromkeys((".sas7bdat", ".xpt", ".dta"), Format(read_statistical, ("encoding",))),
+    **dict.fromkeys(STATISTICAL, Format(read_statistical, ("encoding",))),
     **dict.fromkeys((".duckdb", ".ddb", ".db"), Format(read_duckdb, ("table",))),
 }
 
@@ -46,9 +48,29 @@ def expand(base: Path, pattern: str) -> dict[str, Path]:
     raise InputError(f"Cannot read {path}: there is no such file.{suggest(path.name, beside)}")
 
 
+def _read_packed(request: Request) -> Reading:
+    with unpacked(request) as inside:
+        if inside.path.suffix.lower() == ".zip":
+            raise request.refuse("it holds another archive. Unpack it first.")
+        reading = read_file(inside)
+    # The digest is that of the file which the study names.
+    reading.sha256 = None
+    return reading
+
+
+def _format(path: Path) -> Format:
+    ending, inner = path.suffix.lower(), Path(path.stem).suffix.lower()
+    if ending == ".zip":
+        return Format(_read_packed, SETTINGS)
+    # Gzipped text is read as it is unpacked.
+    if ending in STREAMS and (ending != ".gz" or inner in FORMATS):
+        return Format(_read_packed, SETTINGS[1:])
+    return FORMATS.get(ending, TEXT)
+
+
 def read_file(request: Request) -> Reading:
-    chosen = FORMATS.get(request.path.suffix.lower(), TEXT)
-    for setting in ("sheet", "table", "encoding", "separator"):
+    chosen = _format(request.path)
+    for setting in SETTINGS:
         if getattr(request.source, setting) is not None and setting not in chosen.settings:
             raise request.refuse(f"{request.key}.{setting} does not apply to this kind of file. Remove it.")
     try:

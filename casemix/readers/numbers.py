@@ -1,9 +1,20 @@
 """Numbers as people write them, to one spelling."""
 
+import re
+
 import pandas as pd
 
 NUMBER = r"^[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE](?:\+?0?[0-9]{1,2}|-[0-9]{1,3}))?$"
 OTHER = {".": ",", ",": "."}
+# Accounts write a refund as (500.00), 500.00- or 500.00 CR.
+CREDIT = r"^([$€£]? ?)\( ?([^()-]+?) ?\)( ?[$€£]?)$|^([^()-]+?) ?(?:-|CR|Cr|cr)$"
+CREDIT_SIGN = r"[0-9] ?[$€£]? ?(?:\)|-$|CR$|Cr$|cr$)"
+MONEY = r"[$€£]|[.,][0-9]{2}"
+BOUND = re.compile(
+    r"(?P<sign>[<>≤≥]=?|over|under|above|below)? ?(?P<number>[0-9]+(?:\.[0-9]+)?) ?"
+    r"(?P<more>\+|(?:or|and|&) (?:more|over|older|above|less|under|younger|below))?",
+    re.IGNORECASE,
+)
 
 
 def _pattern(decimal: str) -> str:
@@ -11,12 +22,30 @@ def _pattern(decimal: str) -> str:
     return f"[+-]?(?:(?:[0-9]+|{grouped})(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+)(?:[eE][+-]?[0-9]+)?"
 
 
-def bare(texts: pd.Series) -> pd.Series:
-    """Without currency signs, and with ordinary digits and minus signs."""
-    odd = texts.str.contains("[^0-9.,eE+-]")
+def bare(texts: pd.Series, amounts: bool = False) -> pd.Series:
+    """Without currency signs, and with ordinary digits and minus signs.
+
+    Brackets make a number negative only among `amounts`, or in a column that is written like money.
+    """
+    odd = texts.str.contains("[^0-9.,eE+-]|-$")
     plain = texts[odd].str.replace("[０-９．，]", lambda digit: chr(ord(digit[0]) - 0xFEE0), regex=True)
-    plain = plain.str.replace("−", "-").str.replace("^(-?)[$€£] ?| ?[$€£]$", r"\1", regex=True)
+    plain = plain.str.replace("−", "-")
+    credits = plain.str.contains(CREDIT_SIGN)
+    if credits.any() and (amounts or plain[credits].str.contains(MONEY).any()):
+        negative = plain[credits].map(lambda text: re.sub(CREDIT, r"-\1\2\3\4", text))
+        plain = plain.mask(credits, negative)
+    plain = plain.str.replace("^(-?)[$€£] ?| ?[$€£]$", r"\1", regex=True)
     return texts.mask(odd, plain)
+
+
+def bounds(texts: pd.Series) -> dict[str, str]:
+    """The first few texts that give only a bound, such as "> 89" or "120 +", each with a likely number."""
+    found = {}
+    for text in texts.unique()[:1000]:
+        if (parts := BOUND.fullmatch(text)) and (parts["sign"] or parts["more"]) and len(found) < 4:
+            above = (parts["sign"] or "").lower() in (">", "over", "above") and parts["number"].isdigit()
+            found[text] = f"{float(parts['number']) + above:.12g}"
+    return found
 
 
 def fits(texts: pd.Series) -> pd.DataFrame:

@@ -1,6 +1,5 @@
 """The request that every file reader is given, and the summary that it returns."""
 
-import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -8,9 +7,9 @@ from typing import Any
 
 import duckdb
 
+from casemix.conditions import columns_like, plain_name
 from casemix.errors import InputError, listing, suggest
 from casemix.methods.core import Note
-from casemix.methods.core.values import folded
 from casemix.store.database import quoted
 from casemix.study.sources import Source
 
@@ -43,7 +42,7 @@ class Request:
         """Where each column to be read stands. Validation reports those that are absent."""
         if len(header) > MAX_COLUMNS:
             raise self.refuse(f"{len(header):,} columns, and the limit is {MAX_COLUMNS:,}. Export fewer.")
-        found = find_columns(header, self.wanted)
+        found = find_columns(header, [c for each in spelt_out(header, self.wanted).values() for c in each])
         if not found:
             hint = "".join(suggest(name, header) for name in self.wanted[:3])
             if "\N{REPLACEMENT CHARACTER}" in "".join(header):
@@ -58,7 +57,7 @@ class Request:
                 raise self.refuse(f"columns {numbers} are all named {name!r}. Rename all but one.")
         places = {name: where[0] for name, where in found.items()}
         if self.everything:
-            names = [_plain(name) for name in header]
+            names = [plain_name(name) for name in header]
             single = [k for k, name in enumerate(names) if name and names.count(name) == 1]
             places |= {header[k]: k for k in single if k not in places.values()}
         return places
@@ -66,9 +65,9 @@ class Request:
     def insert(self, columns: Mapping[str, str], origin: str, parameters: Sequence[Any] = ()) -> int:
         """Add rows: `columns` maps each name to its SQL over `origin`. Returns how many."""
         select = ", ".join(f"{sql} AS {quoted(VALUE + name)}" for name, sql in columns.items())
-        present = self.connection.sql(f"FROM {self.table}").columns if self.everything else None
+        present = self.connection.sql(f"FROM {self.table}").columns
         for name in columns:
-            if present is not None and VALUE + name not in present:
+            if VALUE + name not in present:
                 addition = f"ADD COLUMN IF NOT EXISTS {quoted(VALUE + name)} VARCHAR"
                 self.connection.execute(f"ALTER TABLE {self.table} {addition}")
         query = f"INSERT INTO {self.table} BY NAME SELECT {select} FROM {origin}"
@@ -105,16 +104,31 @@ class Reading:
 
 
 def find_columns(header: Sequence[str], wanted: Sequence[str]) -> dict[str, list[int]]:
-    """The places that match each name: exactly, or else but for letter case, spaces and underscores."""
-    plain = [_plain(name) for name in header]
+    """The places that match each name: exactly, or else but for letter case, spaces and underscores.
+
+    A name with a * is given the first column that fits it.
+    """
+    plain = [plain_name(name) for name in header]
     found = {}
     for name in wanted:
-        key = _plain(name)
+        key = plain_name(name)
         near = [k for k, each in enumerate(plain) if each == key]
         if places := [k for k in near if header[k] == name] or [k for k in near if header[k] not in wanted]:
             found[name] = places
+        elif like := columns_like(name, header):
+            found[name] = [header.index(next(iter(like)))]
     return found
 
 
-def _plain(name: str) -> str:
-    return re.sub(r"[ _]+", " ", folded(name.replace("\ufeff", "")))
+def spelt_out(header: Sequence[str], wanted: Sequence[str]) -> dict[str, list[str]]:
+    """The columns that each name stands for: itself or, if it has a *, those of the header that fit.
+
+    These are spelt as the study spells them, so that files whose headers differ in letter case agree.
+    """
+    own, present = {plain_name(name): name for name in wanted}, set(map(plain_name, header))
+    found = {}
+    for name in wanted:
+        parts = () if plain_name(name) in present else columns_like(name, header).values()
+        members = [name.replace("*", part, 1) for part in parts]
+        found[name] = [own.get(plain_name(each), each) for each in dict.fromkeys(members)] or [name]
+    return found

@@ -1,17 +1,26 @@
-"""Formats whose columns have types: Parquet, DuckDB, SAS and Stata."""
+"""Formats whose columns have types: Parquet, DuckDB, SAS, Stata and SPSS."""
 
 import glob
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import duckdb
+import numpy as np
+import pandas as pd
 import pyarrow as pa
 
 from casemix.readers.request import Reading, Request
 from casemix.store.database import OFFLINE, quoted
 
 CHUNK = 2_000_000
-STATISTICAL = {".sas7bdat": "read_sas7bdat", ".xpt": "read_xport", ".dta": "read_dta"}
+STATISTICAL = {
+    ".sas7bdat": "read_sas7bdat",
+    ".xpt": "read_xport",
+    ".dta": "read_dta",
+    ".sav": "read_sav",
+    ".zsav": "read_sav",
+    ".por": "read_por",
+}
 
 
 def read_parquet(request: Request) -> Reading:
@@ -52,14 +61,24 @@ def read_statistical(request: Request) -> Reading:
     import pyreadstat
 
     read = getattr(pyreadstat, STATISTICAL[request.path.suffix.lower()])
-    options = {"filename_path": str(request.path), "encoding": request.source.encoding}
+    options = {"filename_path": str(request.path)}
+    if request.source.encoding and read is not pyreadstat.read_por:
+        options["encoding"] = request.source.encoding
     try:
         reading = Reading(list(read(**options, metadataonly=True)[1].column_names))
         columns = _named(request, reading.header)
         while reading.rows % CHUNK == 0:
-            frame, _ = read(**options, usecols=[*columns.values()], row_offset=reading.rows, row_limit=CHUNK)
+            frame, about = read(
+                **options, usecols=[*columns.values()], row_offset=reading.rows, row_limit=CHUNK
+            )
             if frame.empty:
                 break
+            for name in frame.select_dtypes("float64"):
+                if about.readstat_variable_types[name] == "float":
+                    # In its own precision, a Stata float is written as 1.2 and not as 1.2000000477.
+                    frame[name] = frame[name].astype("float32")
+                elif read is pyreadstat.read_sas7bdat and 0 < about.variable_storage_width[name] < 8:
+                    frame[name] = as_entered(frame[name], about.variable_storage_width[name])
             reading.rows += _insert_arrow(request, columns, pa.Table.from_pandas(frame))
     except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, UnicodeError, OverflowError) as error:
         raise request.refuse(
@@ -67,6 +86,18 @@ def read_statistical(request: Request) -> Reading:
             f"[{request.key}]."
         ) from None
     return reading
+
+
+def as_entered(values: pd.Series, width: int) -> pd.Series:
+    """The shortest decimals that SAS would cut to these, in a variable of fewer than eight bytes."""
+
+    def shortest(value: float) -> float:
+        step = np.spacing(abs(value)) * 256 ** (8 - width)
+        candidates = (float(f"{value:.{digits}g}") for digits in range(1, 18))
+        return next(each for each in candidates if 0 <= abs(each) - abs(value) < step)
+
+    fractions = values[np.isfinite(values) & (values % 1 != 0)]
+    return fractions.map({value: shortest(value) for value in fractions.unique()}).combine_first(values)
 
 
 def _named(request: Request, header: list[str]) -> dict[str, str]:

@@ -8,7 +8,7 @@ from pydantic import Field, NonNegativeFloat, model_validator
 from casemix.conditions import Scalar, Where
 from casemix.study.attribution import Attribution
 from casemix.study.outcomes import Outcome
-from casemix.study.section import Section, Use, where_uses
+from casemix.study.section import REFINEMENTS, Section, Use, where_uses
 from casemix.study.sources import Claims, Enrolment, Patients, Providers, Source
 
 
@@ -38,6 +38,7 @@ class SmallProviders(Section):
     scope: Literal["small", "all"] = "small"
     near_exact: tuple[str, ...] = ()
     calipers: dict[str, NonNegativeFloat] = Field(default_factory=dict)
+    naming: Literal["members", "order"] = "members"
 
     @model_validator(mode="after")
     def _nothing_ignored(self) -> Self:
@@ -86,6 +87,20 @@ class IntakeTables(Section):
         return self.patients.provider is not None or self.claims is not None
 
     @property
+    def attributes(self) -> bool:
+        """Whether claims decide each patient's provider."""
+        return self.claims is not None
+
+    @property
+    def repeats_patients(self) -> bool:
+        """Whether several analysed rows may belong to one patient."""
+        return self.patients.patient is not None
+
+    @property
+    def merges_patients(self) -> bool:
+        return self.patients.merge_rows
+
+    @property
     def sources(self) -> dict[str, Source]:
         """The files to read, by role."""
         tables = {role: getattr(self, role) for role in ("patients", "claims", "enrolment", "providers")}
@@ -112,6 +127,12 @@ class IntakeTables(Section):
             return [*self.uses(""), *(() if "providers" in self.sources else self.characteristics)]
         return self.characteristics if role == "providers" else list(self.sources[role].columns(role))
 
+    def conditions(self, role: str) -> list[tuple[str, Where]]:
+        """The conditions that select among this source's rows, each with its key."""
+        if role == "patients":
+            return [("eligibility.where", self.eligibility.where)]
+        return [(f"{role}.where", getattr(self.sources[role], "where", {}))]
+
     @model_validator(mode="after")
     def _fits_together(self) -> Self:
         if problems := [*self._clashes(), *self._unmet_needs()]:
@@ -131,7 +152,7 @@ class IntakeTables(Section):
             yield "Two outcomes have names that differ only in letter case. Rename one."
         for source in self.sources:
             earlier: dict[str, Use] = {}
-            for use in self.columns(source):
+            for use in (use for use in self.columns(source) if use.kind not in REFINEMENTS):
                 other = earlier.setdefault(use.column.casefold(), use)
                 if other.column != use.column:
                     yield f"{other.key} has {other.column!r} and {use.key} {use.column!r}. Spell it one way."
@@ -145,6 +166,10 @@ class IntakeTables(Section):
         for name, table in {"[claims]": claims, "[enrolment]": self.enrolment}.items():
             if table and not (patients.id and patients.index_date):
                 yield f"{name} needs patients.id and patients.index_date."
+        if patients.merge_rows and not patients.id:
+            yield "patients.merge_rows needs patients.id."
+        if patients.take and not self.merges_patients:
+            yield "patients.take applies only with merge_rows = true."
         if claims and patients.provider:
             yield "[claims] decides each patient's provider. Remove it, or patients.provider."
         if not claims and self.attribution != Attribution():
@@ -161,8 +186,10 @@ class IntakeTables(Section):
             )
         if followed and not starts:
             yield "patients.follow_up_date and follow_up_end apply only to an outcome with alive_days."
-        if patients.death_date and not (starts or self.enrolment):
-            yield "patients.death_date applies only with [enrolment] or an outcome with alive_days."
+        if patients.death_date and not (starts or self.enrolment or claims):
+            yield "patients.death_date applies only with [claims], [enrolment] or an outcome with alive_days."
+        if self.attribution.landmark_days is not None and not patients.death_date:
+            yield "attribution.landmark_days needs patients.death_date, to tell who is alive on that day."
         described = [use for use in self.characteristics if use.kind != "identifier"]
         if (self.providers or self.small_providers.action == "cluster") and not described:
             yield "Nothing describes the providers. List columns in providers.numeric or .categorical."

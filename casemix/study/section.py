@@ -7,7 +7,9 @@ from typing import Literal
 from casemix.conditions import Where
 from casemix.settings import Settings
 
-Kind = Literal["identifier", "number", "category", "outcome", "date"]
+# An amount is also a number, and the last two are also dates: a column that is one of these has both kinds.
+Kind = Literal["identifier", "number", "category", "outcome", "date", "amount", "death", "birth"]
+REFINEMENTS = ("amount", "death", "birth")
 
 
 @dataclass(frozen=True)

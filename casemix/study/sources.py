@@ -1,15 +1,16 @@
 """The tables that name an input file, and say how it is written."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from datetime import date
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self, TypeVar
 
-from pydantic import AfterValidator, Field, field_validator, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
-from casemix.conditions import Scalar, Where
+from casemix.conditions import Scalar, Where, columns_like, plain_name
 from casemix.study.section import Kind, Section, Use, where_uses
 
 MOST_DAYS = 36_525
+T = TypeVar("T")
 
 
 def _in_order(window: tuple[int, int]) -> tuple[int, int]:
@@ -23,18 +24,44 @@ def _in_order(window: tuple[int, int]) -> tuple[int, int]:
 Window = Annotated[tuple[int, int], AfterValidator(_in_order)]
 
 
+def _as_list(given: Any) -> Any:
+    return given if isinstance(given, list | tuple) else [given]
+
+
+def _as_codes(given: Any) -> Any:
+    if isinstance(given, dict):
+        return {column: _as_codes(_as_list(codes)) for column, codes in given.items()}
+    return [str(code) if isinstance(code, date) else code for code in _as_list(given)]
+
+
+# A list for every column of the file, or a table that gives each column its list.
+Codes = Annotated[tuple[Scalar, ...] | dict[str, tuple[Scalar, ...]], BeforeValidator(_as_codes)]
+# One set of conditions, or a list of sets of which any may hold.
+Alternatives = Annotated[tuple[Annotated[Where, Field(min_length=1)], ...], BeforeValidator(_as_list)]
+BY_COLUMN = ("missing", "not_missing", "blank", "recode", "take")
+
+
+def _for_column(table: Mapping[str, T], column: str) -> list[T]:
+    name = plain_name(column)
+    return [each for key, each in table.items() if plain_name(key) == name or columns_like(key, [column])]
+
+
 class Source(Section):
     """A file or a glob. The other keys are needed only where the file leaves room for doubt."""
 
     path: str = Field(min_length=1)
+    member: str | None = None
     sheet: str | None = None
     table: str | None = None
     encoding: str | None = None
     separator: str | None = Field(default=None, pattern=r'^[^"\r\n]$')
     decimal: Literal[".", ","] | None = None
     dates: Literal["day-first", "month-first", "excel", "sas"] | None = None
-    missing: tuple[Scalar, ...] = ()
-    not_missing: tuple[str, ...] = ()
+    partial_dates: Literal["first", "middle", "last"] | None = None
+    missing: Codes = ()
+    not_missing: Codes = ()
+    blank: Codes = ()
+    recode: dict[str, dict[str, Scalar]] = Field(default_factory=dict)
 
     @field_validator("encoding")
     @classmethod
@@ -44,6 +71,24 @@ class Source(Section):
         except (LookupError, ValueError):
             raise ValueError(f'there is no encoding {name!r}. Examples: "cp1252", "gbk", "utf-16".') from None
         return name
+
+    def listed(self, setting: str, column: str) -> tuple[Scalar, ...]:
+        """The codes that `missing`, `not_missing` or `blank` gives this column."""
+        codes = getattr(self, setting)
+        return sum(_for_column(codes, column), ()) if isinstance(codes, dict) else codes
+
+    def for_every_column(self, setting: str) -> tuple[Scalar, ...]:
+        codes = getattr(self, setting)
+        return codes.get("*", ()) if isinstance(codes, dict) else codes
+
+    def recoded(self, column: str) -> dict[str, Scalar]:
+        return {old: new for table in _for_column(self.recode, column) for old, new in table.items()}
+
+    def columns_set(self) -> Iterator[tuple[str, str]]:
+        """Each setting that is given by column, with each column that it names."""
+        for setting in BY_COLUMN:
+            if isinstance(table := getattr(self, setting, None), dict):
+                yield from ((setting, column) for column in table)
 
     def columns(self, key: str) -> Iterator[Use]:
         """The columns to read from this file."""
@@ -58,15 +103,23 @@ class Source(Section):
 class Patients(Source):
     provider: str | None = None
     id: str | None = None
+    patient: str | None = None
     index_date: str | None = None
     period_date: str | None = None
     death_date: str | None = None
     follow_up_date: str | None = None
     follow_up_end: date | None = None
+    merge_rows: bool = False
+    take: dict[str, Literal["first", "last", "min", "max"]] = Field(default_factory=dict)
+
+    def taken(self, column: str) -> str | None:
+        """Which value a merged patient takes where their rows differ."""
+        return next(iter(_for_column(self.take, column)), None)
 
     def uses(self, key: str) -> Iterator[Use]:
-        yield from self._named(key, "identifier", "id", "provider")
+        yield from self._named(key, "identifier", "id", "patient", "provider")
         yield from self._named(key, "date", "index_date", "period_date", "death_date", "follow_up_date")
+        yield from self._named(key, "death", "death_date")
 
 
 class Claims(Source):
@@ -80,6 +133,7 @@ class Claims(Source):
         yield from self._named(key, "identifier", "patient", "provider")
         yield from self._named(key, "date", "date")
         yield from self._named(key, "number", "cost")
+        yield from self._named(key, "amount", "cost")
         yield from where_uses(self.where, f"{key}.where")
 
 

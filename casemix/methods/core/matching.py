@@ -1,56 +1,109 @@
 """Find the rows that meet a set of conditions. A missing value meets none."""
 
-from collections.abc import Iterable
+import difflib
+import re
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from casemix.conditions import Condition, Where
-from casemix.methods.core.values import NO, YES, factorize, folded, numbers, token
+from casemix.conditions import Condition, Where, columns_like
+from casemix.errors import count, listing
+from casemix.methods.core.notes import Note
+from casemix.methods.core.values import NO, YES, factorize, label, level_key, numbers, snapped, token
+
+# With or without the dot. An ICD-10 code starts with a letter, and so do ICD-9's V and E codes.
+LETTERED = re.compile(r"[a-z]\d[0-9a-z]\.?[0-9a-z]{0,4}|e\d{3}\.\d?")
+NUMBERED = re.compile(r"\d{3}\.?\d{0,2}")
+PROCEDURE = re.compile(r"\d\d\.\d{0,2}")
+WHOLE = re.compile(r"(-?\d+)(\.0+)?")
 
 
 def matches(data: pd.DataFrame, where: Where) -> np.ndarray:
+    """A name with a * stands for several columns, of which any may meet the condition."""
     met = np.ones(len(data), bool)
-    for column, condition in where.items():
-        values = data[column]
-        if condition.lists_codes or condition.exclude:
-            met &= _coded(values, condition)
-        if condition.min is not None:
-            met &= numbers(values) >= condition.min
-        if condition.max is not None:
-            met &= numbers(values) <= condition.max
-        if condition.since is not None:
-            met &= values.to_numpy("datetime64[D]") >= np.datetime64(condition.since)
-        if condition.until is not None:
-            met &= values.to_numpy("datetime64[D]") <= np.datetime64(condition.until)
+    for name, condition in where.items():
+        if name in data or not (columns := columns_like(name, list(data.columns))):
+            met &= meets(data[name], condition)
+        else:
+            sought, wanted = condition.over_several_columns()
+            met &= np.any([meets(data[column], sought) for column in columns], axis=0) == wanted
     return met
 
 
-def _coded(values: pd.Series, condition: Condition) -> np.ndarray:
-    codes, labels = factorize(values)
-    texts = [folded(text) for text in labels]
-    numeric = values.dtype.kind in "fiu"
-    listed = _among(texts, condition.values or (), numeric) | (not condition.lists_codes)
-    prefixes = tuple(map(folded, condition.prefix))
-    listed |= np.array([text.startswith(prefixes) for text in texts], bool)
-    for first, last in condition.ranges:
-        listed |= np.array([_in_range(text, folded(first), folded(last)) for text in texts], bool)
-    return np.append(listed & ~_among(texts, condition.exclude, numeric), False)[codes]
+def meets(values: pd.Series, condition: Condition, codes: bool = False) -> np.ndarray:
+    """`codes` says that the column is known to hold diagnoses or procedures."""
+    met = np.ones(len(values), bool)
+    if condition.lists_codes or condition.exclude:
+        places, labels = factorize(values)
+        met &= np.append(_Levels(labels, values.dtype.kind in "fiu", codes).meeting(condition), False)[places]
+    if condition.min is not None:
+        met &= snapped(numbers(values), condition.min) >= condition.min
+    if condition.max is not None:
+        met &= snapped(numbers(values), condition.max) <= condition.max
+    if condition.since is not None:
+        met &= values.to_numpy("datetime64[D]") >= np.datetime64(condition.since)
+    if condition.until is not None:
+        met &= values.to_numpy("datetime64[D]") <= np.datetime64(condition.until)
+    return met
 
 
-def _among(texts: list[str], values: Iterable[Any], numeric: bool) -> np.ndarray:
-    """Text is compared as text, since the diagnoses "038.9" and "38.9" differ, and numbers as numbers."""
-    spelt: set[str] = set()
-    valued: set[str] = set()
-    for value in values:
-        if isinstance(value, bool):
-            valued |= YES if value else NO
-        elif isinstance(value, str) and not numeric:
-            spelt.add(folded(value))
-        else:
-            valued.add(token(value))
-    return np.array([text in spelt or bool(valued and token(text) in valued) for text in texts], bool)
+class _Levels:
+    """A column's distinct values, spelt as they are compared."""
+
+    def __init__(self, labels: Sequence[str], numeric: bool, codes: bool = False) -> None:
+        keys = [level_key(text) for text in labels]
+        self.numeric, self.codes = numeric, codes
+        self.whole = all(key.lstrip("-").isdigit() for key in keys)
+        # 428.0 and 4280 are one diagnosis, but two doses. Only the rest of the column can tell.
+        shaped = sum(bool(NUMBERED.fullmatch(key) or LETTERED.fullmatch(key)) for key in keys)
+        self.diagnoses = not numeric and 2 * shaped > len(keys)
+        self.texts = [self.undotted(key) for key in keys]
+
+    def undotted(self, key: str) -> str:
+        numbered = NUMBERED.fullmatch(key) or (self.whole and PROCEDURE.fullmatch(key))
+        is_code = self.codes or LETTERED.fullmatch(key) or (self.diagnoses and numbered)
+        return key.replace(".", "") if is_code else key
+
+    def meeting(self, condition: Condition) -> np.ndarray:
+        listed = self.among(condition.values or ()) | (not condition.lists_codes)
+        listed |= self.starting(condition.prefix)
+        for first, last in condition.ranges:
+            listed |= self.within(first, last)
+        excluded = self.among(condition.exclude)
+        if condition.excludes_prefixes:
+            excluded |= self.starting(condition.exclude)
+        return listed & ~excluded
+
+    def among(self, values: Iterable[Any]) -> np.ndarray:
+        """Text is compared as text, as the diagnoses "038.9" and "38.9" differ, and numbers as numbers."""
+        spelt: set[str] = set()
+        valued: set[str] = set()
+        for value in values:
+            if isinstance(value, bool):
+                valued |= YES if value else NO
+            elif isinstance(value, str) and not self.numeric:
+                spelt.add(self._as_read(level_key(value)))
+            else:
+                valued.add(token(value))
+        return np.array([t in spelt or bool(valued and token(t) in valued) for t in self.texts], bool)
+
+    def _as_read(self, key: str) -> str:
+        """The reader drops the ".0" of a column of whole numbers, so "2.0" is then the level "2"."""
+        plain = self.undotted(key)
+        if self.whole and (digits := WHOLE.fullmatch(key)) and all(len(t) < len(plain) for t in self.texts):
+            return digits[1]
+        return digits[1] if self.whole and plain == key and (digits := WHOLE.fullmatch(key)) else plain
+
+    def starting(self, prefixes: Iterable[Any]) -> np.ndarray:
+        # A prefix keeps its last full stop, which the levels have lost.
+        starts = tuple(self.undotted(level_key(label(each) + ".")) for each in prefixes)
+        return np.array([f"{text}.".startswith(starts) for text in self.texts], bool)
+
+    def within(self, first: str, last: str) -> np.ndarray:
+        ends = [self.undotted(level_key(end)) for end in (first, last)]
+        return np.array([_in_range(text, *ends) for text in self.texts], bool)
 
 
 def _in_range(code: str, first: str, last: str) -> bool:
@@ -58,4 +111,62 @@ def _in_range(code: str, first: str, last: str) -> bool:
     start = code[: len(first)]
     if len(start) < len(first) or not first <= start <= last:
         return False
-    return all(c.isdigit() for c, a, b in zip(start, first, last, strict=True) if a.isdigit() and b.isdigit())
+    return all(
+        c.isdigit() for c, a, b in zip(start, first, last, strict=False) if a.isdigit() and b.isdigit()
+    )
+
+
+def unmatched_codes(data: pd.DataFrame, where: Where, key: str) -> Iterator[Note]:
+    """Warnings about the codes in `where`, which stands at the study's `key`, that no row of `data` has."""
+    for name, condition in where.items():
+        columns = [name] if name in data else columns_like(name, list(data.columns))
+        if columns and (condition.lists_codes or condition.exclude):
+            yield from code_warnings(
+                pd.concat([data[c] for c in columns]).value_counts(), name, condition, key
+            )
+
+
+def code_warnings(
+    rows: pd.Series, name: str, condition: Condition, key: str, codes: bool = False
+) -> Iterator[Note]:
+    """A listed code that nobody has is usually mistyped. `rows` counts each of the column's values."""
+    rows = rows[rows > 0].sort_index().sort_values(ascending=False, kind="stable")
+    labels = [label(value) for value in rows.index]
+    levels = _Levels(labels, rows.index.dtype.kind in "fiu", codes)
+    found = [(value, levels.among([value])) for value in condition.values or ()]
+    found += [(prefix, levels.starting([prefix])) for prefix in condition.prefix]
+    found += [(f"{first} to {last}", levels.within(first, last)) for first, last in condition.ranges]
+    taken = np.any([np.zeros(len(labels), bool), *(met for _, met in found)], axis=0)
+    for value in condition.exclude:
+        exact, below = levels.among([value]), levels.starting([value])
+        found.append((value, exact | below if condition.excludes_prefixes else exact))
+        is_code = codes or (levels.diagnoses and isinstance(value, str))
+        if is_code and not condition.excludes_prefixes and (kept := below & levels.meeting(condition)).any():
+            text = (
+                f"{key} excludes {value!r} for {name}, but keeps {count(kept.sum(), 'longer code')} under it."
+            )
+            yield Note(f"{text} To exclude those too, list them, or add a prefix or ranges.", warning=True)
+    # A value that only one row has may be a patient's own.
+    others = {
+        text: size for text, size, used in zip(labels, rows, taken, strict=True) if size > 1 and not used
+    }
+    absent = [value for value, met in found if not met.any()]
+    if absent:
+        hints = "".join(_nearest(label(value), others) for value in absent[:3])
+        listed = listing([repr(value) for value in absent])
+        yield Note(f"{key} lists {listed} for {name}, which no row has.{hints}", warning=True)
+
+
+def _nearest(code: str, others: dict[str, int]) -> str:
+    """`others` is in order of frequency, which settles ties."""
+    key = level_key(code).replace(".", "")
+    keys = {level_key(text).replace(".", ""): text for text in reversed(others)}
+    if longer := [keys[each] for each in reversed(keys) if len(key) > 2 and each.startswith(key)]:
+        return f" {count(len(longer), 'code')} like {longer[0]!r} start with it: did you mean it as a prefix?"
+    likeness = {
+        k: difflib.SequenceMatcher(None, key, k).ratio() for k in difflib.get_close_matches(key, keys, 20)
+    }
+    if not likeness:
+        return ""
+    best = keys[max(likeness, key=lambda each: (likeness[each], others[keys[each]]))]
+    return f" For {code!r}, did you mean {best!r}, which {others[best]:,} rows have?"

@@ -26,6 +26,23 @@ def folded(text: str) -> str:
     return " ".join(unicodedata.normalize("NFC", text).casefold().split())
 
 
+def level_key(text: str) -> str:
+    """The form in which a category's levels are one: also without wide letters or a last full stop."""
+    if not (text.isascii() and text.isprintable()):
+        text = unicodedata.normalize("NFKC", re.sub("[\x00\x1a\u200b\ufeff]", "", text))
+    return " ".join(text.casefold().split()).removesuffix(".")
+
+
+def snapped(values: np.ndarray, limit: float) -> np.ndarray:
+    """With the limit itself for values that differ from it only by how a computer once stored them.
+
+    In single precision 1.2 is 1.2000000477, which would fail a limit of 1.2.
+    """
+    single = limit if float(limit).is_integer() or abs(limit) > 1e38 else float(np.float32(limit))
+    near = np.isclose(values, limit, rtol=1e-14, atol=0) | np.isclose(values, single, rtol=1e-13, atol=0)
+    return np.where(near, limit, values)
+
+
 def natural(text: str) -> tuple[list[Any], str]:
     """A sort key that puts "2" before "10"."""
     parts = re.split(r"([0-9]+)", text)
@@ -65,7 +82,7 @@ def numbers(values: pd.Series) -> np.ndarray:
 
 def token(value: Any) -> str:
     """One spelling for a code, so that Yes, " yes" and YES, or 9 and 9.0, are equal."""
-    text = folded(label(value))
+    text = level_key(label(value)) or label(value).strip()
     try:
         return label(float(text))
     except ValueError:

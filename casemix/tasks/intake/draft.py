@@ -77,7 +77,7 @@ def draft_study(path: Path, provider: str, outcome: str, layout: Mapping[str, st
         f'action = "{"exclude" if large >= 2 else "keep"}"  # "exclude", "cluster" or "keep"',
         "",
         "[estimation]",
-        'method = "layered"  # or "sbw", "penalized"',
+        'method = "adaptive"  # or "layered", "sbw", "penalized"',
     ]
     return "\n".join(lines) + "\n"
 

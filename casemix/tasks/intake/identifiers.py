@@ -1,18 +1,23 @@
-"""Checks for identifiers and codes that a spreadsheet has damaged. They are reported, never repaired."""
+"""Checks on identifiers and codes. What a spreadsheet has damaged is reported, never repaired."""
 
 from collections.abc import Iterator, Mapping
 
+import numpy as np
 import pandas as pd
 
 from casemix.conditions import Where
+from casemix.methods.core.matching import matches
 from casemix.study import Study
+from casemix.tasks.intake.check_builders import none_of
 from casemix.tasks.intake.expectations import Check
 from casemix.tasks.intake.inputs import Input, locate
 
 AS_TEXT = "Export the file again with this column as text."
 
 
-def identifier_checks(study: Study, role: str, inputs: Mapping[str, Input]) -> Iterator[Check]:
+def identifier_checks(
+    study: Study, role: str, inputs: Mapping[str, Input], period: str | None
+) -> Iterator[Check]:
     def ids(source: str, column: str | None) -> pd.Series | None:
         columns = inputs[source].columns
         return columns[column].text if column in columns else None
@@ -37,11 +42,35 @@ def identifier_checks(study: Study, role: str, inputs: Mapping[str, Input]) -> I
         yield from _codes(source.where, inputs[role])
     if role == "patients":
         yield from _codes(study.eligibility.where, inputs[role])
+        if study.patients.id in inputs[role].columns:
+            yield from _patient_ids(study, inputs[role], period)
 
 
-def _none_of(suspects: pd.Series, rule: str, remedy: str, fatal: bool) -> Check:
-    """The expectation sees only the suspects, since a set of a million ids would be copied many times."""
-    return Check(str(suspects.name), rule, remedy, "ExpectColumnValuesToBeNull", suspects, fatal=fatal)
+def _patient_ids(study: Study, given: Input, period: str | None) -> Iterator[Check]:
+    name = study.patients.id or ""
+    column = given.columns[name]
+    ids = column.text
+    # A patient may come back in another year, or with another diagnosis.
+    if not (ids.notna().all() and ids.is_unique):
+        ids = ids[_candidates(study, given, period)]
+    remedy = column.advice or "Give each patient an id."
+    yield Check(name, "is never missing", remedy, "ExpectColumnValuesToNotBeNull", ids)
+    remedy = (
+        "If a patient has a row for each form or year, set merge_rows = true in [patients]. If each row is "
+        f'an operation to analyse, write patient = "{name}" in place of id. Or remove the extra rows.'
+    )
+    yield Check(name, "is unique", remedy, "ExpectColumnValuesToBeUnique", ids)
+
+
+def _candidates(study: Study, given: Input, period: str | None) -> np.ndarray:
+    """The rows in the period that meet the conditions, as far as the file's own columns can tell."""
+    where = {
+        n: each for n, each in study.eligibility.where.items() if given.spelt_out([n])[0] in given.columns
+    }
+    met = matches(given.frame(where), where)
+    if period and (dated := study.patients.period_date or study.patients.index_date) in given.columns:
+        met &= (given.columns[dated].typed.dt.year == int(period)).to_numpy()
+    return met
 
 
 def _joins(keys: pd.Series, known: pd.Series, other: str) -> Iterator[Check]:
@@ -51,18 +80,18 @@ def _joins(keys: pd.Series, known: pd.Series, other: str) -> Iterator[Check]:
     known = known if len(strays) else known[:0]
     stripped = strays[locate(strays.str.lstrip("0"), known.str.lstrip("0")) >= 0]
     remedy = f"These match only without their leading zeros, which a spreadsheet strips. {AS_TEXT}"
-    yield _none_of(stripped, f"has the same leading zeros as {other}", remedy, True)
+    yield none_of(stripped, f"has the same leading zeros as {other}", remedy, True)
     # Encrypted ids can differ only in case and be different people.
     recased = strays[locate(strays.str.lower(), known.str.lower()) >= 0]
     remedy = "Ids are matched exactly. If these are the same, write them alike in both files."
-    yield _none_of(recased, f"has the same letter case as {other}", remedy, len(recased) > joined.sum())
+    yield none_of(recased, f"has the same letter case as {other}", remedy, len(recased) > joined.sum())
 
 
 def _no_twins(providers: pd.Series) -> Check:
     distinct = providers.dropna().drop_duplicates()
     twins = distinct[distinct.str.lower().str.lstrip("0").duplicated(keep=False)]
     remedy = "They are treated as different providers. If they are the same, write them alike."
-    return _none_of(twins, "has no ids that differ only in letter case or leading zeros", remedy, False)
+    return none_of(twins, "has no ids that differ only in letter case or leading zeros", remedy, False)
 
 
 def _codes(where: Where, given: Input) -> Iterator[Check]:
@@ -76,4 +105,4 @@ def _codes(where: Where, given: Input) -> Iterator[Check]:
             remedy = (
                 "Codes in quotes are matched as text, so these do not match. List them too if they should."
             )
-            yield _none_of(codes[near], "has the same leading zeros as the listed codes", remedy, False)
+            yield none_of(codes[near], "has the same leading zeros as the listed codes", remedy, False)

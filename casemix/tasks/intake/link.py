@@ -7,7 +7,7 @@ from casemix.methods.core import Note
 from casemix.readers.request import VALUE
 from casemix.tasks.context import Context, Stage
 from casemix.tasks.intake.attribution import attribute
-from casemix.tasks.intake.eligibility import ineligibility
+from casemix.tasks.intake.eligibility import clock_starts, ineligibility
 from casemix.tasks.intake.inputs import stored_input
 from casemix.tasks.intake.outcomes import derive_outcomes
 
@@ -17,9 +17,8 @@ def link(context: Context) -> None:
     given = stored_input(context, "patients")
     columns, reasons = given.columns, ineligibility(context, given)
     patients = pd.DataFrame({"row": given.row_numbers()})
-    patients["patient"] = (
-        columns[study.patients.id].text if study.patients.id else patients["row"].astype("string")
-    )
+    person = study.patients.patient or study.patients.id
+    patients["patient"] = columns[person].text if person else patients["row"].astype("string")
     starts = {"index_date": columns[study.patients.index_date].typed} if study.patients.index_date else {}
     if study.claims:
         evidence = attribute(context, given, reasons)
@@ -31,6 +30,7 @@ def link(context: Context) -> None:
         patients["provider"] = columns[named].text if named else pd.Series(dtype="string")
     patients["reason"] = pd.Series(reasons, dtype="string").mask(reasons == "")
     values = {VALUE + n: c.text if n in study.covariates.categorical else c.typed for n, c in columns.items()}
+    starts = clock_starts(study, starts)
     values |= derive_outcomes(
         context, given, {name: day.where(reasons == "") for name, day in starts.items()}
     )

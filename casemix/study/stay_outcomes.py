@@ -1,0 +1,30 @@
+"""The keys of an [outcomes] table that define an outcome from episodes of care."""
+
+from typing import Literal
+
+from pydantic import Field
+
+from casemix.study.section import Section
+from casemix.study.sources import MOST_DAYS, Alternatives
+
+DEFINITIONS = ("readmitted_days", "died_days", "measure")
+
+
+class StayOutcome(Section):
+    """`unless` leaves out the episodes whose last stay meets it, such as a discharge against advice."""
+
+    readmitted_days: int | None = Field(default=None, ge=1, le=MOST_DAYS)
+    died_days: int | None = Field(default=None, ge=0, le=MOST_DAYS)
+    measure: Literal["length_of_stay", "cost"] | None = None
+    unless: Alternatives = ()
+
+    @property
+    def from_stays(self) -> bool:
+        return any(getattr(self, key) is not None for key in DEFINITIONS)
+
+    def refuse_other_definitions(self) -> None:
+        chosen = next(key for key in DEFINITIONS if getattr(self, key) is not None)
+        for key, field in type(self).model_fields.items():
+            given = getattr(self, key) != field.get_default(call_default_factory=True)
+            if given and key not in (chosen, "unless", "better", "label"):
+                raise ValueError(f"{chosen} defines the outcome, and {key} does not go with it. Remove one.")
