@@ -6,7 +6,9 @@ import pytest
 
 import casemix
 from casemix.store.runs import list_runs
+from casemix.study import Study
 from casemix.tasks.execution import repeat
+from casemix.tasks.history.comparable_runs import definition, differing
 from tests.reports import visible_text
 from tests.support import SMALL, SMALL_STUDY, checked, run_study, small_data, write_study
 
@@ -78,3 +80,66 @@ def test_the_period_fills_paths(tmp_path):
     )
     with pytest.raises(casemix.InputError, match="--period"):
         checked(tmp_path, text)
+
+
+DEFINED = {
+    "patients": {
+        "path": "a.csv",
+        "id": "id",
+        "index_date": "dx",
+        "death_date": "dod",
+        "follow_up_date": "seen",
+    },
+    "claims": {"path": "b.csv", "patient": "id", "provider": "tin", "date": "from"},
+    "enrolment": {"path": "c.csv", "patient": "id", "start": "a", "end": "b", "window_days": [0, 9]},
+    "outcomes": {"y": {"alive_days": 30}},
+    "covariates": {"numeric": ["age", "bmi"]},
+    "targets": {"old": {"where": {"age": {"min": 80}}}},
+}
+
+
+def changed_by(table, key, value, study=DEFINED):
+    other = study | {table: study.get(table, {}) | {key: value}}
+    return differing(*(definition(Study.checked(each), "y") for each in (study, other)))
+
+
+@pytest.mark.parametrize(
+    ("table", "key", "value"),
+    [
+        *(
+            ("patients", key, "other")
+            for key in ("index_date", "period_date", "death_date", "follow_up_date")
+        ),
+        *(("claims", key, "other") for key in ("provider", "date", "cost")),
+        *(("enrolment", key, "other") for key in ("start", "end")),
+        *((table, "where", {"code": "1"}) for table in ("claims", "enrolment", "eligibility")),
+        ("enrolment", "window_days", [0, 10]),
+        ("enrolment", "max_gap_days", 5),
+        ("attribution", "rule", "majority"),
+        ("attribution", "window_days", [0, 9]),
+        ("attribution", "landmark_days", 180),
+        ("outcomes", "y", {"alive_days": 31}),
+        ("covariates", "numeric", ["age"]),
+        ("covariates", "categorical", ["sex"]),
+        ("features", "squares", ["age"]),
+        ("estimation", "method", "sbw"),
+        ("estimation", "confidence", 0.9),
+        ("trend", "target", "old"),
+    ],
+)
+def test_each_part_of_a_trends_definition_counts(table, key, value):
+    (named,) = changed_by(table, key, value)
+    assert named in (table, f"{table}.{key}")
+
+
+def test_the_provider_column_counts_and_a_new_extracts_layout_does_not():
+    plain = {"patients": {"path": "a.csv", "provider": "site"}, "outcomes": {"y": {"column": "y"}}}
+    assert changed_by("patients", "provider", "surgeon", plain) == ["patients.provider"]
+    harmless = [
+        ("patients", "path", "new.parquet"),
+        ("patients", "index_date", "DX"),
+        ("claims", "patient", "bene_id"),
+        ("covariates", "numeric", ["bmi", "age"]),
+        ("outcomes", "y", {"alive_days": 30, "label": "Alive"}),
+    ]
+    assert not any(changed_by(*change) for change in harmless)

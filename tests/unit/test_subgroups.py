@@ -154,3 +154,41 @@ def test_order_and_units_change_nothing_and_every_patient_is_accounted_for():
 def test_one_provider_can_be_set_against_the_rest():
     data = sample().assign(site=lambda d: np.where(d.treated, "A", np.where(d.index % 2, "B", "C")))
     pd.testing.assert_frame_equal(effects(data, treatment="site", treated="A").effects, effects(data).effects)
+
+
+def sites(decided):
+    """In the `decided` sites, treatment follows age almost exactly. It has no effect anywhere."""
+    rng, n = np.random.default_rng(3), 600
+    data = pd.DataFrame(
+        {"age": rng.normal(70, 10, n), "frailty": rng.normal(size=n), "y": rng.normal(size=n)}
+    )
+    data["site"] = np.resize(list("wxy"), n)
+    by_age = data["age"] + rng.normal(0, 1, n) > 70
+    return data.assign(treated=by_age.where(data["site"].isin(list(decided)), rng.random(n) < 0.5))
+
+
+def by_site(data, more=None, **options):
+    masks = {site: data["site"] == site for site in "wxy"} | (more or {})
+    return effects(data, masks, outcome="y", numeric=["age", "frailty"], **options).effects
+
+
+@pytest.mark.parametrize("estimand", ["ate", "att"])
+@pytest.mark.parametrize("method", ["gsbps", "logistic"])
+def test_separated_arms_get_no_effect(method, estimand):
+    found = by_site(sites("wxy"), method=method, estimand=estimand)
+    assert set(found["status"]) == {"no overlap"} and found["estimate"].isna().all()
+    assert found["reason"].str.contains("do not overlap.* age").all()
+
+
+def test_arms_that_only_a_combination_of_columns_separates_get_no_effect():
+    data = sites("").assign(treated=lambda d: (d["age"] - 70) / 10 + d["frailty"] > 0)
+    assert set(by_site(data)["status"]) == {"no overlap"}
+
+
+@pytest.mark.parametrize("overlaps", [False, True])
+@pytest.mark.parametrize("method", ["gsbps", "kgsbps"])
+def test_a_subgroup_with_no_overlap_does_not_spoil_the_others(method, overlaps):
+    data = sites("w")
+    found = by_site(data, {"frail": data["frailty"] > 0} if overlaps else None, method=method)
+    assert list(found["status"]) == ["no overlap", "solved", "solved", *["partial"] * (1 + overlaps)]
+    assert ((found["lower"] < 0) & (found["upper"] > 0))[1:].all()
