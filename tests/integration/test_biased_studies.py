@@ -138,7 +138,8 @@ def test_spells_are_the_attribution_of_a_window_that_ends_on_each_day(rule, tmp_
 def test_enrolment_that_ends_at_death_is_warned_of_until_death_date_is_named(tmp_path):
     patients = practices([0, 0, 0], 150)["patients"]
     files = {"patients": patients, "spans": patients.assign(start=DAY - 400)}
-    spans = '[enrolment]\npath = "spans.csv"\npatient = "id"\nstart = "start"\nend = "death"\nwindow_days = [0, 90]\n'
+    spans = '[enrolment]\npath = "spans.csv"\npatient = "id"\nstart = "start"\nend = "death"\n'
+    spans += "window_days = [0, 90]"
     read = checked(tmp_path, f'{PATIENTS}provider = "site"\n{DIED}{spans}', **files)
     (warning,) = read("notes", warning=True)["text"]
     assert "patients.death_date" in warning and "100% among them" in warning

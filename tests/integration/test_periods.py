@@ -121,7 +121,7 @@ def changed_by(table, key, value, study=DEFINED):
         ("outcomes", "y", {"alive_days": 31}),
         ("covariates", "numeric", ["age"]),
         ("covariates", "categorical", ["sex"]),
-        ("features", "squares", ["age"]),
+        ("features", "splines", {"age": 3}),
         ("estimation", "method", "sbw"),
         ("estimation", "confidence", 0.9),
         ("trend", "target", "old"),

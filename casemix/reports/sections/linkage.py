@@ -56,7 +56,7 @@ def sections(results: Results) -> Iterator[Section]:
 
 
 def _attribution(results: Results) -> Iterator[Block]:
-    if results.study.claims is not None:
+    if results.study.attributes:
         settings = results.study.attribution
         first, last = settings.counted_days
         yield Text(

@@ -11,9 +11,10 @@ from casemix.methods.core.outcome import require_variation
 from casemix.methods.core.values import natural
 from casemix.tasks.context import Context, Stage
 from casemix.tasks.intake import attribution, eligibility
+from casemix.tasks.intake.episode_steps import EPISODE_STEPS
 from casemix.tasks.stored_patients import OUTCOME, user_columns
 
-STEPS = (*eligibility.REASONS, *attribution.REASONS, *LAST_STEPS)
+STEPS = (*eligibility.REASONS, *attribution.REASONS, *EPISODE_STEPS, *LAST_STEPS)
 CLUSTERED = "providers clustered"
 
 

@@ -28,7 +28,7 @@ LOW_MATCH = 0.8
 
 def ineligibility(context: Context, patients: Input) -> np.ndarray:
     """The first reason to leave out each patient; empty text for those who stay."""
-    reasons = np.full(patients.files["rows"].sum(), "", object)
+    reasons = np.full(patients.size, "", object)
     for reason, fails, advice in _tests(context, patients, reasons):
         reasons[(reasons == "") & fails] = reason
         if (reasons != "").all():

@@ -5,8 +5,8 @@ import pandas as pd
 
 from casemix.errors import InputError, listing, suggest
 from casemix.methods.core import Note
-from casemix.methods.core.matching import matches
-from casemix.methods.core.values import factorize, natural, token, tokens
+from casemix.methods.core.matching import matches, unmatched_codes
+from casemix.methods.core.values import factorize, natural
 from casemix.methods.subgroups.treatment import code_treatment
 from casemix.study.subgroups import Subgroups
 from casemix.tasks.context import Context
@@ -33,11 +33,12 @@ def treatment(context: Context, settings: Subgroups, outcome: str) -> tuple[np.n
     described = characteristics(context, outcome)
     known = described[list(settings.providers_where)].notna().all(axis=1)
     arms = pd.Series(matches(described, settings.providers_where), described.index, float).where(known)
+    unmatched = unmatched_codes(described, settings.providers_where, "subgroups.providers_where")
     note = Note(
         "The intervals are about these particular providers. They do not allow for differences between "
         "providers of one kind, so they say less about that kind of provider in general."
     )
-    return arms.reindex(provider).to_numpy(), [note]
+    return arms.reindex(provider).to_numpy(), [note, *unmatched]
 
 
 def subgroups(settings: Subgroups, values: pd.DataFrame) -> tuple[dict[str, np.ndarray], list[Note]]:
@@ -53,12 +54,7 @@ def subgroups(settings: Subgroups, values: pd.DataFrame) -> tuple[dict[str, np.n
         if name in masks:
             raise InputError(f"subgroups.groups: {name!r} is also a subgroup of subgroups.by. Rename it.")
         masks[name] = matches(values, group.where)
-        for column, condition in group.where.items():
-            present = set(tokens(values[column]).dropna()) if condition.values else set()
-            for value in condition.values or ():
-                if token(value) not in present:
-                    text = f"Subgroup {name!r}: no analysed patient has {value!r} in {column}."
-                    notes.append(Note(text + suggest(str(value), present), warning=True))
+        notes += unmatched_codes(values, group.where, f"subgroups.groups.{name}.where")
         if unknown := int(values[list(group.where)].isna().any(axis=1).sum()):
             notes.append(
                 Note(f"Subgroup {name!r} leaves out patients who lack a value that defines it.", unknown)

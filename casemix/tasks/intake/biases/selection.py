@@ -5,6 +5,7 @@ from casemix.study import Study
 from casemix.tasks.context import Context
 from casemix.tasks.intake import attribution, eligibility
 from casemix.tasks.intake.biases.candidates import Candidates
+from casemix.tasks.intake.episode_steps import EPISODE_STEPS
 
 
 def check_exclusions(context: Context, everyone: Candidates) -> Output:
@@ -19,6 +20,8 @@ def _advice(study: Study) -> dict[str, str | None]:
     advice = {
         # Other years are left out by design, and drift is what compares them.
         eligibility.OTHER_PERIOD: None,
+        # These are part of an outcome's definition.
+        **dict.fromkeys(EPISODE_STEPS),
         eligibility.INELIGIBLE: "Check that eligibility.where uses only what was known before care began.",
     }
     if study.enrolment and study.enrolment.window_days[1] > 0:

@@ -17,7 +17,7 @@ from casemix.tasks.intake.biases.selection import landmark_advice
 
 def check_timing(context: Context, everyone: Candidates) -> Iterator[Output]:
     study, name = context.study, everyone.outcome.name
-    if not study.claims:
+    if not study.attributes:
         return
     if study.attribution.landmark_days is not None:
         yield Output({}, {}, list(_about_the_landmark(everyone)))
