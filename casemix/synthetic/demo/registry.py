@@ -11,7 +11,7 @@ from scipy.special import expit
 
 FIRST_DAY, DAYS = np.datetime64("2021-01-01"), 3 * 365
 FOLLOW_UP_END = np.datetime64("2025-06-30")
-HORIZON = 365
+LANDMARK, HORIZON = 180, 365
 
 # Each level's share and its log odds of survival, then how much practices differ in their mix.
 FACTORS = {
@@ -59,14 +59,16 @@ def simulate(rng: np.random.Generator, providers: int, patients: int) -> Registr
     risk += treated * (0.15 + 0.45 * advanced)
     data["combined_therapy"] = np.where(treated, "Y", "N")
     first_visit = rng.integers(3, 46, patients)
-    alive = rng.random(patients) < expit(risk + quality[practice, advanced])
+    odds = risk + quality[practice, advanced]
+    # `risk` is for the year after the landmark. The same patients are the likeliest to die before it.
+    early, alive = rng.random(patients) < expit(-odds - 1.5), rng.random(patients) < expit(odds)
     lived = np.where(
-        alive, HORIZON + 1 + rng.exponential(1500, patients), rng.uniform(5, HORIZON + 1, patients)
+        alive, HORIZON + 1 + rng.exponential(1500, patients), rng.uniform(1, HORIZON + 1, patients)
     )
-    death = first_visit + lived.astype(int)
+    death = np.where(early, rng.integers(first_visit + 5, LANDMARK + 1), LANDMARK + lived.astype(int))
     diagnosed = FIRST_DAY + rng.integers(0, DAYS, patients)
     followed = (FOLLOW_UP_END - diagnosed).astype(int)
-    followed = np.where(rng.random(patients) < 0.005, rng.integers(200, 500, patients), followed)
+    followed = np.where(rng.random(patients) < 0.005, rng.integers(200, 700, patients), followed)
     last_day = np.minimum(death, followed)
     data["diagnosis_date"] = diagnosed
     data["death_date"] = np.where(death <= followed, diagnosed + death, np.datetime64("NaT", "D"))
