@@ -42,7 +42,7 @@ class Funnel(Displayed):
 def funnel(tests: Tests, withheld: np.ndarray) -> Funnel:
     plain, (phi, variance) = tests.plain, tests.usual_spread
     (volume, value), ratio = plain.funnel_axes(), tests.risk.outcome.family.counts_events
-    observed, expected, common = tests.observed, tests.expected, bool(getattr(plain, "common", False))
+    observed, expected, common = tests.observed, tests.expected, plain.common
     if common:
         observed, expected = tests.patients - observed, tests.patients - expected
     one = plain.made_up(np.ones(1), np.full(1, float(ratio)))

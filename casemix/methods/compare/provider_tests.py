@@ -10,7 +10,6 @@ from typing import Self
 import numpy as np
 from scipy.optimize import brentq
 from scipy.special import ndtr, ndtri
-from scipy.stats import false_discovery_control
 
 from casemix.errors import listing
 from casemix.methods.compare.covariance import Covariance
@@ -131,6 +130,9 @@ class Tests:
     @cached_property
     def q_values(self) -> np.ndarray:
         """The least false discovery rate at which each is flagged (Benjamini and Hochberg 1995)."""
+        # scipy.stats is slow to import, and estimates alone do not need it.
+        from scipy.stats import false_discovery_control
+
         q = self.p_values
         if (tested := np.isfinite(q)).any():
             q[tested] = false_discovery_control(q[tested])

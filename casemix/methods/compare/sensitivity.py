@@ -64,9 +64,9 @@ def _described(tests: Tests, before: np.ndarray, after: np.ndarray) -> tuple[np.
         for levels in (before, after)
     )
     with np.errstate(divide="ignore", invalid="ignore"):
-        if getattr(tests.plain, "common", False):
+        if tests.plain.common:
             gap = np.log((1 - new) / (1 - old))
-        elif risk.outcome.family.counts_events or getattr(risk, "relative", False):
+        elif risk.has_ratios:
             gap = np.log(new / old)
         else:
             gap = LOG_RATIO_PER_SD * (new - old) / cohort.centred(risk.observed - risk.expected).std()

@@ -6,8 +6,7 @@ Densities take (points, dimensions) and give (points,), so that each step is one
 from collections.abc import Callable
 
 import numpy as np
-from scipy.special import ndtri, softmax
-from scipy.stats import chi2, qmc
+from scipy.special import chdtri, ndtri, softmax
 
 Density = Callable[[np.ndarray], np.ndarray]
 # Of the Student proposal, whose tails must be longer than the posterior's.
@@ -41,8 +40,10 @@ def sample(
     density: Density, centre: np.ndarray, root: np.ndarray, size: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Points and their weights. `size` is a power of 2; `centre` and `root` guess at the shape."""
+    from scipy.stats import qmc  # slow to import
+
     uniform = qmc.Sobol(len(centre) + 1, seed=0).random(size).clip(1e-9, 1 - 1e-9)
-    standard = ndtri(uniform[:, 1:]) / np.sqrt(chi2.ppf(uniform[:, :1], FREEDOM) / FREEDOM)
+    standard = ndtri(uniform[:, 1:]) / np.sqrt(chdtri(FREEDOM, uniform[:, :1]) / FREEDOM)
     proposal = -(FREEDOM + len(centre)) / 2 * np.log1p((standard**2).sum(axis=1) / FREEDOM)
     for _ in range(ROUNDS):
         points = centre + standard @ root.T

@@ -9,6 +9,7 @@ DESIGNS = {
     "coverage": "how often the default intervals cover the truth",
     "targeted": "the targeted paper's Tables 1, 2, A3 and A4",
     "adaptive": "adaptive against layered, on designs that are not quadratic",
+    "effects": "best estimates, flags and rank ranges under planted effects",
     "ranking": "false flags, and the coverage of rank sets",
     "kenya": "the Kenya paper's Table 1, and the size of the permutation test",
     "decomposition": "the decomposition paper's designs",

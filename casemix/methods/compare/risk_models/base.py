@@ -77,6 +77,11 @@ class Likelihood(ABC):
         return levels
 
     @property
+    def common(self) -> bool:
+        """Most patients have the event, so the funnel counts those who do not."""
+        return False
+
+    @property
     def stride(self) -> float:
         """The furthest that a step of Newton's method may go."""
         return 1.5
@@ -136,6 +141,11 @@ class RiskModel(ABC):
     def usual_spread(self) -> float:
         """A standard deviation of levels that would surprise nobody. It sets the scale of the priors."""
         return 0.25
+
+    @property
+    def has_ratios(self) -> bool:
+        """Whether one result can be called a multiple of another."""
+        return self.outcome.family.counts_events
 
     @property
     def observed(self) -> np.ndarray:

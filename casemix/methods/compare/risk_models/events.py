@@ -35,7 +35,6 @@ class EventCounts(Likelihood):
 
     @property
     def common(self) -> bool:
-        """Most patients have the event, so the funnel counts those who do not."""
         return bool(self.events.sum() > self.patients.sum() / 2)
 
     def funnel_axes(self) -> tuple[np.ndarray, np.ndarray]:

@@ -5,8 +5,7 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
-from scipy.special import ndtri_exp
-from scipy.stats import t as student
+from scipy.special import ndtri, stdtr
 
 from casemix.methods.compare.risk_models.base import Likelihood, RiskModel
 from casemix.methods.compare.risk_models.residual_pool import ResidualPool
@@ -53,8 +52,7 @@ class MeanResiduals(Likelihood):
         """From the residuals' own distribution, since no textbook one has the tail that costs have."""
         found = self.pool.deviates(self._left(self.offset[:, None])[:, 0], self.patients / self.dispersion)
         # Student's tail allows for the variance having been estimated.
-        tail = np.maximum(student.logsf(np.abs(found), self.pool.freedom), -(found**2) - 10)
-        return -np.sign(found) * ndtri_exp(tail)
+        return -np.sign(found) * ndtri(np.maximum(stdtr(self.pool.freedom, -np.abs(found)), 1e-300))
 
     def funnel_axes(self) -> tuple[np.ndarray, np.ndarray]:
         values = self.unit * self._left(self.offset[:, None])[:, 0]
@@ -91,6 +89,10 @@ class MeasurementRisk(RiskModel):
         """Residuals about each provider's own level."""
         own = self.cohort.spread(self.cohort.means(self.residuals))
         return (self.residuals - own) / (np.maximum(1 + own, FLOOR) if self.relative else 1)
+
+    @property
+    def has_ratios(self) -> bool:
+        return self.relative
 
     @property
     def usual_spread(self) -> float:

@@ -1,6 +1,7 @@
 """How far a provider's mean residual can stray by chance, judged from the residuals of all patients."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -56,17 +57,22 @@ class ResidualPool:
     def variance(self) -> float:
         return float(self.shares @ self.values**2)
 
-    def deviates(self, means: np.ndarray, patients: np.ndarray) -> np.ndarray:
-        """For the mean of so many draws from the pool, by the saddlepoint approximation."""
-        tilts = np.sinh(np.linspace(-9, 9, 720)) / (100 * np.sqrt(self.variance))
+    @cached_property
+    def _saddlepoints(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Means of one draw, with their signed root and Wald statistic, both nearly linear in the mean."""
+        tilts = np.sinh(np.linspace(-9, 9, 300)) / (100 * np.sqrt(self.variance))
         exponents = tilts[:, None] * self.values + np.log(self.shares)
         generating = logsumexp(exponents, axis=1)
         tilted = np.exp(exponents - generating[:, None])
         centres = tilted @ self.values
         spreads = np.sqrt((tilted * (self.values - centres[:, None]) ** 2).sum(axis=1))
         roots = np.sign(tilts) * np.sqrt(2 * np.maximum(tilts * centres - generating, 0))
-        # Both are nearly straight lines in the mean, so they interpolate well.
-        root, wald = (np.abs(np.interp(means, centres, each)) for each in (roots, tilts * spreads))
+        return centres, roots, tilts * spreads
+
+    def deviates(self, means: np.ndarray, patients: np.ndarray) -> np.ndarray:
+        """For the mean of so many draws from the pool, by the saddlepoint approximation."""
+        centres, *statistics = self._saddlepoints
+        root, wald = (np.abs(np.interp(means, centres, each)) for each in statistics)
         return np.sign(means) * corrected_root(patients * root**2 / 2, np.sqrt(patients) * wald + 1e-300)
 
 

@@ -95,14 +95,14 @@ class Population:
         weight = self.given(points)[0]
         top = weight.max(axis=0)
         fit = (top + np.log(np.exp(weight - top).sum(axis=0))) @ self.counted
-        prior = _half_cauchy(points[:, 0], 1.0) - (points[:, 1] - OUTLIER_SHARE - np.log(2)) ** 2 / 2
+        prior = _spread_prior(points[:, 0], 1.0) - (points[:, 1] - OUTLIER_SHARE - np.log(2)) ** 2 / 2
         prior += _student((points[:, 2] - np.log(OUTLIER_SPREAD)) / 0.5, 3)
         prior += _student(self.effects(points) / TRAIT_EFFECT, 1).sum(axis=1)
         # Where nobody has an event, nothing else would hold the centre.
         prior += _student(points[:, 3] / 20, 3)
         if self.others is not None:
             prior += _student(points[:, -3] / 20, 3) + _student((points[:, -2] - 1) / CARRY_DOUBT, 4)
-            prior += _half_cauchy(points[:, -1], SLOPE_SPREAD)
+            prior += _spread_prior(points[:, -1], SLOPE_SPREAD)
         return fit + prior
 
     def posterior(self, points: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -127,8 +127,10 @@ class Population:
         return np.sqrt(squares @ shares * np.exp(luck * np.minimum(doubt, 1)))
 
 
-def _half_cauchy(logarithm: np.ndarray, median: float) -> np.ndarray:
-    return -np.logaddexp(logarithm - np.log(median), np.log(median) - logarithm)
+def _spread_prior(logarithm: np.ndarray, median: float) -> np.ndarray:
+    """Long-tailed, and falling to nothing at zero. Weak data would else pass for proof that all are alike."""
+    squared = 2 * (logarithm - np.log(median)) + np.log(3)
+    return squared - 1.5 * np.logaddexp(0, squared)
 
 
 def _student(values: np.ndarray, freedom: float) -> np.ndarray:

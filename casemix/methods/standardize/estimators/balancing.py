@@ -1,5 +1,6 @@
 """Choose the columns to balance, solve for weights, and say in words why a provider has none."""
 
+import itertools
 from dataclasses import replace
 from typing import Any
 
@@ -12,13 +13,28 @@ from casemix.methods.numerics.weights import compiled
 from casemix.methods.numerics.weights.solve import solve
 from casemix.methods.standardize.estimation_options import Options
 
+# A covariate defines a target whose mean is this many standard deviations from the cohort's.
+DEFINING = 0.25
+
 
 def weighable(cohort: Cohort, target: Target, options: Options) -> np.ndarray:
-    """(providers, columns) the columns not left to the outcome model: X_null^c in the targeted paper."""
+    """(providers, columns) the columns not left to the outcome model: X_null^c in the targeted paper.
+
+    The covariates that define the target are balanced in every provider that can, whatever the others lack.
+    """
     null = cohort.null_cases(target.means)
-    if options.null_cases == "anywhere":
-        null = np.broadcast_to(null.any(axis=0), null.shape)
-    return ~null & ~cohort.coded.named(options.leave_to_model, "leave_to_model")
+    left = null.copy() if options.null_cases == "own" else np.tile(null.any(axis=0), (len(cohort), 1))
+    columns, shares = cohort.coded.columns, cohort.coded.in_units(target.means)
+    defining = np.abs(target.means) > DEFINING
+    if target.exact is not None:
+        defining |= target.exact
+    for covariate in {column.covariate for column in itertools.compress(columns, defining)}:
+        own = np.array([column.covariate == covariate for column in columns])
+        # A provider that lacks one of the target's levels can still drop the levels that the target lacks.
+        absent = own & (shares < 1e-9) & [column.level is not None for column in columns]
+        has_some = cohort.coded.in_units(cohort.case_mix)[:, absent].sum(axis=1) < 1 - 1e-9
+        left[:, own] = null[:, own].any(axis=1, keepdims=True) & ~(absent[own] & has_some[:, None])
+    return ~left & ~cohort.coded.named(options.leave_to_model, "leave_to_model")
 
 
 def balance(
