@@ -56,6 +56,12 @@ class Standardization(Displayed):
         """A row a column: the number of providers whose patients all have one value, not the target's."""
         return null_case_table(self._analysis.cohort, self._analysis.target)
 
+    @property
+    def completeness(self) -> pd.DataFrame:
+        """A row a provider: its missing outcomes and covariates, and the bounds on its raw result."""
+        tables = (step.tables for step in self._reporting.steps)
+        return next(each["completeness"] for each in tables if "completeness" in each).copy()
+
     @cached_property
     def smoothed(self) -> pd.DataFrame:
         """A row a provider: the best estimate of its true result on the target, and its likely rank.

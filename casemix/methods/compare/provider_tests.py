@@ -14,6 +14,7 @@ from scipy.special import ndtr, ndtri
 from casemix.errors import listing
 from casemix.methods.compare.covariance import Covariance
 from casemix.methods.compare.risk_models.base import Likelihood, RiskModel
+from casemix.methods.core import Note
 from casemix.methods.core.fit import NEGLIGIBLE
 
 # As in UK national audits: outside two-sided 95% limits, and outside 99.8%.
@@ -34,6 +35,7 @@ class Reservations:
 
     reason: np.ndarray
     apart: np.ndarray
+    notes: tuple[Note, ...] = ()
 
     @classmethod
     def none(cls, providers: int) -> Self:
@@ -41,7 +43,7 @@ class Reservations:
 
     def __or__(self, other: Self) -> Self:
         reason = [" ".join(filter(None, both)) for both in zip(self.reason, other.reason, strict=True)]
-        return type(self)(np.array(reason, object), self.apart | other.apart)
+        return type(self)(np.array(reason, object), self.apart | other.apart, self.notes + other.notes)
 
 
 @dataclass(frozen=True)

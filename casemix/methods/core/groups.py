@@ -6,6 +6,11 @@ from itertools import pairwise
 
 import numpy as np
 
+from casemix.methods.core.products import weighted_sums
+
+# Beyond this, `reduceat` is slow on columns, since it goes down each in turn.
+MANY_ROWS = 5000
+
 
 @dataclass(frozen=True)
 class Groups:
@@ -42,6 +47,8 @@ class Groups:
         return np.repeat(values, self.sizes, axis=0)
 
     def sums(self, values: np.ndarray) -> np.ndarray:
+        if values.ndim == 2 and values.dtype == float and len(values) > MANY_ROWS:
+            return weighted_sums(self.starts, np.ones(len(values)), values)
         return np.add.reduceat(values, self.starts[:-1], axis=0)
 
     def means(self, values: np.ndarray) -> np.ndarray:
@@ -53,6 +60,9 @@ class Groups:
 
     def ranges(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each group's least and greatest value."""
+        if values.ndim == 2 and len(values) > MANY_ROWS:
+            own = [values[rows] for rows in self.slices]
+            return np.array([each.min(axis=0) for each in own]), np.array([each.max(axis=0) for each in own])
         low, high = (each.reduceat(values, self.starts[:-1], axis=0) for each in (np.minimum, np.maximum))
         return low, high
 

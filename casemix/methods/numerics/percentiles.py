@@ -14,5 +14,9 @@ def percentiles(draws: np.ndarray, wanted: np.ndarray, confidence: float) -> dic
     if enough.any():
         tails = [(1 - confidence) / 2, (1 + confidence) / 2]
         found[0, enough] = np.nanstd(draws[:, enough], axis=0, ddof=1)
-        found[1:, enough] = np.nanquantile(draws[:, enough], tails, axis=0)
+        # `nanquantile` takes the columns one at a time, which is slow.
+        whole = enough & (usable == len(draws))
+        for columns, quantile in ((whole, np.quantile), (enough & ~whole, np.nanquantile)):
+            if columns.any():
+                found[1:, columns] = quantile(draws[:, columns], tails, axis=0)
     return {"replicates": usable, "se": found[0], "lower": found[1], "upper": found[2]}

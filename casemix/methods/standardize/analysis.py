@@ -67,7 +67,7 @@ class Analysis:
     settings: Options = field(default_factory=Options)
     inference: Inference = field(default_factory=Inference)
     seed: int = 0
-    reservations: Reservations | None = None
+    doubts: Callable[[Tests, float], Reservations] | None = None
 
     @property
     def keys(self) -> dict[str, str]:
@@ -121,7 +121,7 @@ class Analysis:
 
     def bootstrap(self, asked: Bootstrap, mapper: Mapper = in_process) -> Draws:
         resamples = asked.scheme == "patients"
-        once = replace(self, settings=self.options)._resampled if resamples else self.fit.redraw
+        once = replace(self, settings=self.options, doubts=None)._resampled if resamples else self.fit.redraw
         draws = np.array(repeat(once, asked.replicates, self.seed, mapper))
         found = summarize(draws, self.fit, self.outcome.family, self.options.confidence)
         return replace(found, notes=found.notes + too_rare_to_resample(self.cohort, self.outcome) * resamples)
@@ -131,8 +131,9 @@ class Analysis:
         target = (
             self.target if self.target.rows is None else replace(self.target, rows=self.target.rows[rows])
         )
+        outcome = self.outcome.take(rows)
         return replace(
-            self, cohort=cohort, outcome=self.outcome.take(rows), target=target, settings=self.options
+            self, cohort=cohort, outcome=outcome, target=target, settings=self.options, doubts=None
         )
 
     def _resampled(self, rng: np.random.Generator) -> np.ndarray:
@@ -148,10 +149,20 @@ class Analysis:
         return self.shared.risk
 
     @step
-    def tests(self) -> Tests:
+    def plain_tests(self) -> Tests:
         """These need no weights, so they are cheap to repeat on other patients or outcomes."""
-        apart = None if self.reservations is None else self.reservations.apart
-        return Tests.of(self.risk, like_target(self.cohort, self.target), apart)
+        return Tests.of(self.risk, like_target(self.cohort, self.target))
+
+    @step
+    def reservations(self) -> Reservations:
+        if self.doubts is None:
+            return Reservations.none(len(self.cohort))
+        return self.doubts(self.plain_tests, self.inference.false_discovery_rate)
+
+    @step
+    def tests(self) -> Tests:
+        plain, apart = self.plain_tests, self.reservations.apart
+        return Tests.of(self.risk, plain.rows, apart) if apart.any() else plain
 
     @step
     def withheld(self) -> np.ndarray:
@@ -159,7 +170,7 @@ class Analysis:
         unexplained = self.tests.unexplained
         reason = np.where(unexplained == "", fragile_signals(self.tests), unexplained)
         own = Reservations(reason, np.zeros(len(self.cohort), bool))
-        return (own if self.reservations is None else own | self.reservations).reason
+        return (own | self.reservations).reason
 
     @step
     def flags(self) -> pd.DataFrame:

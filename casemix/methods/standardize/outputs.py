@@ -92,7 +92,11 @@ def _ranks(analysis: Analysis) -> Output:
         tables["contrasts"] = analysis.contrasts(pairs)
     untested = int((analysis.withheld != "").sum())
     text = f"No flag or signal can be given for {count(untested, 'provider')}; the provider table says why."
-    return Output(analysis.keys, tables, [*analysis.best.notes, *[Note(text)] * bool(untested)])
+    return Output(
+        analysis.keys,
+        tables,
+        [*analysis.reservations.notes, *analysis.best.notes, *[Note(text)] * bool(untested)],
+    )
 
 
 def unused_settings(settings: Options) -> list[Note]:

@@ -11,7 +11,7 @@ from casemix.reports.blocks import Section
 from casemix.reports.results import Results
 
 ORDER = """
-findings providers funnel targets trend variation decomposition subgroups
+findings providers funnel biases targets trend variation decomposition subgroups
 balance comparison cohort_flow linkage methods
 """.split()  # noqa: SIM905
 

@@ -11,8 +11,9 @@ from casemix.store.database import quoted, sql_file
 from casemix.study.attribution import RULES
 from casemix.study.sources import Claims
 from casemix.tasks.context import Context
+from casemix.tasks.intake.columns import Input
 from casemix.tasks.intake.eligibility import link
-from casemix.tasks.intake.inputs import Input, registered, stored_input
+from casemix.tasks.intake.inputs import registered, stored_input
 
 NO_CLAIMS = "no claims"
 NO_VISIT = "no qualifying visit"

@@ -6,8 +6,9 @@ import numpy as np
 
 from casemix.study import Study
 from casemix.tasks.intake.check_builders import none_of
+from casemix.tasks.intake.columns import Input
 from casemix.tasks.intake.expectations import Check
-from casemix.tasks.intake.inputs import Column, Input
+from casemix.tasks.intake.inputs import Column
 
 SPREADSHEET_ERROR = r"#(REF!|DIV/0!|VALUE!|NAME\?|NUM!|SPILL!|CALC!|UNCALCULATED!|####+)|Err:5\d\d"
 # Dates that are this many years from all the others belong to another century.

@@ -22,9 +22,10 @@ from casemix.tasks.intake.check_builders import (
     present,
     written_as,
 )
+from casemix.tasks.intake.columns import Input
 from casemix.tasks.intake.expectations import Check
 from casemix.tasks.intake.identifiers import identifier_checks
-from casemix.tasks.intake.inputs import Column, Input
+from casemix.tasks.intake.inputs import Column
 
 # Totals are exact decimals of 18 digits.
 LARGEST_COST = 1e10

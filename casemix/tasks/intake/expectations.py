@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from casemix.errors import count
-from casemix.tasks.intake.inputs import Input
+from casemix.tasks.intake.columns import Input
 
 EXAMPLES = 5
 

@@ -9,8 +9,9 @@ from casemix.conditions import Where
 from casemix.methods.core.matching import matches
 from casemix.study import Study
 from casemix.tasks.intake.check_builders import none_of
+from casemix.tasks.intake.columns import Input
 from casemix.tasks.intake.expectations import Check
-from casemix.tasks.intake.inputs import Input, locate
+from casemix.tasks.intake.inputs import locate
 
 AS_TEXT = "Export the file again with this column as text."
 

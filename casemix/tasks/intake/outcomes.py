@@ -10,7 +10,7 @@ from casemix.methods.core import Note, Outcome
 from casemix.methods.core.families import outcome_row
 from casemix.methods.core.outcome import alive_after, code_outcome
 from casemix.tasks.context import Context
-from casemix.tasks.intake.inputs import Input
+from casemix.tasks.intake.columns import Input
 from casemix.tasks.stored_patients import OUTCOME
 
 MANY_LOST = 0.05

@@ -10,8 +10,9 @@ from casemix.readers.request import find_columns
 from casemix.study import Study
 from casemix.tasks.context import Context, Stage
 from casemix.tasks.intake.checks import checks
+from casemix.tasks.intake.columns import Input
 from casemix.tasks.intake.expectations import evaluate, explain
-from casemix.tasks.intake.inputs import Input, stored_input
+from casemix.tasks.intake.inputs import stored_input
 
 
 def validate(context: Context) -> None:

@@ -12,7 +12,7 @@ from casemix.errors import InputError
 from casemix.methods.core import Cohort, Note, Weights, targets
 from casemix.methods.core.carried_targets import of_earlier
 from casemix.methods.core.cohort import assemble
-from casemix.methods.core.matching import matches
+from casemix.methods.core.matching import matches, unmatched_codes
 from casemix.methods.standardize.analysis import Analysis
 from casemix.tasks.context import Context
 from casemix.tasks.stored_patients import analysed
@@ -102,8 +102,9 @@ def _on_all_patients(context: Context, outcome: str) -> Analysis:
 def _target(context: Context, outcome: str, cohort: Cohort, name: str) -> targets.Target:
     given = context.study.targets[name]
     if given.where is not None:
-        rows = matches(analysed(context, outcome).values, given.where)
-        return targets.of_rows(name, cohort, rows[cohort.positions])
+        values = analysed(context, outcome).values
+        target = targets.of_rows(name, cohort, matches(values, given.where)[cohort.positions])
+        return replace(target, notes=tuple(unmatched_codes(values, given.where, f"targets.{name}.where")))
     if given.provider is not None:
         return targets.of_provider(name, cohort, given.provider)
     if given.values is not None:
@@ -121,14 +122,15 @@ def _target(context: Context, outcome: str, cohort: Cohort, name: str) -> target
 
 
 def _stored_weights(context: Context, analysis: Analysis) -> Weights:
-    solved, balance, weights = (
-        context.database.read(table, **analysis.keys) for table in ("weighting", "balance", "weights")
-    )
+    database, keys = context.database, analysis.keys
+    solved = database.read("weighting", **keys)
     return Weights(
-        values=weights["weight"].to_numpy(float, na_value=np.nan),
+        values=database.column("weights", "weight", **keys).to_numpy(float, na_value=np.nan),
         status=solved["status"].to_numpy(object),
         reason=solved["reason"].to_numpy(object),
-        balanced=balance["weighted"].to_numpy(bool).reshape(analysis.cohort.fixed.shape),
+        balanced=database.column("balance", "weighted", **keys)
+        .to_numpy(bool)
+        .reshape(analysis.cohort.fixed.shape),
         smallest_tolerance=solved["smallest_tolerance"].to_numpy(float, na_value=np.nan),
         fallback=solved["fallback"].to_numpy(bool),
     )

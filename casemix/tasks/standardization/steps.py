@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ from casemix.methods.standardize.analysis import Analysis
 from casemix.methods.standardize.tuning import PENALTIES, penalty_curve
 from casemix.study import Study
 from casemix.tasks.context import Context, Stage
+from casemix.tasks.intake.biases import doubts
 from casemix.tasks.standardization.analyses import analyses, each_analysis, in_parallel
 from casemix.tasks.stored_patients import analysed
 
@@ -88,7 +90,8 @@ def bootstrap(context: Context) -> None:
 def compare(context: Context) -> None:
     study = context.study
     for outcome in context.each(study.outcomes):
-        own = analyses(context, outcome=outcome, method=study.estimation.method, inference=study.inference)
+        settings: dict[str, Any] = {"inference": study.inference, "doubts": doubts(context, outcome)}
+        own = analyses(context, outcome=outcome, method=study.estimation.method, **settings)
         context.store(*outputs.comparisons(list(own)))
 
 

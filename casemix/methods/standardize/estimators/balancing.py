@@ -10,7 +10,7 @@ from casemix.errors import listing
 from casemix.methods.core import Cohort, Target, Weights
 from casemix.methods.core.fit import FAILED, INFEASIBLE, closed_form
 from casemix.methods.numerics.weights import compiled
-from casemix.methods.numerics.weights.solve import solve
+from casemix.methods.numerics.weights.solve import IN_REPLICATES, solve
 from casemix.methods.standardize.estimation_options import Options
 
 # A covariate defines a target whose mean is this many standard deviations from the cohort's.
@@ -60,4 +60,5 @@ def balance(
     )
     failed = "No solver found weights that passed the checks."
     weights = weights.marked(found.status == compiled.UNVERIFIED, FAILED, failed)
-    return weights.marked(found.status == compiled.INFEASIBLE, INFEASIBLE, obstacles)
+    why = "" if options.solver == IN_REPLICATES else obstacles
+    return weights.marked(found.status == compiled.INFEASIBLE, INFEASIBLE, why)
