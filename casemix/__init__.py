@@ -8,6 +8,8 @@ from casemix.errors import InputError
 if TYPE_CHECKING:
     from casemix.api.clustering import cluster_providers
     from casemix.api.decomposition import decompose
+    from casemix.api.monitoring import monitor
+    from casemix.api.ratios import standardized_ratios
     from casemix.api.runs import open_run, run
     from casemix.api.standardize import standardize
     from casemix.api.subgroups import subgroup_effects
@@ -21,9 +23,11 @@ _MODULES = {
     "decompose": "decomposition",
     "heterogeneity": "variation",
     "meta_regression": "variation",
+    "monitor": "monitoring",
     "open_run": "runs",
     "run": "runs",
     "standardize": "standardize",
+    "standardized_ratios": "ratios",
     "subgroup_effects": "subgroups",
 }
 __all__ = ["InputError", *_MODULES]

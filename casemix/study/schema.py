@@ -61,7 +61,7 @@ class Study(
         return {"totals": self.totals} if self.totals else super().sources
 
     def period_due(self, scheduled: datetime) -> str | None:
-        """What a scheduled run covers. Monitoring and totals take their whole files, unless those are yearly."""
+        """What a scheduled run covers. Monitoring and totals take whole files, unless they are yearly."""
         yearly = any("{period}" in source.path for source in self.sources.values())
         return None if (self.monitoring or self.totals) and not yearly else self.schedule.period_at(scheduled)
 

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import gammainc, gammaincc, ndtr, ndtri
 
-from casemix.methods.compare.rules.standard import Standard, Z, crossing
+from casemix.methods.compare.rules.standard import Standard, Z
 from casemix.methods.core import Note
 
 FEWEST_PROVIDERS, FEW_PROVIDERS = 10, 50
@@ -47,9 +47,9 @@ class EmpiricalNull(Standard):
     def parameters(self) -> dict[str, float]:
         return {"centre": self.centre, "chance": self.chance, "tau2": self.tau2}
 
-    def scores(self, observed: np.ndarray, expected: np.ndarray, ratio: np.ndarray | float = 1) -> np.ndarray:
-        """Standard normal for an ordinary provider whose true ratio is `ratio` times the typical one."""
-        z = mid_p_scores(observed, expected * ratio * np.exp(self.centre))
+    def scores(self, observed: np.ndarray, expected: np.ndarray) -> np.ndarray:
+        """Standard normal among ordinary providers."""
+        z = mid_p_scores(observed, expected * np.exp(self.centre))
         return z / np.sqrt(self.chance + self.tau2 * expected)
 
     def side(self, observed: np.ndarray, expected: np.ndarray) -> np.ndarray:
@@ -57,21 +57,8 @@ class EmpiricalNull(Standard):
         return (z > Z).astype(int) - (z < -Z)
 
     def columns(self, observed: np.ndarray, expected: np.ndarray) -> dict[str, np.ndarray]:
-        def limit(score: float) -> np.ndarray:
-            middle = np.log((observed + 0.5) / expected)
-            logs = crossing(
-                lambda at: self.scores(observed, expected, np.exp(at)) < score, middle - 25, middle + 25
-            )
-            return np.exp(logs + self.centre)
-
-        z = self.scores(observed, expected)
-        return {
-            "ratio": observed / expected,
-            "lower": np.where(observed > 0, limit(Z), 0),
-            "upper": limit(-Z),
-            "z": z,
-            "p_value": 2 * ndtr(-np.abs(z)),
-        }
+        z, (lower, upper) = self.scores(observed, expected), self.funnel(expected)
+        return {"ratio": observed / expected, "lower": lower, "upper": upper, "z": z}
 
 
 def learn(observed: np.ndarray, expected: np.ndarray) -> Standard:
@@ -102,7 +89,7 @@ def learn(observed: np.ndarray, expected: np.ndarray) -> Standard:
 def _fit(scores: np.ndarray, size: np.ndarray, start: np.ndarray, reach: np.ndarray | None) -> np.ndarray:
     """The mean, log `chance` and added variance at a size of 1.
 
-    They are those of a normal truncated at ±`reach` or, for a start that outliers cannot drag, of Student's t.
+    Those of a normal truncated at ±`reach` or, for a start that outliers cannot drag, of Student's t.
     """
     inside = np.ones(len(scores), bool) if reach is None else np.abs(scores) < reach
     z, size = scores[inside], size[inside]

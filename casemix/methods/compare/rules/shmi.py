@@ -18,7 +18,7 @@ class Shmi(Standard):
     phi: float
     tau2: float
     notes: tuple[Note, ...] = ()
-    pooled = control = True
+    pooled = True
 
     @property
     def parameters(self) -> dict[str, float]:

@@ -16,12 +16,11 @@ Z = float(-ndtri(TAIL))
 
 
 class Standard(ABC):
-    """pooled   one provider's band depends on the others' results
-    control  `lower` and `upper` are control limits around 1, and not an interval around the ratio
+    """A `pooled` rule sets limits from all providers' results. Its `lower` and `upper` are those control
+    limits, where another rule's are an interval around the ratio.
     """
 
     pooled: ClassVar[bool] = False
-    control: ClassVar[bool] = False
     notes: tuple[Note, ...] = ()
 
     @property
@@ -41,12 +40,12 @@ class Standard(ABC):
     def funnel(self, expected: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The values of observed over expected at which the band changes."""
         ends = np.zeros_like(expected), 100 * expected + 100
-        lower = crossing(lambda events: self.side(events, expected) >= 0, *ends)
-        upper = crossing(lambda events: self.side(events, expected) > 0, *ends)
+        lower = _crossing(lambda events: self.side(events, expected) >= 0, *ends)
+        upper = _crossing(lambda events: self.side(events, expected) > 0, *ends)
         return lower / expected, upper / expected
 
 
-def crossing(beyond: Callable[[np.ndarray], np.ndarray], low: np.ndarray, high: np.ndarray) -> np.ndarray:
+def _crossing(beyond: Callable[[np.ndarray], np.ndarray], low: np.ndarray, high: np.ndarray) -> np.ndarray:
     """Bisect for the points at which `beyond` turns true."""
     for _ in range(45):
         middle = (low + high) / 2

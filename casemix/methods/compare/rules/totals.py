@@ -1,4 +1,4 @@
-"""A table of providers' totals, as published: with suppressed cells, and perhaps a row for the whole country."""
+"""A table of providers' totals, as published: with suppressed cells, and perhaps a national row."""
 
 import re
 from collections.abc import Collection
@@ -13,7 +13,8 @@ UNDER = re.compile(r"(?:(<=|=<|≤|up to)|<|less than|fewer than|under) ?(\d+)")
 BETWEEN = re.compile(r"(\d+) ?(?:-|–|to) ?(\d+)")
 MARKS = re.compile(r"[*†‡#~^:.\-–—]+|\[?[cdsux]\]?|np|n\.p\.|ds|supp\w*\.?|redacted|masked|withheld|")
 TOTAL = re.compile(
-    r"((grand|national|overall|state|england|all) )?(sub-?)?totals?:?|all|overall|national|nationwide|statewide"
+    r"((grand|national|overall|state|england|all) )?(sub-?)?totals?:?"
+    r"|all|overall|national|nationwide|statewide"
     r"|(.*\W)?all (providers|hospitals|trusts|cent(re|er)s|facilities|units|sites|programs|programmes)"
 )
 COUNTRY = re.compile(r"england|scotland|wales|northern ireland|united (kingdom|states)|uk|usa?|nation|state")

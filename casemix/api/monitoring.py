@@ -1,0 +1,198 @@
+"""`casemix.monitor`: follow each provider's results patient by patient, and signal when they change."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from pydantic import Field
+
+from casemix.api.arguments import names, read_outcome, require_columns, require_covariates, row_mask
+from casemix.errors import InputError, count, listing, suggest
+from casemix.methods.core import Note
+from casemix.methods.core.display import Displayed
+from casemix.methods.core.parallel import one_thread
+from casemix.methods.core.values import label, numbers
+from casemix.methods.monitoring import signals as tables
+from casemix.methods.monitoring.cusum import Cusum, cusum
+from casemix.methods.monitoring.monitored import Monitored, RiskSource, Timing, monitored
+from casemix.methods.monitoring.monitoring_options import Watch
+
+PLOTS = ("cusum", "vlad")
+
+
+class Arguments(Watch):
+    seed: int = Field(ge=0)
+    better: Literal["lower", "higher"]
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Monitoring(Displayed):
+    """A CUSUM in one direction: for worse results if `odds_ratio` is above 1, and for better ones if below.
+
+    exclusions  the `reason` for each row that is not monitored, on the data's index
+    notes       where the risks came from, and cautions, in words
+    """
+
+    odds_ratio: float
+    exclusions: pd.DataFrame
+    notes: tuple[str, ...]
+    _patients: Monitored
+    _cusum: Cusum
+    _given: Arguments
+    _dates: pd.Series
+
+    @cached_property
+    def chart(self) -> pd.DataFrame:
+        """A row a monitored patient, on the data's index. A day's patients share that day's closing values."""
+        series, rows = self._patients.series, self._patients.rows
+        days = {
+            "vlad": series.daily["vlad"].to_numpy(),
+            "cusum": self._cusum.sums,
+            "limit": self._cusum.limits,
+        }
+        columns = {
+            "provider": series.spread(series.providers),
+            "date": series.dates,
+            "expected": 1 - series.risk if self._given.better == "higher" else series.risk,
+            **{name: series.days.spread(values) for name, values in days.items()},
+        }
+        return pd.DataFrame(columns, self._dates.index[rows]).iloc[np.argsort(rows)]
+
+    @cached_property
+    def signals(self) -> pd.DataFrame:
+        """A row a signal: provider, date, direction, and how many of its patients had been monitored."""
+        return tables.signal_table(self._patients.series, {self._direction: self._cusum})
+
+    @cached_property
+    def providers(self) -> pd.DataFrame:
+        """A row a provider: its totals of bad outcomes, latest sum, limit, signals and chance of a false one."""
+        return tables.provider_table(self._patients.series, {tables.WORSE: self._cusum})
+
+    @cached_property
+    def opposite(self) -> "Monitoring":
+        """The same patients, watched for the opposite change: by default, for improvement."""
+        ratio, given = 1 / self.odds_ratio, self._given
+        found = cusum(self._patients.series, ratio, given.false_alarm, given.seed)
+        return replace(self, odds_ratio=ratio, _cusum=found)
+
+    def plot(self, kind: str = "cusum", *, provider: Any = None) -> Any:
+        """The report's "cusum" or "vlad" chart. With `provider`, that provider's alone, day by day."""
+        from casemix.reports import charts
+        from casemix.reports.sections import monitoring
+
+        if kind not in PLOTS:
+            raise InputError(
+                f"There is no plot {kind!r}.{suggest(kind, PLOTS)} Choose from {', '.join(PLOTS)}."
+            )
+        series = self._patients.series
+        days = tables.daily_table(series, {self._direction: self._cusum})
+        if provider is None:
+            points = tables.by_period(days)
+        elif (provider := label(provider)) in series.providers:
+            points = days[days["provider"] == provider]
+        else:
+            raise InputError(
+                f"{provider!r} is not a monitored provider.{suggest(provider, series.providers)}"
+            )
+        drawn = monitoring.cusum_chart if kind == "cusum" else monitoring.vlad_chart
+        return charts.standalone(drawn(points, self.signals), provider)
+
+    @property
+    def _direction(self) -> str:
+        return tables.WORSE if self.odds_ratio > 1 else tables.BETTER
+
+    def _summary(self) -> tuple[str, pd.DataFrame, Sequence[str]]:
+        table = self.providers
+        heading = (
+            f"Watching for {self._direction} results (odds ratio {self.odds_ratio:.3g}): "
+            f"{count(len(self.signals), 'signal')}, at {(table['signals'] > 0).sum():,} of "
+            f"{count(len(table), 'provider')} with {count(int(table['patients'].sum()), 'patient')}"
+        )
+        return heading, table.sort_values("signals", ascending=False, kind="stable"), self.notes
+
+
+def monitor(
+    data: pd.DataFrame,
+    *,
+    provider: str,
+    outcome: str,
+    date: str,
+    numeric: Sequence[str] = (),
+    categorical: Sequence[str] = (),
+    expected: str | None = None,
+    baseline: Any = None,
+    odds_ratio: float = 2.0,
+    false_alarm: float = 0.05,
+    seed: int = 0,
+    recalibrate: bool = False,
+    event: Any = None,
+    better: str = "lower",
+    due_days: int | None = None,
+    as_of: Any = None,
+) -> Monitoring:
+    """Follow each provider with a risk-adjusted CUSUM and a running total of expected less observed.
+
+    `date` holds dates, or numbers such as days. Risks come from a model of the rows in the mask `baseline`,
+    which are not monitored, or from the column `expected`, which `recalibrate` refits on the baseline.
+    The chart looks for odds of a bad outcome that are `odds_ratio` times those expected. Each provider's
+    limit gives it a chance of `false_alarm` of any signal over its monitored patients, if nothing changes.
+    Patients dated under `due_days` before `as_of`, by default the last date, are left out, even if dead.
+    """
+    given = Arguments.of(locals())
+    roles = {"provider": provider, "outcome": outcome, "date": date}
+    numeric, categorical = require_covariates(data, numeric, categorical, **roles)
+    require_columns(data, {"expected": names(expected), "outcome": [outcome]})
+    if recalibrate and expected is None:
+        raise InputError("recalibrate applies to a supplied risk. Name its column in expected.")
+    observed, notes = read_outcome(data[outcome], event)
+    if expected is not None and (numeric or categorical):
+        notes.append(Note(f"The risks in {expected} take the place of the covariates, which are not used."))
+    dates = _dates(data[date])
+    mask = None if baseline is None else row_mask(baseline, data, "baseline")
+    with one_thread():
+        patients = monitored(
+            data,
+            data[provider],
+            dates,
+            replace(observed, better=given.better),
+            RiskSource(numeric, categorical, expected, recalibrate, mask),
+            Timing(given.due_days, None if as_of is None else _day(as_of, dates)),
+        )
+    found = cusum(patients.series, given.odds_ratio, given.false_alarm, given.seed)
+    exclusions = pd.DataFrame({"reason": patients.reasons}, data.index)[patients.reasons != ""]
+    remarks = (patients.source, *map(str, notes + patients.notes))
+    return Monitoring(given.odds_ratio, exclusions, remarks, patients, found, given, data[date])
+
+
+def _dates(values: pd.Series) -> np.ndarray:
+    """Numbers stay numbers. Text must have the year first, since 03/04 could be March or April."""
+    values = values.dt.to_timestamp() if isinstance(values.dtype, pd.PeriodDtype) else values.infer_objects()
+    if values.dtype.kind in "iuf":
+        return (
+            values.to_numpy("int64") if values.dtype.kind != "f" and not values.hasnans else numbers(values)
+        )
+    if values.dtype.kind != "M":
+        text = values.astype("string").str.strip().replace("", None)
+        parsed = pd.to_datetime(
+            text.str.replace(r"(?<=:\d\d)(Z|[+-]\d\d:?\d\d)$", "", regex=True),
+            format="ISO8601",
+            errors="coerce",
+        )
+        if (bad := parsed.isna() & text.notna()).any():
+            found = listing([f"{value!r} (row {row})" for row, value in text[bad].head(3).items()])
+            raise InputError(
+                f"date: column {values.name!r} must hold dates such as 2024-05-30, or numbers, and "
+                f"{count(int(bad.sum()), 'value')} did not: {found}. Convert it with pandas.to_datetime."
+            )
+        values = parsed
+    return values.dt.tz_localize(None).to_numpy()
+
+
+def _day(given: Any, dates: np.ndarray) -> Any:
+    day = _dates(pd.Series([given], name="as_of"))
+    if (day.dtype.kind == "M") != (dates.dtype.kind == "M") or pd.isna(day[0]):
+        raise InputError(f"as_of is {given!r}, but must be a date if the dates are, and otherwise a number.")
+    return day[0]

@@ -1,0 +1,120 @@
+"""`casemix.standardized_ratios`: a regulator's ratios, limits and bands."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from casemix.api.arguments import names, require_columns
+from casemix.errors import InputError, count, listing, suggest
+from casemix.methods.compare.rules import RuleName
+from casemix.methods.compare.rules.banding import band_providers
+from casemix.methods.compare.rules.standard import HIGHER, LOWER
+from casemix.methods.core.display import Displayed
+from casemix.methods.core.values import label
+from casemix.settings import Settings
+
+if TYPE_CHECKING:
+    from casemix.api.standardize_result import Standardization
+
+
+class Arguments(Settings):
+    rule: RuleName
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Ratios(Displayed):
+    """ratios      a row a provider, on the totals' index. `lower` and `upper` are an interval for the ratio
+                under "poisson" and "srtr", and control limits under "shmi" and "empirical_null".
+                `band` is empty where there is none, and `reason` then says why.
+    summary     a row for each comparison: its totals, and what the rule learned from all its providers
+    exclusions  the rows that are not providers, such as a national total
+    notes       what was done with such rows and with suppressed cells, and cautions, in words
+    """
+
+    rule: str
+    ratios: pd.DataFrame
+    summary: pd.DataFrame
+    exclusions: pd.DataFrame
+    notes: tuple[str, ...]
+    _limits: pd.DataFrame
+    _better: str | None
+
+    def plot(self, kind: str = "funnel", *, provider: Any = None, group: Any = None) -> Any:
+        """The report's funnel, with a ring on `provider`. With `by`, `group` chooses one; by default the last."""
+        from casemix.reports import charts
+        from casemix.reports.sections.ratios import funnel_chart
+
+        if kind != "funnel":
+            raise InputError(f'There is no plot {kind!r}. Ratios have one plot, "funnel".')
+        ratios, limits = self.ratios, self._limits
+        if "group" in ratios:
+            known = list(self.summary["group"])
+            if (group := known[-1] if group is None else label(group)) not in known:
+                raise InputError(f"There is no group {group!r}. There are {listing(known)}.")
+            ratios, limits = ratios[ratios["group"] == group], limits[limits["group"] == group]
+        elif group is not None:
+            raise InputError("group applies only to ratios that were made with by.")
+        if provider is not None and (provider := label(provider)) not in set(ratios["provider"]):
+            raise InputError(
+                f"{provider!r} is not among the providers.{suggest(provider, ratios['provider'])}"
+            )
+        return charts.standalone(funnel_chart(self.rule, ratios, limits, self._better, group), provider)
+
+    def _summary(self) -> tuple[str, pd.DataFrame, Sequence[str]]:
+        table = self.ratios
+        higher, lower = ((table["band"] == band).sum() for band in (HIGHER, LOWER))
+        heading = (
+            f"Observed over expected, by the {self.rule} rule: {count(len(table), 'provider')}, "
+            f"{higher:,} higher and {lower:,} lower than expected"
+        )
+        return heading, table.drop(columns="reason"), self.notes
+
+
+def standardized_ratios(
+    totals: "pd.DataFrame | Standardization",
+    *,
+    provider: str = "provider",
+    observed: str = "observed",
+    expected: str = "expected",
+    rule: str = "poisson",
+    by: str | Sequence[str] = (),
+    total: Any = None,
+) -> Ratios:
+    """Band each provider as a regulator would, from its observed and expected numbers of events.
+
+    `totals` has a row a provider, or is a result of `standardize`, whose risk model then gives the totals.
+    `rule` is "poisson", "shmi", "srtr" or "empirical_null". `by` names columns, such as the year, whose
+    every combination is a separate comparison. A count may be suppressed, as in "<5" or "*". Rows that total
+    the others are recognised and left out; `total` lists their names instead, and [] says there are none.
+    """
+    Arguments.of(locals())
+    better: str | None = "lower"
+    if (analysis := getattr(totals, "__dict__", {}).get("_analysis")) is not None:
+        from casemix.methods.standardize.risk_outputs import event_totals
+
+        totals, total, better = event_totals(analysis), (), analysis.outcome.better
+    by = names(by)
+    require_columns(
+        totals, {"provider": [provider], "observed": [observed], "expected": [expected], "by": by}
+    )
+    assert isinstance(totals, pd.DataFrame)
+    named = (
+        None
+        if total is None
+        else [label(each) for each in (total if pd.api.types.is_list_like(total) else [total])]
+    )
+    found = band_providers(
+        rule, totals[provider], totals[observed], totals[expected], totals[list(by)] if by else None, named
+    )
+    tables = found.tables
+    return Ratios(
+        rule=rule,
+        ratios=tables["ratios"],
+        summary=tables["ratio_summary"].reset_index(drop=True),
+        exclusions=tables["excluded_totals"],
+        notes=tuple(map(str, found.notes)),
+        _limits=tables["ratio_limits"],
+        _better=better,
+    )

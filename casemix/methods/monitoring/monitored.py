@@ -1,0 +1,166 @@
+"""Which patients set the standard, which are monitored, and why the others are neither."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from casemix.errors import InputError
+from casemix.methods.compare.supplied import read_risks
+from casemix.methods.core import Groups, Note, Outcome
+from casemix.methods.core.cohort import NO_OUTCOME, NO_PROVIDER
+from casemix.methods.core.families.binary import BINARY
+from casemix.methods.core.values import factorize
+from casemix.methods.monitoring import baseline as models
+from casemix.methods.monitoring.cusum import Series
+
+BASELINE, NO_DATE, NOT_DUE, NO_RISK, TOO_LATE = (
+    "baseline",
+    "no date",
+    "outcome not yet due",
+    "no supplied risk",
+    "after the last day to monitor",
+)
+ON_THEMSELVES = (
+    "With no baseline and no supplied risk, the risk model was learned from the monitored patients "
+    "themselves. A change that most providers share will be missed, and false signals are rarer than stated."
+)
+ONLY_BINARY = "Monitoring needs a yes/no outcome, such as death within 30 days, and {!r} is not one."
+
+
+@dataclass(frozen=True)
+class Timing:
+    """Days, on the scale of the patients' dates. `as_of` is the day up to which outcomes are recorded."""
+
+    due_days: float | None = None
+    as_of: Any = None
+    until: Any = None
+
+
+@dataclass(frozen=True)
+class RiskSource:
+    """Where risks come from. `baseline` is a mask of patients who are not monitored.
+
+    With neither that nor `expected`, the model is learned from the monitored patients in `own`, or from all.
+    """
+
+    numeric: Sequence[str] = ()
+    categorical: Sequence[str] = ()
+    expected: str | None = None
+    recalibrate: bool = False
+    baseline: np.ndarray | None = None
+    own: np.ndarray | None = None
+
+
+@dataclass(frozen=True)
+class Monitored:
+    """`rows` are the series' positions in the data. `reasons` has one for every row, empty if monitored.
+
+    If higher is better, the series counts the absence of the event, which is the bad outcome.
+    """
+
+    series: Series
+    rows: np.ndarray
+    reasons: np.ndarray
+    source: str
+    notes: list[Note]
+
+
+class NobodyDue(InputError):
+    """Not always a mistake: a schedule may start before the first outcome is due."""
+
+
+def monitored(
+    data: pd.DataFrame,
+    provider: pd.Series,
+    dates: np.ndarray,
+    outcome: Outcome,
+    given: RiskSource,
+    timing: Timing,
+) -> Monitored:
+    if outcome.family != BINARY:
+        raise InputError(ONLY_BINARY.format(outcome.name))
+    codes, labels = factorize(provider)
+    risks, notes = read_risks(data[given.expected]) if given.expected else (np.zeros(len(data)), [])
+    past = np.zeros(len(data), bool) if given.baseline is None else given.baseline
+    tests = {
+        NO_DATE: pd.isna(dates) & ~past,
+        NOT_DUE: _not_due(dates, outcome.y, timing),
+        NO_OUTCOME: np.isnan(outcome.y),
+        NO_RISK: np.isnan(risks),
+        BASELINE: past,
+        NO_PROVIDER: codes < 0,
+        TOO_LATE: np.zeros(len(data), bool) if timing.until is None else dates > timing.until,
+    }
+    reasons = np.array(["", *tests], object)[np.select(list(tests.values()), range(1, len(tests) + 1), 0)]
+    counts = pd.Series(reasons[reasons != ""]).value_counts().sort_index()
+    if not (reasons == "").any():
+        found = "; ".join(f"{reason}: {n:,}" for reason, n in counts.items())
+        raise NobodyDue(f"No patient is left to monitor for {outcome.name!r} ({found}).")
+    notes += [
+        Note(f"Not monitored: {why}.", n, why in (NO_RISK, TOO_LATE))
+        for why, n in counts.items()
+        if why != BASELINE
+    ]
+    used = np.flatnonzero((reasons == "") | (reasons == BASELINE))
+    watched = reasons[used] == ""
+    predicted, source = _predict(data.iloc[used], outcome.y[used], risks[used], watched, given, used)
+    risk, y = predicted.risk[watched], outcome.y[used][watched]
+    risk, y = (1 - risk, 1 - y) if outcome.better == "higher" else (risk, y)
+    rows = used[watched]
+    order = np.lexsort([y, risk, dates[rows], codes[rows]])
+    rows, y, risk = rows[order], y[order], risk[order]
+    present, sizes = np.unique(codes[rows], return_counts=True)
+    groups, weight = Groups.of_sizes(sizes), risk * (1 - risk)
+    # An error in the baseline's model moves all of a provider's patients together.
+    shared = groups.sums(weight[:, None] * predicted.loadings[watched][order]) / groups.sums(weight)[:, None]
+    names = np.array(labels, object)[present]
+    series = Series(groups.starts, names, dates[rows], y, risk, np.linalg.norm(shared, axis=1))
+    return Monitored(series, rows, reasons, source, notes + predicted.notes)
+
+
+def _not_due(dates: np.ndarray, y: np.ndarray, timing: Timing) -> np.ndarray:
+    """Deaths are known before survival is, so to keep them among recent patients would raise every sum."""
+    dated, late = ~pd.isna(dates), np.zeros(len(y), bool)
+    if not dated.any():
+        return late
+    if timing.due_days is not None or timing.as_of is not None:
+        end, wait = dates[dated].max() if timing.as_of is None else timing.as_of, timing.due_days or 0
+        late = dates + (np.timedelta64(int(wait), "D") if dates.dtype.kind == "M" else wait) > end
+    if timing.due_days is None:
+        # With no stated wait, a last stretch in which only one result is ever recorded is still open.
+        lasts = [dates[seen].max() for value in (0, 1) if (seen := dated & (y == value)).any()]
+        recent = dates > min(lasts) if lasts else late
+        if 2 * np.isnan(y[recent]).sum() > recent.sum():
+            late = late | recent
+    return late
+
+
+def _predict(
+    data: pd.DataFrame,
+    y: np.ndarray,
+    risks: np.ndarray,
+    watched: np.ndarray,
+    given: RiskSource,
+    used: np.ndarray,
+) -> tuple[models.Predicted, str]:
+    """The risks of the `used` rows, and a sentence that says where they came from."""
+    if given.expected and not given.recalibrate:
+        return models.as_supplied(risks), f"Risks are those supplied in {given.expected}."
+    if given.baseline is not None and watched.all():
+        raise InputError("The baseline holds no patient with a known outcome. Check what selects it.")
+    learners = ~watched if given.baseline is not None else watched if given.own is None else given.own[used]
+    whom = f"{learners.sum():,} {'of the monitored' if given.baseline is None else 'baseline'} patients"
+    if given.expected:
+        found = models.recalibrated(risks, y, learners)
+        source = f"Risks are those in {given.expected}, recalibrated on {whom}."
+    else:
+        found = models.from_covariates(data, given.numeric, given.categorical, y, learners)
+        source = f"Risks come from a logistic model of {whom}."
+    if given.baseline is None:
+        found = models.Predicted(
+            found.risk, found.loadings[:, :0], [Note(ON_THEMSELVES, warning=True), *found.notes]
+        )
+    return found, source
