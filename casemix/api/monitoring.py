@@ -46,7 +46,7 @@ class Monitoring(Displayed):
 
     @cached_property
     def chart(self) -> pd.DataFrame:
-        """A row a monitored patient, on the data's index. A day's patients share that day's closing values."""
+        """A row a monitored patient, on the data's index. A day's patients share its closing values."""
         series, rows = self._patients.series, self._patients.rows
         days = {
             "vlad": series.daily["vlad"].to_numpy(),
@@ -68,7 +68,7 @@ class Monitoring(Displayed):
 
     @cached_property
     def providers(self) -> pd.DataFrame:
-        """A row a provider: its totals of bad outcomes, latest sum, limit, signals and chance of a false one."""
+        """A row a provider: its bad outcomes, latest sum and limit, signals, and chance of a false one."""
         return tables.provider_table(self._patients.series, {tables.WORSE: self._cusum})
 
     @cached_property

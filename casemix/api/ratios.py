@@ -42,7 +42,7 @@ class Ratios(Displayed):
     _better: str | None
 
     def plot(self, kind: str = "funnel", *, provider: Any = None, group: Any = None) -> Any:
-        """The report's funnel, with a ring on `provider`. With `by`, `group` chooses one; by default the last."""
+        """The report's funnel, with a ring on `provider`. With `by`, it is of `group` or the last."""
         from casemix.reports import charts
         from casemix.reports.sections.ratios import funnel_chart
 

@@ -19,7 +19,7 @@ EVENTS_A_COEFFICIENT = 10
 
 @dataclass(frozen=True)
 class Predicted:
-    """risk is (patients,). The errors in its log odds are `loadings` (patients, rank) times standard normals."""
+    """risk is (patients,). Its log odds err by `loadings` (patients, rank) times standard normals."""
 
     risk: np.ndarray
     loadings: np.ndarray
@@ -41,7 +41,7 @@ def from_covariates(
     y: np.ndarray,
     baseline: np.ndarray,
 ) -> Predicted:
-    """A logistic regression with no provider term. Nothing about later patients moves an earlier one's risk."""
+    """A logistic regression with no provider term. No monitored patient moves another's risk."""
     columns, levels, notes = {name: data[name] for name in categorical}, list(categorical), []
     for name in numeric:
         missing = np.isnan(values := numbers(data[name]))
@@ -82,8 +82,8 @@ def _fitted(x: np.ndarray, y: np.ndarray, baseline: np.ndarray) -> Predicted:
         )
     if min(seen.sum(), len(seen) - seen.sum()) < EVENTS_A_COEFFICIENT * (model.root.shape[1] - 1):
         text = (
-            f"The baseline has under {EVENTS_A_COEFFICIENT} events for each coefficient, so its risk model is "
-            "unsteady. Lengthen it, or use fewer covariates."
+            f"The baseline has under {EVENTS_A_COEFFICIENT} events for each coefficient, so its risk model "
+            "is unsteady. Lengthen it, or use fewer covariates."
         )
         notes.append(Note(text, warning=True))
     return Predicted(model.probabilities(x).clip(1e-9, 1 - 1e-9), with_intercept(x) @ model.root, notes)

@@ -68,8 +68,8 @@ class Monitored:
     notes: list[Note]
 
 
-class NobodyDue(InputError):
-    """Not always a mistake: a schedule may start before the first outcome is due."""
+class CannotMonitor(InputError):
+    """A run goes on without it: a schedule may start before the first outcome is due."""
 
 
 def monitored(
@@ -81,7 +81,7 @@ def monitored(
     timing: Timing,
 ) -> Monitored:
     if outcome.family != BINARY:
-        raise InputError(ONLY_BINARY.format(outcome.name))
+        raise CannotMonitor(ONLY_BINARY.format(outcome.name))
     codes, labels = factorize(provider)
     risks, notes = read_risks(data[given.expected]) if given.expected else (np.zeros(len(data)), [])
     past = np.zeros(len(data), bool) if given.baseline is None else given.baseline
@@ -98,7 +98,7 @@ def monitored(
     counts = pd.Series(reasons[reasons != ""]).value_counts().sort_index()
     if not (reasons == "").any():
         found = "; ".join(f"{reason}: {n:,}" for reason, n in counts.items())
-        raise NobodyDue(f"No patient is left to monitor for {outcome.name!r} ({found}).")
+        raise CannotMonitor(f"No patient is left to monitor for {outcome.name!r} ({found}).")
     notes += [
         Note(f"Not monitored: {why}.", n, why in (NO_RISK, TOO_LATE))
         for why, n in counts.items()

@@ -35,7 +35,7 @@ class Earlier:
         return found.sort_values("index")[column].to_numpy(float)
 
     def corrected(self, series: Series) -> pd.Series:
-        """By provider, the first day already monitored whose patients, outcomes or risks are not as they were."""
+        """By provider, the first day already monitored whose patients, outcomes or risks have changed."""
         both = self.days.merge(series.daily, "outer", on=["provider", "date"], suffixes=("_then", ""))
         reached = self.days.groupby("provider")["date"].max().reindex(both["provider"]).to_numpy()
         same = [
@@ -112,15 +112,14 @@ def with_status(
     table = pd.concat([signals.assign(status=np.where(now_keys.isin(then_keys), EARLIER, NEW)), gone])
     notes = []
     if len(changed := earlier.corrected(series)):
-        effect = (
-            f"This withdrew or moved {count(len(gone), 'signal')}, at {listing(list(gone['provider'].unique()))}."
-            if len(gone)
-            else "Every earlier signal stands."
-        )
+        effect = "Every earlier signal stands."
+        if len(gone):
+            where = listing(list(gone["provider"].unique()))
+            effect = f"This withdrew or moved {count(len(gone), 'signal')}, at provider {where}."
         text = (
-            f"Rows that were already monitored, or the baseline behind their risks, have been corrected since "
-            f"the last run, at {count(len(changed), 'provider')} ({listing(list(changed.index))}), from "
-            f"{changed.min():%Y-%m-%d} on. Their charts were worked out again, under the same limits. {effect}"
+            f"Rows that were already monitored, or the baseline behind their risks, have been corrected "
+            f"since the last run, at {count(len(changed), 'provider')} ({listing(list(changed.index))}), "
+            f"from {changed.min():%Y-%m-%d} on. Their charts were redrawn under the same limits. {effect}"
         )
         notes.append(Note(text, warning=True))
     return table.reset_index(drop=True), notes

@@ -23,6 +23,10 @@ ROUNDING = 0.01
 FEWEST_PARTS = 3
 
 
+def is_suppressed(cell: str) -> bool:
+    return any(pattern.fullmatch(folded(cell)) for pattern in (UNDER, BETWEEN, MARKS))
+
+
 def cell_ranges(cells: pd.Series) -> tuple[np.ndarray, np.ndarray]:
     """The least and the greatest value that each cell can stand for. The index names rows in errors."""
     low = pd.to_numeric(cells, errors="coerce").to_numpy(float, na_value=np.nan, copy=True)

@@ -1,0 +1,199 @@
+"""A regulator's ratios and bands, from the study's patients or from a file of totals."""
+
+from collections.abc import Iterator
+
+import altair as alt
+import numpy as np
+import pandas as pd
+
+from casemix.errors import count, listing
+from casemix.methods.compare.rules import RULES
+from casemix.methods.compare.rules.standard import AS_EXPECTED, HIGHER, LOWER
+from casemix.reports import charts
+from casemix.reports.blocks import Answers, Block, Chart, Field, Section, Table, Text
+from casemix.reports.results import Results
+
+LIMITS = {
+    "poisson": "A provider is higher or lower than expected if the exact 95% interval for its ratio leaves "
+    "out 1. That allows for chance alone, so large providers are marked for small differences.",
+    "shmi": "A provider is higher or lower than expected if its ratio is outside its 95% control limits. "
+    "They allow for chance, and for the scatter among the middle four fifths of providers.",
+    "srtr": "The ratio is pulled towards 1, as if two more events had been both expected and seen. A "
+    "provider is higher or lower than expected if its 95% interval leaves out 1. Tier 5 stands for the "
+    "fewest events, and tier 1 for the most.",
+    "empirical_null": "A provider is higher or lower than expected if its ratio is outside the limits that "
+    "hold 95% of ordinary providers of its size. They allow for chance, and for unexplained differences.",
+}
+CONTROLLED = ("shmi", "empirical_null")
+# With more groups than this, only the last ones are drawn.
+MOST_CHARTS = 6
+SUMMARY = [
+    Field("group", "Comparison"),
+    Field("providers", "Providers", "count"),
+    Field("observed", "Observed", "count"),
+    Field("expected", "Expected", "number"),
+    Field("phi", "Overdispersion factor", "number"),
+    Field("typical", "Typical ratio", "number"),
+    Field("tau", "Spread of true log ratios", "number"),
+]
+
+
+def sections(results: Results) -> Iterator[Section]:
+    if not results.has("ratios", "ratio_summary", "ratio_limits"):
+        return
+    if results.study.totals:
+        yield Section("What was found", list(_findings(results)))
+        yield Section("Observed against expected", list(_blocks(results, {}, "lower")))
+    for measure in results.measures:
+        if len(ratios := results.table("ratios", outcome=measure.name)):
+            blocks = [
+                Text(f"{headline(ratios)}.", "lead"),
+                *_blocks(results, {"outcome": measure.name}, measure.better),
+            ]
+            caution = (
+                "This is the rule as its regulator applies it, to each provider's own patients. It asks "
+                "another question than the flags above do, and may point to other providers."
+            )
+            yield Section(
+                "By the regulator's rule", [*blocks, Text(caution, "aside")], measure.name, "system"
+            )
+
+
+def headline(ratios: pd.DataFrame) -> str:
+    bands = ratios["band"].fillna("").value_counts()
+    unbanded = f", and {bands['']:,} without a band" if "" in bands else ""
+    return (
+        f"Of {count(len(ratios), 'result' if 'group' in ratios else 'provider')}, {bands.get(HIGHER, 0):,} higher "
+        f"than expected, {bands.get(LOWER, 0):,} lower, {bands.get(AS_EXPECTED, 0):,} as expected{unbanded}"
+    )
+
+
+def _findings(results: Results) -> Iterator[Block]:
+    ratios, summary = results.table("ratios"), results.table("ratio_summary")
+    rule, banded = summary["rule"].iloc[0], ratios["band"] != ""
+    last = ratios[ratios["group"] == summary["group"].iloc[-1]] if "group" in ratios else ratios
+    named = [
+        f"{band.capitalize()}: {listing(list(rows.sort_values('ratio', ascending=band == LOWER)['provider']), 4)}."
+        for band in (HIGHER, LOWER)
+        if len(rows := last[last["band"] == band])
+    ]
+    higher, lower = ((last["band"] == band).sum() for band in (HIGHER, LOWER))
+    where = f" in {summary['group'].iloc[-1]}" if "group" in ratios else ""
+    several = f"There are {count(len(summary), 'comparison')}, each judged apart. " * ("group" in ratios)
+    totals = f"{summary['observed'].sum():,.0f} events were observed, and {summary['expected'].sum():,.1f} expected."
+    yield Answers(
+        [
+            ("By which rule?", rule, f"{RULES[rule]}."),
+            ("On what?", count(ratios["provider"].nunique(), "provider"), several + totals),
+            (f"Who stands out{where}?", f"{higher:,} higher, {lower:,} lower than expected", " ".join(named)),
+            (
+                "For how many can the data not say?",
+                f"{(~banded).sum():,} of {len(ratios):,}",
+                "The table gives the reason for each." if not banded.all() else "Every provider has a band.",
+            ),
+        ]
+    )
+    yield Text(
+        "The expected counts are taken as given: totals cannot show whether the model behind them is fair. "
+        "A provider that stands out deserves a closer look, but that alone proves nothing about its care.",
+        "aside",
+    )
+    yield from (Text(text, "warning") for text in results.table("notes", warning=True)["text"].unique()[:3])
+
+
+def _blocks(results: Results, view: dict[str, str], better: str | None) -> Iterator[Block]:
+    ratios, limits, summary = (
+        results.table(name, **view) for name in ("ratios", "ratio_limits", "ratio_summary")
+    )
+    rule = summary["rule"].iloc[0]
+    yield Text(f"The rule is {rule}. {LIMITS[rule]}")
+    if "group" not in ratios:
+        yield funnel_chart(rule, ratios, limits, better)
+    else:
+        groups = list(limits["group"].unique())
+        if len(groups) > MOST_CHARTS:
+            yield Text(
+                f"The last {MOST_CHARTS} of {len(groups):,} comparisons are drawn; the table has all.",
+                "aside",
+            )
+        for group in groups[::-1][:MOST_CHARTS]:
+            yield funnel_chart(
+                rule, *(each[each["group"] == group] for each in (ratios, limits)), better, group
+            )
+    yield _table(rule, ratios)
+    spread = {"tau": np.sqrt(summary["tau2"])} if "tau2" in summary else {}
+    spread |= {"typical": np.exp(summary["centre"])} if "centre" in summary else {}
+    yield Table("All providers together", summary.assign(**spread), SUMMARY, folded=True)
+    if results.has("excluded_totals") and len(left := results.table("excluded_totals", **view)):
+        fields = [SUMMARY[0], Field("provider", "Name"), *SUMMARY[2:4], Field("reason", "Left out as")]
+        yield Table("Rows that are not providers", left, fields)
+
+
+def _table(rule: str, ratios: pd.DataFrame) -> Table:
+    if rule in CONTROLLED:
+        ends = [Field("lower", "Lower limit", "number"), Field("upper", "Upper limit", "number")]
+        figures = [Field("ratio", "Ratio", "number"), *ends]
+    else:
+        figures = [Field("ratio", "Ratio (95% interval)", "number", ("lower", "upper"))]
+    fields = [
+        SUMMARY[0],
+        Field("provider", "Provider", "provider"),
+        *SUMMARY[2:4],
+        *figures,
+        Field("band", "Band"),
+    ]
+    fields += [Field("tier", "Tier", "count")] + [Field("reason", "Remark")] * bool(
+        (ratios["reason"] != "").any()
+    )
+    place = ratios["band"].map({HIGHER: 0, LOWER: 1, "": 2}).fillna(3)
+    return Table(
+        "Every provider's ratio and band", ratios.loc[place.sort_values(kind="stable").index], fields
+    )
+
+
+def funnel_chart(
+    rule: str, ratios: pd.DataFrame, limits: pd.DataFrame, better: str | None, group: str | None = None
+) -> Chart:
+    known = ratios[ratios["ratio"].notna()]
+    marks = known[["provider", "expected", "band"]].assign(value=known["observed"] / known["expected"])
+    # The limits of the smallest providers could dwarf every result, so the axis follows typical ones.
+    typical = limits[limits["expected"] >= marks["expected"].quantile(0.25)]
+    ends = np.concatenate([marks["value"], typical["lower"], typical["upper"], [1]])
+    margin, sizes = 0.05 * np.ptp(ends), limits["expected"]
+    x = alt.X("expected:Q", title="Number expected").axis(format=",~r", tickCount=6)
+    kind = "log" if sizes.max() > 50 * sizes.min() else "linear"
+    x = x.scale(type=kind, domain=[sizes.min(), sizes.max()], nice=False)
+    y = alt.Y("value:Q", title="Observed over expected")
+    y = y.scale(domain=[ends.min() - margin, ends.max() + margin], nice=False)
+    colours = {"lower": [charts.ORANGE, charts.BLUE], "higher": [charts.BLUE, charts.ORANGE]}
+    bands = [HIGHER, LOWER, AS_EXPECTED]
+    points = charts.source("providers").mark_point(
+        filled=True, size=max(12, min(60, 8000 // max(len(marks), 1)))
+    )
+    points = points.encode(
+        x=x,
+        y=y,
+        color=alt.Color("band:N").scale(
+            domain=bands, range=[*colours.get(better or "", [charts.INK] * 2), charts.GREY]
+        ),
+        shape=alt.Shape("band:N")
+        .scale(domain=bands, range=["triangle-up", "triangle-down", "circle"])
+        .legend(columns=3),
+        tooltip=["provider:N", *(alt.Tooltip(f"{name}:Q", format=",.3~r") for name in ("expected", "value"))],
+    )
+    curves = charts.source("limits").transform_fold(["lower", "upper"])
+    curves = curves.mark_line(color=charts.INK, strokeWidth=1, strokeDash=[5, 4], clip=True)
+    centre = charts.source("middle").mark_rule(color=charts.PALE, strokeWidth=2).encode(y=y)
+    spec = alt.layer(
+        centre, curves.encode(x=x, y=y, detail="key:N"), points, charts.ring_chosen("providers", x, y)
+    )
+    data = {
+        "providers": marks,
+        "limits": limits[["expected", "lower", "upper"]],
+        "middle": pd.DataFrame({"value": [1.0]}),
+    }
+    reading = (
+        "Each mark is a provider. At the level line, 1, it had just the events expected. Beyond the dashed "
+        "curves, the rule calls it higher or lower. They narrow because chance matters less with more events."
+    )
+    return Chart(f"Limits of the {rule} rule" + (f": {group}" if group else ""), reading, spec, data)

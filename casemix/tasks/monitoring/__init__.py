@@ -1,0 +1,5 @@
+"""Follow each provider's results over time, and say which signals are new since the last run."""
+
+from casemix.tasks.monitoring import following, last_run
+
+STAGES = (last_run.STAGE, following.STAGE)

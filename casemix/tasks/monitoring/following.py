@@ -1,0 +1,127 @@
+"""Run each provider's two CUSUMs, under the limits that earlier runs set, and store them."""
+
+from datetime import date
+
+import numpy as np
+import pandas as pd
+
+from casemix.errors import InputError
+from casemix.methods.core import Note, Outcome, Output
+from casemix.methods.core.families import stored_family
+from casemix.methods.core.matching import matches
+from casemix.methods.monitoring import signals
+from casemix.methods.monitoring.cusum import cusum
+from casemix.methods.monitoring.monitored import CannotMonitor, Monitored, RiskSource, Timing, monitored
+from casemix.study.monitoring import Monitoring
+from casemix.tasks.context import Context, Stage
+from casemix.tasks.stored_patients import OUTCOME, user_columns
+
+# Beyond this many times the stated chance of a false signal, repeated runs are worth a warning.
+INFLATED = 1.5
+
+
+def follow(context: Context) -> None:
+    asked = context.study.monitoring
+    assert asked is not None
+    # Small providers are monitored too. One that joined on growing would change the past.
+    patients = context.database.read("patients")
+    patients = patients[patients["reason"].isna()].reset_index(drop=True)
+    for outcome in context.each(asked.outcomes or context.study.outcomes):
+        try:
+            context.store(_follow(context, asked, outcome, patients))
+        except CannotMonitor as error:
+            context.note([Note(str(error), warning=True)], outcome)
+        except InputError as error:
+            raise InputError(f"monitoring: {error}") from None
+
+
+def _follow(context: Context, asked: Monitoring, outcome: str, patients: pd.DataFrame) -> Output:
+    before = context.database.read_if_any("earlier_monitoring_summary", outcome=outcome)
+    # A model of the monitored patients is learned once, on the first run's, or it would move every chart.
+    learned_to = before["model_to"].iloc[0] if len(before) else None
+    found = _monitored(context, asked, outcome, patients, learned_to)
+    series, earlier = found.series, _earlier(context, outcome) if len(before) else None
+    first, last = pd.Timestamp(series.dates.min()), pd.Timestamp(series.dates.max())
+    spent = None
+    if asked.until:
+        spent = ((last - first).days + 1) / ((pd.Timestamp(asked.until) - first).days + 1)
+    charts = {
+        direction: cusum(
+            series,
+            ratio,
+            asked.false_alarm,
+            context.study.seed,
+            earlier.limits(series, direction) if earlier else None,
+            spent,
+        )
+        for direction, ratio in ((signals.WORSE, asked.odds_ratio), (signals.BETTER, 1 / asked.odds_ratio))
+    }
+    days, providers = signals.daily_table(series, charts), signals.provider_table(series, charts)
+    raised, notes = signals.with_status(signals.signal_table(series, charts), series, earlier)
+    chance = float(providers["false_alarm"].mean())
+    if chance > INFLATED * asked.false_alarm:
+        text = (
+            f"Each run is a new chance of a false signal. Over all runs so far, a steady provider's chance of "
+            f"one for worsening is {chance:.0%}. To hold it to {asked.false_alarm:.3g}, set monitoring.until."
+        )
+        notes.append(Note(text, warning=True))
+    summary = {
+        "first_date": first,
+        "last_date": last,
+        "model_to": last if learned_to is None else learned_to,
+        "risks": found.source,
+        "false_alarm": chance,
+    }
+    keys = patients.iloc[found.rows][["row", "patient", "provider"]]
+    tables = {
+        "monitoring": signals.by_period(days),
+        "signals": raised,
+        "monitored_providers": providers,
+        "monitoring_summary": pd.DataFrame([summary]),
+        "monitored_days": days,
+        "monitored_patients": keys.assign(date=series.dates, observed=series.y, expected=series.risk),
+    }
+    return Output({"outcome": outcome}, tables, [*notes, *found.notes])
+
+
+def _monitored(
+    context: Context, asked: Monitoring, name: str, patients: pd.DataFrame, learned_to: pd.Timestamp | None
+) -> Monitored:
+    study, values = context.study, user_columns(patients)
+    defined, row = study.outcomes[name], context.database.read("outcomes", outcome=name).iloc[0]
+    y = patients[OUTCOME + name].to_numpy(float, na_value=np.nan)
+    dates = values[asked.date or study.patients.index_date].to_numpy("datetime64[us]")
+    baseline = matches(values, asked.baseline) if asked.baseline else None
+    if asked.baseline_end:
+        baseline = dates <= np.datetime64(asked.baseline_end)
+    risks = RiskSource(
+        study.covariates.numeric,
+        study.covariates.categorical,
+        defined.expected,
+        defined.recalibrate,
+        baseline,
+        None if learned_to is None else dates <= learned_to.to_datetime64(),
+    )
+    timing = Timing(asked.due_days, _day(asked.as_of), _day(asked.until))
+    outcome = Outcome(y, stored_family(row), name, defined.better)
+    found = monitored(values, patients["provider"], dates, outcome, risks, timing)
+    if defined.better is None:
+        text = f'Monitoring takes the event of {name} to be a bad one. If it is good, set better = "higher".'
+        found.notes.append(Note(text, warning=True))
+    return found
+
+
+def _day(given: date | None) -> np.datetime64 | None:
+    return None if given is None else np.datetime64(given)
+
+
+def _earlier(context: Context, outcome: str) -> signals.Earlier:
+    days, raised = (
+        context.database.read(name, outcome=outcome) for name in ("earlier_monitored_days", "earlier_signals")
+    )
+    return signals.Earlier(days, raised[raised["status"] != signals.WITHDRAWN])
+
+
+STAGE = Stage(
+    "monitoring", "Monitor the providers", follow, applies=lambda study: study.monitoring is not None
+)

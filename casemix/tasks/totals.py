@@ -1,0 +1,49 @@
+"""A study of providers' totals alone: from the file as read to its ratios and bands."""
+
+from dataclasses import replace
+
+import pandas as pd
+
+from casemix.errors import InputError, listing, suggest
+from casemix.methods.compare.rules.banding import band_providers
+from casemix.methods.compare.rules.totals import is_suppressed
+from casemix.tasks.context import Context, Stage
+from casemix.tasks.intake.inputs import Input, stored_input
+
+
+def band_totals(context: Context) -> None:
+    asked, given = context.study.totals, stored_input(context, "totals")
+    assert asked is not None
+    if problems := [
+        f"{path} has no column {use.column!r}, which is named in {use.key}."
+        + (suggest(use.column, header) or f" The file has {listing(header, 12)}.")
+        for use in asked.columns("totals")
+        if use.column in given.absent
+        for path, header in [given.absent[use.column]]
+    ]:
+        raise InputError("\n".join(problems))
+    rows = pd.Index(given.row_numbers())
+    groups = given.frame(asked.by).set_axis(rows) if asked.by else None
+    providers = given.columns[asked.provider].text.set_axis(rows)
+    try:
+        observed, expected = (_cells(given, name).set_axis(rows) for name in (asked.observed, asked.expected))
+        found = band_providers(asked.rule, providers, observed, expected, groups, asked.total)
+    except InputError as error:
+        raise InputError(f"{given.name}: {error}") from None
+    context.note(given.notes)
+    # Whatever reads a run goes through its outcomes, and here there are none.
+    context.database.append("outcomes", pd.DataFrame({"outcome": [], "label": []}, dtype="string"))
+    context.store(replace(found, tables={k: each.reset_index(drop=True) for k, each in found.tables.items()}))
+
+
+def _cells(given: Input, name: str) -> pd.Series:
+    """Numbers in one spelling, and suppressed cells as they were written."""
+    column = given.columns[name]
+    hidden = column.raw.fillna("").map(is_suppressed).astype(bool)
+    if column.remedy and (doubtful := column.unread & ~hidden).any():
+        first = int(doubtful.to_numpy().argmax())
+        raise InputError(f"{name} holds {column.raw[first]!r} in {given.place(first)}. {column.remedy}")
+    return column.text.mask(hidden, column.raw).astype(object)
+
+
+STAGE = Stage("totals", "Band the providers", band_totals, ("totals",))
