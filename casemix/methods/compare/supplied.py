@@ -80,10 +80,9 @@ def with_supplied_risk(
         risks[~known] = (y[~known].sum() + y.mean()) / ((~known).sum() + 1)
         text = f"Patients with no {expected} were given the event rate of all such patients as their risk."
         notes.append(Note(text, int((~known).sum()), warning=True))
-    name = f"{expected} (log odds)"
     source = SuppliedRisk(expected, coefficients, tuple(notes))
     supplied = replace(outcome, expected=np.clip(risks, EDGE, 1 - EDGE), supplied=source)
-    return data.assign(**{name: score}), (*numeric, name), supplied
+    return data.assign(**{source.covariate: score}), (*numeric, source.covariate), supplied
 
 
 def _misfit(name: str, risks: np.ndarray, y: np.ndarray) -> list[Note]:

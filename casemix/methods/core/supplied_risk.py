@@ -17,3 +17,8 @@ class SuppliedRisk:
     column: str
     recalibration: np.ndarray | None
     notes: tuple[Note, ...]
+
+    @property
+    def covariate(self) -> str:
+        """The name under which it joins the covariates."""
+        return f"{self.column} (log odds)"

@@ -1,0 +1,181 @@
+"""The risk model that an analysis really uses: its coefficients, its fit, and providers' expected events."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from casemix.errors import InputError, listing
+from casemix.methods.compare import calibration as fit
+from casemix.methods.compare.coefficients import INTERCEPT, coefficient_table, with_limits
+from casemix.methods.compare.risk_models.base import RiskModel
+from casemix.methods.compare.risk_models.events import EventRisk
+from casemix.methods.compare.risk_models.measurements import MeasurementRisk
+from casemix.methods.core import Note, Output
+from casemix.methods.core.display import Displayed
+from casemix.methods.core.families.binary import BINARY
+from casemix.methods.core.families.continuous import CONTINUOUS
+from casemix.methods.numerics.design import split_directions
+from casemix.methods.numerics.logistic import fit_logistic
+from casemix.methods.standardize.analysis import Analysis
+from casemix.methods.standardize.cross_validation import folds_for, held_out_expected
+
+WITHIN = (
+    "Its slopes were learned within providers, so that no covariate can take up a provider's effect, and one "
+    "common level makes expected equal observed overall. Flags, the funnel and best estimates rest on it."
+)
+ONE_STAGE = (
+    "It is one regression on all patients with no provider term, as regulators fit it, and gives the method's "
+    "expected counts. Flags and the funnel use the same covariates, with slopes learned within providers."
+)
+HELD_OUT = (
+    "Method adaptive chose its own shape, so its fit is measured on patients that it had not seen, in {} "
+    "folds. The coefficients are those of the plain model behind the flags and the funnel."
+)
+RATIOS = {"binary": "odds ratio", "count": "rate ratio", "continuous": "ratio of means"}
+# A group misfits if observed is this many standard errors, and this share of the overall mean, from expected.
+MISFIT_Z, MISFIT_SHARE = 4.0, 0.1
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class RiskSummary(Displayed):
+    """coefficients  a row a term, for one unit of a number or against the `reference` level
+    scale         what the coefficients' `ratio` is, or "difference" where there is none
+    calibration   a row for each `group` of each `grouping`: its mean observed and expected outcome
+    expected      (patients,) in the cohort's order, or in a notebook a Series on the data's index
+    held_out      likewise, from models that had not seen the patient, if fit was measured on those
+
+    The c-statistic, Brier score and calibration slope are NaN unless the outcome is yes or no.
+    """
+
+    description: str
+    coefficients: pd.DataFrame
+    scale: str
+    calibration: pd.DataFrame
+    expected: np.ndarray | pd.Series
+    held_out: np.ndarray | pd.Series | None
+    c_statistic: float = np.nan
+    brier: float = np.nan
+    calibration_slope: float = np.nan
+    r_squared: float = np.nan
+
+    @property
+    def out_of_sample(self) -> bool:
+        return self.held_out is not None
+
+    def _summary(self) -> tuple[str, pd.DataFrame, Sequence[str]]:
+        figures = {"c-statistic": self.c_statistic, "Brier score": self.brier, "R²": self.r_squared}
+        known = [f"{name} {value:.4g}" for name, value in figures.items() if not np.isnan(value)]
+        table = self.coefficients.drop(columns=["covariate", "level", "se", "reason"])
+        table = table.dropna(axis="columns", how="all").rename(columns={"ratio": self.scale})
+        return ", ".join(["Risk model", *known]), table, [self.description]
+
+
+def summarize_risk(analysis: Analysis) -> RiskSummary:
+    cohort, outcome, confidence = analysis.cohort, analysis.outcome, analysis.settings.confidence
+    risk, held_out, binary = _model(analysis), None, outcome.family == BINARY
+    additive = isinstance(risk, MeasurementRisk) and not risk.relative
+    if outcome.supplied is not None:
+        description, coefficients = _supplied(analysis)
+    else:
+        description = WITHIN if risk is analysis.risk else ONE_STAGE
+        unit = getattr(risk, "unit", 1.0)
+        coefficients = coefficient_table(risk, unit if additive else 1.0, not additive, confidence)
+        if not additive:
+            coefficients.loc[0, ["estimate", "lower", "upper"]] += np.log(unit)
+        if analysis.settings.method == "adaptive" and outcome.family in (BINARY, CONTINUOUS):
+            held_out = held_out_expected(cohort, outcome)
+            description = HELD_OUT.format(folds_for(len(held_out)))
+    y, expected = risk.observed, _expected(analysis, risk)
+    judged, score = (expected, risk.score) if held_out is None else (held_out, held_out)
+    figures = fit.event_fit(y, judged) if binary else {}
+    if outcome.family == CONTINUOUS:
+        figures = {"r_squared": float(1 - np.mean((y - judged) ** 2) / y.var())}
+    scale = "difference" if additive else RATIOS.get(outcome.family.name, "hazard ratio")
+    calibration = fit.calibration_table(cohort, y, judged, score, binary, confidence)
+    return RiskSummary(description, coefficients, scale, calibration, expected, held_out, **figures)
+
+
+def _model(analysis: Analysis) -> RiskModel:
+    cohort, outcome, x = analysis.cohort, analysis.outcome, analysis.cohort.x
+    if analysis.settings.method != "indirect" or outcome.expected is not None:
+        return analysis.risk
+    root, unknown = split_directions(x.T @ x, len(x))
+    if outcome.family == BINARY:
+        found = fit_logistic(x, outcome.y)
+        slopes = found.coefficients[1:]
+        return EventRisk(cohort, outcome, found.coefficients[0] + x @ slopes, slopes, found.root[1:], unknown)
+    if outcome.family != CONTINUOUS:
+        return analysis.risk
+    slopes = root @ (outcome.y @ x @ root)
+    score = outcome.y.mean() + x @ slopes
+    noise = np.sqrt(np.sum((outcome.y - score) ** 2) / max(len(x) - 1 - root.shape[1], 1))
+    return MeasurementRisk(cohort, outcome, score, slopes, noise * root, unknown, False, 1.0)
+
+
+def _expected(analysis: Analysis, risk: RiskModel) -> np.ndarray:
+    """A supplied risk is shown as it stands, though tests against the average give it a new level."""
+    return risk.expected if analysis.outcome.expected is None else analysis.outcome.expected
+
+
+def _supplied(analysis: Analysis) -> tuple[str, pd.DataFrame]:
+    source = analysis.outcome.supplied
+    assert source is not None
+    terms = pd.DataFrame({"term": [INTERCEPT, source.covariate], "covariate": [None, source.column]})
+    values, se = (
+        np.array([[0, np.nan], [1, np.nan]]).T if source.recalibration is None else source.recalibration.T
+    )
+    table = with_limits(
+        terms.assign(level=None, reference=None), values, se, True, analysis.settings.confidence
+    )
+    how = (
+        "as they stand" if source.recalibration is None else "with a new intercept and slope for this cohort"
+    )
+    description = (
+        f"Risks are those supplied in {source.column}, {how}. Flags and the funnel compare providers with "
+        "their average, so there the risks are moved to this cohort's overall level."
+    )
+    return description, table.assign(reason="")
+
+
+def risk_output(analysis: Analysis, summary: RiskSummary) -> Output:
+    names = (
+        "description",
+        "scale",
+        "out_of_sample",
+        "c_statistic",
+        "brier",
+        "calibration_slope",
+        "r_squared",
+    )
+    tables = {
+        "risk_model": pd.DataFrame([{name: getattr(summary, name) for name in names}]),
+        "coefficients": summary.coefficients,
+        "calibration": summary.calibration,
+    }
+    return Output({"outcome": analysis.outcome.name}, tables, list(_misfits(analysis, summary.calibration)))
+
+
+def _misfits(analysis: Analysis, table: pd.DataFrame) -> Iterator[Note]:
+    overall, rest = table.iloc[0], table[~table["grouping"].isin([fit.OVERALL, fit.BY_SIZE])]
+    size = analysis.outcome.y.std() if analysis.outcome.family == CONTINUOUS else overall["observed"]
+    wrong = (rest["z"].abs() > MISFIT_Z) & ((rest["observed"] - rest["expected"]).abs() > MISFIT_SHARE * size)
+    # A supplied risk that is off overall has its own warning, and would misfit in every group.
+    if wrong.any() and abs(overall["z"]) < MISFIT_Z:
+        yield Note(
+            f"The risk model fits poorly in some groups, by {listing(list(rest['grouping'][wrong].unique()))}. "
+            "Providers with many such patients may be misjudged; splines or interactions in [features] can help.",
+            warning=True,
+        )
+
+
+def event_totals(analysis: Analysis) -> pd.DataFrame:
+    """Each provider's observed and expected events, for a regulator's rule."""
+    cohort, outcome = analysis.cohort, analysis.outcome
+    if not outcome.family.counts_events:
+        raise InputError(f"A regulator's rule counts events, and {outcome.name!r} is a measurement.")
+    if analysis.settings.method == "indirect" and "expected" in (table := analysis.on_everyone.estimates):
+        return table[["provider", "observed", "expected"]]
+    sums = {"observed": analysis.risk.observed, "expected": _expected(analysis, analysis.risk)}
+    return pd.DataFrame({"provider": cohort.providers} | {k: cohort.sums(each) for k, each in sums.items()})

@@ -1,0 +1,52 @@
+"""Store each outcome's risk model and its fit, and band the providers by a regulator's rule if asked."""
+
+from collections.abc import Iterator
+
+from casemix.errors import InputError
+from casemix.methods.compare.rules.banding import band_providers
+from casemix.methods.core import Note, Output
+from casemix.methods.standardize.analysis import Analysis
+from casemix.methods.standardize.risk_outputs import event_totals, risk_output, summarize_risk
+from casemix.tasks.context import Context, Stage
+from casemix.tasks.standardization.analyses import analyses
+from casemix.tasks.stored_patients import analysed
+
+
+def _on_all_patients(context: Context) -> Iterator[Analysis]:
+    for outcome in context.each(context.study.outcomes):
+        yield next(analyses(context, outcome=outcome, method=context.study.estimation.method, stored=()))
+
+
+def describe(context: Context) -> None:
+    for analysis in _on_all_patients(context):
+        outcome, summary = analysis.outcome, summarize_risk(analysis)
+        patients = analysed(context, outcome.name).keys.iloc[analysis.cohort.positions]
+        patients = patients.assign(expected=summary.expected)
+        if summary.held_out is not None:
+            patients["held_out"] = summary.held_out
+        own = Output(
+            {"outcome": outcome.name},
+            {"expected": patients},
+            outcome.supplied.notes if outcome.supplied else (),
+        )
+        context.store(own, risk_output(analysis, summary))
+
+
+def band(context: Context) -> None:
+    assert context.study.ratios is not None
+    for analysis in _on_all_patients(context):
+        keys = {"outcome": analysis.outcome.name}
+        try:
+            totals = event_totals(analysis)
+            found = band_providers(context.study.ratios.rule, *(totals[name] for name in totals), total=())
+        except InputError as error:
+            context.store(Output(keys, {}, [Note(str(error), warning=True)]))
+        else:
+            tables = {name: table for name, table in found.tables.items() if name != "excluded_totals"}
+            context.store(Output(keys, tables, found.notes))
+
+
+STAGES = (
+    Stage("risk_model", "Check the risk model", describe, applies=lambda study: study.has_providers),
+    Stage("ratios", "Apply the regulator's rule", band, ("ratios",), lambda study: study.ratios is not None),
+)
