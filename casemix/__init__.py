@@ -4,6 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from casemix.errors import InputError
+from casemix.memory import collector_paused
 
 if TYPE_CHECKING:
     from casemix.api.clustering import cluster_providers
@@ -36,7 +37,8 @@ __all__ = ["InputError", *_MODULES]
 def __getattr__(name: str) -> Any:
     if name not in _MODULES:
         raise AttributeError(f"module 'casemix' has no attribute {name!r}")
-    return getattr(importlib.import_module(f"casemix.api.{_MODULES[name]}"), name)
+    with collector_paused():
+        return getattr(importlib.import_module(f"casemix.api.{_MODULES[name]}"), name)
 
 
 def __dir__() -> list[str]:

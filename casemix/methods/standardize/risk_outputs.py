@@ -26,8 +26,8 @@ WITHIN = (
     "common level makes expected equal observed overall. Flags, the funnel and best estimates rest on it."
 )
 ONE_STAGE = (
-    "It is one regression on all patients with no provider term, as regulators fit it, and gives the method's "
-    "expected counts. Flags and the funnel use the same covariates, with slopes learned within providers."
+    "It is one regression on all patients with no provider term, as regulators fit it, and gives the "
+    "method's expected counts. Flags and the funnel use the same covariates, with slopes learned within providers."
 )
 HELD_OUT = (
     "Method adaptive chose its own shape, so its fit is measured on patients that it had not seen, in {} "
@@ -163,9 +163,10 @@ def _misfits(analysis: Analysis, table: pd.DataFrame) -> Iterator[Note]:
     wrong = (rest["z"].abs() > MISFIT_Z) & ((rest["observed"] - rest["expected"]).abs() > MISFIT_SHARE * size)
     # A supplied risk that is off overall has its own warning, and would misfit in every group.
     if wrong.any() and abs(overall["z"]) < MISFIT_Z:
+        groupings = listing(list(rest["grouping"][wrong].unique()))
         yield Note(
-            f"The risk model fits poorly in some groups, by {listing(list(rest['grouping'][wrong].unique()))}. "
-            "Providers with many such patients may be misjudged; splines or interactions in [features] can help.",
+            f"The risk model fits poorly in some groups, by {groupings}. Providers with many such patients "
+            "may be misjudged. Splines or interactions in [features] can help.",
             warning=True,
         )
 

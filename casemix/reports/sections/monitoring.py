@@ -124,8 +124,8 @@ def cusum_chart(points: pd.DataFrame, signals: pd.DataFrame) -> Chart:
     if len(signs) == 1:
         sides[BETTER] = "below zero that results have become better"
     reading = (
-        f"Each line is a provider's evidence, {' and '.join(sides[name] for name in signs)}. At a dashed line "
-        f"it signals, and starts again from zero. {shown}"
+        f"Each line is a provider's evidence, {' and '.join(sides[name] for name in signs)}. At a dashed "
+        f"line it signals, and starts again from zero. {shown}"
     )
     return Chart("Evidence of a change (CUSUM)", reading, alt.layer(limit, *lines), data)
 

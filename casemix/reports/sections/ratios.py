@@ -62,9 +62,10 @@ def sections(results: Results) -> Iterator[Section]:
 def headline(ratios: pd.DataFrame) -> str:
     bands = ratios["band"].fillna("").value_counts()
     unbanded = f", and {bands['']:,} without a band" if "" in bands else ""
+    rows = count(len(ratios), "result" if "group" in ratios else "provider")
     return (
-        f"Of {count(len(ratios), 'result' if 'group' in ratios else 'provider')}, {bands.get(HIGHER, 0):,} higher "
-        f"than expected, {bands.get(LOWER, 0):,} lower, {bands.get(AS_EXPECTED, 0):,} as expected{unbanded}"
+        f"Of {rows}, {bands.get(HIGHER, 0):,} higher than expected, "
+        f"{bands.get(LOWER, 0):,} lower, {bands.get(AS_EXPECTED, 0):,} as expected{unbanded}"
     )
 
 
@@ -73,14 +74,15 @@ def _findings(results: Results) -> Iterator[Block]:
     rule, banded = summary["rule"].iloc[0], ratios["band"] != ""
     last = ratios[ratios["group"] == summary["group"].iloc[-1]] if "group" in ratios else ratios
     named = [
-        f"{band.capitalize()}: {listing(list(rows.sort_values('ratio', ascending=band == LOWER)['provider']), 4)}."
+        f"{band.capitalize()}: {listing(list(rows['provider']), 4)}."
         for band in (HIGHER, LOWER)
-        if len(rows := last[last["band"] == band])
+        if len(rows := last[last["band"] == band].sort_values("ratio", ascending=band == LOWER))
     ]
     higher, lower = ((last["band"] == band).sum() for band in (HIGHER, LOWER))
     where = f" in {summary['group'].iloc[-1]}" if "group" in ratios else ""
     several = f"There are {count(len(summary), 'comparison')}, each judged apart. " * ("group" in ratios)
-    totals = f"{summary['observed'].sum():,.0f} events were observed, and {summary['expected'].sum():,.1f} expected."
+    observed, expected = summary[["observed", "expected"]].sum()
+    totals = f"{observed:,.0f} events were observed, and {expected:,.1f} expected."
     yield Answers(
         [
             ("By which rule?", rule, f"{RULES[rule]}."),

@@ -55,8 +55,8 @@ def _answers(measure: Measure, model: pd.Series, groups: pd.DataFrame) -> Iterat
         yield (
             "Does it tell patients apart?",
             f"c-statistic {c:.3f}",
-            f"Of two patients, one with the event and one without, it gives the first the higher risk {c:.0%} "
-            "of the time. Guessing would give 50%.",
+            f"Of two patients, one with the event and one without, it gives the first the higher risk "
+            f"{c:.0%} of the time. Guessing would give 50%.",
         )
         plain = overall["observed"] * (1 - overall["observed"])
         yield (
@@ -66,7 +66,8 @@ def _answers(measure: Measure, model: pd.Series, groups: pd.DataFrame) -> Iterat
         )
     elif pd.notna(share := model["r_squared"]):
         yield "Does it tell patients apart?", f"R² {share:.3f}", f"It explains {share:.0%} of the variance."
-    sentence = f"Overall it expects {measure.show(overall['expected'])}, and {measure.show(overall['observed'])} was seen."
+    expected, observed = (measure.show(overall[name]) for name in ("expected", "observed"))
+    sentence = f"Overall it expects {expected}, and {observed} was seen."
     if pd.notna(slope := model["calibration_slope"]):
         sentence += f" The calibration slope is {formatted(slope, 'number')}; under 1, risks are too extreme."
     yield "In how many groups does it miss?", f"{len(wrong):,} of {len(groups):,}", sentence
@@ -93,8 +94,8 @@ def _chart(measure: Measure, bands: pd.DataFrame) -> Chart:
         "equal": pd.DataFrame({"expected": ends, "observed": ends}),
     }
     reading = (
-        "Patients are put in order of their expected result, and split into equal groups. Each mark is a group, "
-        "with an interval. If the model fits, the marks lie along the dashed line."
+        "Patients are put in order of their expected result, and split into equal groups. Each mark is a "
+        "group, with an interval. If the model fits, the marks lie along the dashed line."
     )
     return Chart("Calibration", reading, spec, data, name="calibration")
 

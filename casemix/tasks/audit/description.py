@@ -1,8 +1,11 @@
 """Describe a run in words: its inputs, software and stages."""
 
 import re
+from collections.abc import Iterator
 
 from casemix.errors import InputError, count
+from casemix.methods.monitoring.signals import BETTER, EARLIER, NEW, WITHDRAWN, WORSE
+from casemix.store.database import Database
 from casemix.store.runs import REPORT, Run
 
 
@@ -45,19 +48,42 @@ def markdown_summary(run: Run) -> str:
     facts = {**run.facts, "Report": str(run.folder / REPORT)}
     lines = [f"# {_plain(run.manifest['study']['title'])}", ""]
     lines += [f"- {name}: {_plain(value)}" for name, value in facts.items()]
-    lines += ["", "| Outcome | Patients | Providers | Flagged |", "|---|--:|--:|--:|"]
     with run.open() as database:
-        for outcome in database.read("outcomes").to_dict("records"):
-            last = database.read("cohort_flow", outcome=outcome["outcome"]).iloc[-1]
-            flagged = "–"
-            if database.has("ranks"):
-                flags = database.read("ranks", outcome=outcome["outcome"], target="system")["flag"]
-                flagged = f"{(flags.fillna('') != '').sum():,}"
-            lines.append(
-                f"| {_plain(outcome['label'])} | {last['patients']:,} | {last['providers']:,} | {flagged} |"
-            )
+        lines += _bands(database) if run.manifest["study"].get("totals") else _outcomes(database)
+        lines += _signals(database)
         warnings = database.read("notes", warning=True)["text"].nunique()
     return "\n".join([*lines, "", f"The report has {count(warnings, 'warning')}."])
+
+
+def _outcomes(database: Database) -> Iterator[str]:
+    yield from ("", "| Outcome | Patients | Providers | Flagged |", "|---|--:|--:|--:|")
+    for outcome in database.read("outcomes").to_dict("records"):
+        last = database.read("cohort_flow", outcome=outcome["outcome"]).iloc[-1]
+        flagged = "–"
+        if database.has("ranks"):
+            flags = database.read("ranks", outcome=outcome["outcome"], target="system")["flag"]
+            flagged = f"{(flags.fillna('') != '').sum():,}"
+        yield f"| {_plain(outcome['label'])} | {last['patients']:,} | {last['providers']:,} | {flagged} |"
+
+
+def _bands(database: Database) -> Iterator[str]:
+    yield from ("", "| Band | Providers |", "|---|--:|")
+    for band, providers in database.read("ratios")["band"].value_counts().sort_index().items():
+        yield f"| {band or 'none'} | {providers:,} |"
+
+
+def _signals(database: Database) -> Iterator[str]:
+    """Counts only. The report says whose they are."""
+    if not database.has("signals"):
+        return
+    yield from ("", "| Monitored outcome | New signals: worse | New signals: better | Earlier | Withdrawn |")
+    yield "|---|--:|--:|--:|--:|"
+    labels = database.read("outcomes").set_index("outcome")["label"]
+    for outcome in database.read("monitoring_summary")["outcome"]:
+        found = database.read("signals", outcome=outcome)
+        kinds = found["direction"].where(found["status"] == NEW, found["status"])
+        counts = " | ".join(f"{(kinds == kind).sum():,}" for kind in (WORSE, BETTER, EARLIER, WITHDRAWN))
+        yield f"| {_plain(labels[outcome])} | {counts} |"
 
 
 def _plain(text: str) -> str:

@@ -61,8 +61,8 @@ def _follow(context: Context, asked: Monitoring, outcome: str, patients: pd.Data
     chance = float(providers["false_alarm"].mean())
     if chance > INFLATED * asked.false_alarm:
         text = (
-            f"Each run is a new chance of a false signal. Over all runs so far, a steady provider's chance of "
-            f"one for worsening is {chance:.0%}. To hold it to {asked.false_alarm:.3g}, set monitoring.until."
+            f"Each run is a new chance of a false signal. Over all runs so far, a steady provider's chance "
+            f"of one for worsening is {chance:.0%}. To hold it to false_alarm, set monitoring.until."
         )
         notes.append(Note(text, warning=True))
     summary = {
