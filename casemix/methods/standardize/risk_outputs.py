@@ -27,7 +27,8 @@ WITHIN = (
 )
 ONE_STAGE = (
     "It is one regression on all patients with no provider term, as regulators fit it, and gives the "
-    "method's expected counts. Flags and the funnel use the same covariates, with slopes learned within providers."
+    "method's expected counts. Flags and the funnel use the same covariates, with slopes learned "
+    "within providers."
 )
 HELD_OUT = (
     "Method adaptive chose its own shape, so its fit is measured on patients that it had not seen, in {} "

@@ -47,7 +47,7 @@ def sections(results: Results) -> Iterator[Section]:
     for measure in results.measures:
         if len(ratios := results.table("ratios", outcome=measure.name)):
             blocks = [
-                Text(f"{headline(ratios)}.", "lead"),
+                Text(f"{_headline(ratios)}.", "lead"),
                 *_blocks(results, {"outcome": measure.name}, measure.better),
             ]
             caution = (
@@ -59,7 +59,23 @@ def sections(results: Results) -> Iterator[Section]:
             )
 
 
-def headline(ratios: pd.DataFrame) -> str:
+def news(results: Results) -> list[str]:
+    """A line for each comparison, for the console."""
+    if not results.has("ratios", "ratio_summary"):
+        return []
+    ratios, rule = results.table("ratios"), results.table("ratio_summary")["rule"].iloc[0]
+    if "outcome" not in ratios:
+        lines = [f"By the {rule} rule: {_headline(ratios)}."]
+        totals = results.table("excluded_totals")
+        return lines + [f"Left out as no provider: {count(len(totals), 'row')}."] * (len(totals) > 0)
+    return [
+        f"{each.label}, by the {rule} rule: {_headline(own)}."
+        for each in results.measures
+        if len(own := results.table("ratios", outcome=each.name))
+    ]
+
+
+def _headline(ratios: pd.DataFrame) -> str:
     bands = ratios["band"].fillna("").value_counts()
     unbanded = f", and {bands['']:,} without a band" if "" in bands else ""
     rows = count(len(ratios), "result" if "group" in ratios else "provider")
