@@ -22,7 +22,9 @@ provider = "Trust"
 observed = "Deaths"
 expected = "Expected"
 """
-FILE = 'Trust;Deaths;Expected\nA;1.030;1.000,5\nB;<5;20,0\nC;*;3,5\nD;0;0\nE;60;30,25\nEngland;1.096;1.054,25\n'
+FILE = (
+    "Trust;Deaths;Expected\nA;1.030;1.000,5\nB;<5;20,0\nC;*;3,5\nD;0;0\nE;60;30,25\nEngland;1.096;1.054,25\n"
+)
 MONITORED = """
 [patients]
 path = "patients.csv"
@@ -77,7 +79,11 @@ def test_a_file_of_totals_goes_through_every_command(tmp_path, cli):
 
 @pytest.mark.parametrize(
     ("old", "new", "message"),
-    [("E;60", "E;sixty", r"sixty \(row 6\)"), ("E;60", "E;-1", "not negative"), ("Deaths", "Death", "Did you mean")],
+    [
+        ("E;60", "E;sixty", r"sixty \(row 6\)"),
+        ("E;60", "E;-1", "not negative"),
+        ("Deaths", "Death", "Did you mean"),
+    ],
 )
 def test_a_bad_file_of_totals_is_explained(tmp_path, old, new, message):
     (tmp_path / "totals.csv").write_text(FILE.replace(old, new), encoding="utf-8")
@@ -99,7 +105,9 @@ def operations():
     rng, n = np.random.default_rng(5), 5000
     data = pd.DataFrame({"unit": rng.integers(1, 6, n), "score": rng.normal(size=n).round(2)})
     data["day"] = pd.Timestamp("2021-01-01") + pd.to_timedelta(rng.integers(0, 1095, n), "D")
-    bad = ((data["unit"] == 1) & (data["day"] > "2022-03-01")) | ((data["unit"] == 2) & (data["day"] > "2023"))
+    bad = ((data["unit"] == 1) & (data["day"] > "2022-03-01")) | (
+        (data["unit"] == 2) & (data["day"] > "2023")
+    )
     data["risk"] = expit(-2 + data["score"]).round(4)
     return data.assign(died=(rng.random(n) < expit(-2 + data["score"] + 1.2 * bad)).astype(int))
 
@@ -126,7 +134,9 @@ def test_signals_are_new_once_and_stay_where_they_were_given(tmp_path):
     assert fresh["date"][fresh["date"] < "2022-10-01"].tolist() != alone["date"].tolist()
     assert len(table(second, "monitoring")) <= 5 * 24
 
-    mended = data.assign(died=data["died"].mask((data["unit"] == 1) & data["day"].between("2022", "2022-10"), 0))
+    mended = data.assign(
+        died=data["died"].mask((data["unit"] == 1) & data["day"].between("2022", "2022-10"), 0)
+    )
     third = run_study(write_study(tmp_path, MONITORED, mended))
     gone = table(third, "signals").query("status == 'withdrawn'")
     assert set(alone["date"]) <= set(gone["date"]) and set(gone["provider"]) == {"1"}
@@ -139,9 +149,15 @@ def test_a_supplied_risk_gives_the_regulators_ratio_and_each_patients_risk(tmp_p
     text = MONITORED.partition("[monitoring]")[0].replace("better", 'expected = "risk"\nbetter')
     run = run_study(write_study(tmp_path, text + '[ratios]\nrule = "srtr"\n', data))
     sums = data.groupby("unit")[["died", "risk"]].sum()
-    assert table(run, "ratios")["ratio"].tolist() == pytest.approx(((sums["died"] + 2) / (sums["risk"] + 2)).tolist())
-    assert table(run, "expected").sort_values("row")["expected"].tolist() == pytest.approx(data["risk"].tolist())
-    assert table(run, "risk_model")["brier"].item() == pytest.approx(((data["died"] - data["risk"]) ** 2).mean())
+    assert table(run, "ratios")["ratio"].tolist() == pytest.approx(
+        ((sums["died"] + 2) / (sums["risk"] + 2)).tolist()
+    )
+    assert table(run, "expected").sort_values("row")["expected"].tolist() == pytest.approx(
+        data["risk"].tolist()
+    )
+    assert table(run, "risk_model")["brier"].item() == pytest.approx(
+        ((data["died"] - data["risk"]) ** 2).mean()
+    )
     assert "times the events that risk predicts" in console(run) and "by the srtr rule" in console(run)
     page = (run.folder / "report.html").read_text(encoding="utf-8")
     assert "The risk model" in page and "Limits of the srtr rule" in page

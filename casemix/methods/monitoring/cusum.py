@@ -9,7 +9,6 @@ import pandas as pd
 
 from casemix.methods.core import Groups
 from casemix.methods.core.parallel import generator
-from casemix.methods.monitoring import cusum_kernels
 
 # Enough replicates that this many are expected to signal, within the bounds below.
 SIGNALLING = 100
@@ -78,6 +77,9 @@ def cusum(
     Later days get the limit that would hold `false_alarm` if it applied to all days. With `spent`, they get
     the one that brings the chance of any signal, under the fixed limits too, to that share of `false_alarm`.
     """
+    # Numba is slow to import, and what only reads a run's signals has no use for it.
+    from casemix.methods.monitoring import cusum_kernels
+
     days = series.days
     fixed = np.full(len(days), np.nan) if fixed is None else fixed
     gains, losses = np.full(len(series.y), np.log(odds_ratio)), np.log1p(series.risk * (odds_ratio - 1))
@@ -96,9 +98,9 @@ def cusum(
         odds, keys, salts = _draws(
             seed, series.providers[j], series.sizes[j], replicates, series.uncertainty[j]
         )
-        peaks, late, crossed = np.zeros((3, replicates), np.float32)
+        _, peaks, late, crossed = state = np.zeros((4, replicates), np.float32)
         cusum_kernels.simulate(
-            risks[own], up[own], down[own], closes[own], held[own], odds, keys, salts, peaks, late, crossed
+            risks[own], up[own], down[own], closes[own], held[own], odds, keys, salts, *state
         )
         if spent is None:
             limits[j] = _limit(peaks, allowed)

@@ -5,7 +5,7 @@ A day's patients are added together and the sum is read at the day's end, so the
 
 import numpy as np
 
-from casemix.methods.numerics.weights.dense import entry
+from casemix.methods.numerics.weights.compiler import entry
 
 
 @entry
@@ -29,6 +29,7 @@ def simulate(
     odds: np.ndarray,
     keys: np.ndarray,
     salts: np.ndarray,
+    sums: np.ndarray,
     peaks: np.ndarray,
     late_peaks: np.ndarray,
     crossed: np.ndarray,
@@ -40,11 +41,11 @@ def simulate(
     fixed                 (patients,) a limit that an earlier run set, or 0
     odds, keys            (replicates,) the true odds over the model's, and random bits
     salts                 (patients,) random bits, which are hashed with a key to give each draw
+    sums                  (replicates,) working space
     peaks, late_peaks     (replicates,) the highest sum on any day, and on those with no fixed limit
     crossed               (replicates,) 1 if a fixed limit was reached
     """
     zero, one, scale = np.float32(0), np.float32(1), np.float32(2.0**-24)
-    sums = np.zeros(keys.size, np.float32)
     for i in range(risks.size):
         risk, gain, loss, salt, limit = risks[i], gains[i], losses[i], salts[i], fixed[i]
         for r in range(keys.size):
