@@ -23,7 +23,7 @@ observed = "Deaths"
 expected = "Expected"
 """
 FILE = (
-    "Trust;Deaths;Expected\nA;1.030;1.000,5\nB;<5;20,0\nC;*;3,5\nD;0;0\nE;60;30,25\nEngland;1.096;1.054,25\n"
+    "Trust;Deaths;Expected\nA;1030;1.000,5\nB;<5;20,0\nC;*;3,5\nD;0;0\nE;60;30,25\nEngland;1096;1.054,25\n"
 )
 MONITORED = """
 [patients]
