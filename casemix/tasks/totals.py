@@ -40,8 +40,9 @@ def _cells(given: Input, name: str) -> pd.Series:
     """Numbers in one spelling, and suppressed cells as they were written."""
     column = given.columns[name]
     hidden = column.raw.fillna("").map(is_suppressed).astype(bool)
-    if column.remedy and (doubtful := column.unread & ~hidden).any():
-        first = int(doubtful.to_numpy().argmax())
+    doubtful = column.unread & column.text.str.fullmatch(r"[\d.,]+").fillna(False) & ~hidden
+    if doubtful.any():
+        first = int(doubtful.to_numpy(bool).argmax())
         raise InputError(f"{name} holds {column.raw[first]!r} in {given.place(first)}. {column.remedy}")
     return column.text.mask(hidden, column.raw).astype(object)
 
