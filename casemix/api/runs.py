@@ -1,24 +1,18 @@
 """`casemix.run` and `casemix.open_run`: run a study file, and read a finished run."""
 
-import importlib
 import os
 import subprocess
 import sys
 import tempfile
 from dataclasses import dataclass
 from pathlib import Path
-from types import ModuleType
 
 import pandas as pd
 
 from casemix.errors import InputError
+from casemix.store import runs as stored
 
 DEFAULT_OUT = "casemix-out"
-
-
-def _store() -> ModuleType:
-    # DuckDB is loaded only when a run is read.
-    return importlib.import_module("casemix.store.runs")
 
 
 @dataclass(frozen=True, repr=False)
@@ -33,18 +27,18 @@ class Run:
 
     @property
     def report_path(self) -> Path:
-        return self.folder / _store().REPORT
+        return self.folder / stored.REPORT
 
     @property
     def tables(self) -> list[str]:
         """The names that `table` accepts."""
-        return list(_store().Run(self.folder).manifest["tables"])
+        return list(stored.Run(self.folder).manifest["tables"])
 
     def table(self, name: str) -> pd.DataFrame:
         """One of the run's tables, such as "estimates" or "ranks"."""
         if name not in (names := self.tables):
-            raise _store().no_such_table(name, names)
-        with _store().Run(self.folder).open() as database:
+            raise stored.no_such_table(name, names)
+        with stored.Run(self.folder).open() as database:
             return database.read(name)
 
     def __repr__(self) -> str:
@@ -53,7 +47,7 @@ class Run:
 
 def open_run(out: str | Path = DEFAULT_OUT, run: str | None = None) -> Run:
     """The run in `out` whose id starts with `run`, or the latest."""
-    return Run(_store().find_run(Path(out).expanduser().resolve(), run).folder)
+    return Run(stored.find_run(Path(out).expanduser().resolve(), run).folder)
 
 
 def run(study_path: str | Path, *, out: str | Path = DEFAULT_OUT, period: str | int | None = None) -> Run:

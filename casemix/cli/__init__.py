@@ -8,7 +8,9 @@ import typer
 
 from casemix import __version__
 from casemix.cli import auditing, publishing, running, simulating, starting
+from casemix.cli.surroundings import contained
 from casemix.errors import InputError
+from casemix.private import scratch
 
 INTERRUPTED = 130
 
@@ -44,7 +46,8 @@ def main() -> None:
         # A terminal may lack a letter of a title. What goes to a file, as `init` does, is read as UTF-8.
         sys.stdout.reconfigure(encoding=None if sys.stdout.isatty() else "utf-8", errors="replace")
     try:
-        app(prog_name="casemix")
+        with contained():
+            app(prog_name="casemix")
     except InputError as error:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(2)
@@ -52,6 +55,7 @@ def main() -> None:
         if stop.code == INTERRUPTED:
             print("Interrupted.", file=sys.stderr, flush=True)
             # An ordinary exit would wait for the threads that are still working on batches.
+            scratch.close()
             os._exit(INTERRUPTED)
         raise
     except BrokenPipeError:

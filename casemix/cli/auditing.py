@@ -65,8 +65,13 @@ def verify(
 
 def _require_intact(run: "Run", expected: str | None = None) -> None:
     from casemix.store import sealing
+    from casemix.store.formats import Unreadable
 
-    if problems := sealing.verify(run, expected):
+    try:
+        problems = sealing.verify(run, expected)
+    except Unreadable as error:
+        raise InputError(f"Cannot check run {run.id}, which may well be intact. {error}") from None
+    if problems:
         print("\n  ".join([f"Run {run.id} fails verification:", *problems]))
         raise typer.Exit(1)
 
@@ -78,7 +83,7 @@ def rerun(out: Out = DEFAULT_OUT, run: RunId = None, dask: Dask = None) -> None:
     from casemix.tasks.audit.repetition import compare
     from casemix.tasks.execution import repeat
 
-    original, dask = find_run(out, run), checked_dask(dask)
+    original, dask = find_run(out := out.absolute(), run), checked_dask(dask)
     _require_intact(original)
     with StageDisplay() as display:
         if is_asked_for(dask):

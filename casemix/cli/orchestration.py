@@ -25,6 +25,7 @@ def orchestrated(
     meanwhile: Callable[[], None] = lambda: None,
     scheduling: bool = False,
 ) -> Iterator["Caller"]:
+    """The current folder is another one meanwhile, so make paths absolute first."""
     from casemix.flows.server import prefect_server
 
     progress.start("Start Prefect")

@@ -21,15 +21,16 @@ def run(study: StudyFile, out: Out = DEFAULT_OUT, period: Periods = None, dask: 
     # A mistake in the study file or the options should not wait for Prefect to start.
     load_study(study)
     todo, dask = periods(period), checked_dask(dask)
+    paths = str(study.absolute()), str(full_out := out.absolute())
     with StageDisplay() as display, orchestrated(display, dask, load_libraries) as caller:
         from casemix.flows.study import run_study
 
         for each in todo:
             if len(todo) > 1:
                 display.say(f"Period {each}")
-            run_id = caller.call(run_study, str(study), str(out), each)
+            run_id = caller.call(run_study, *paths, each)
             with display.paused():
-                summarize(out, run_id)
+                summarize(full_out, run_id, out)
 
 
 def periods(given: str | None) -> list[str | None]:
@@ -46,7 +47,7 @@ def periods(given: str | None) -> list[str | None]:
     return [str(year) for year in sorted(years)]
 
 
-def summarize(out: Path, run_id: str) -> None:
+def summarize(out: Path, run_id: str, as_given: Path) -> None:
     from casemix.reports.results import Results
     from casemix.reports.summary import console_summary
     from casemix.store.runs import REPORT, find_run
@@ -55,7 +56,7 @@ def summarize(out: Path, run_id: str) -> None:
     with found.open() as database:
         print(console_summary(Results.of_run(found, database)))
     print(f"Run digest: {found.manifest['digest']}")
-    print(f"Report: {found.folder / REPORT}", flush=True)
+    print(f"Report: {as_given / found.folder.relative_to(out) / REPORT}", flush=True)
 
 
 def serve(study: StudyFile, out: Out = DEFAULT_OUT, dask: Dask = None) -> None:
@@ -66,6 +67,7 @@ def serve(study: StudyFile, out: Out = DEFAULT_OUT, dask: Dask = None) -> None:
     loaded, dask = load_study(study), checked_dask(dask)
     # Each run has a process of its own, which inherits this.
     os.environ[VARIABLE] = dask or ""
+    study, out = study.absolute(), out.absolute()
     with orchestrated(Progress(), dask, scheduling=True):
         from casemix.flows import serving
 

@@ -23,4 +23,6 @@ def checked_dask(setting: str | None) -> str | None:
 
 
 def is_on_this_machine(setting: str) -> bool:
-    return setting.isdecimal() or urlsplit(setting).hostname in ("127.0.0.1", "localhost", "::1")
+    from casemix.flows.isolation import is_loopback
+
+    return setting.isdecimal() or is_loopback(urlsplit(setting).hostname)

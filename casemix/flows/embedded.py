@@ -2,21 +2,35 @@
 
 import asyncio
 import os
-import shutil
 import socket
 import sys
 import threading
+from pathlib import Path
+from typing import Any
+
+from casemix.memory import collector_paused
+from casemix.private import remove_scratch
 
 
-def _leave_with_parent() -> None:
-    # The pipe closes however the parent ends, so a killed run leaves no server behind.
-    os.read(sys.stdin.fileno(), 1)
-    shutil.rmtree(sys.argv[1], ignore_errors=True)
-    os._exit(0)
+def leave_with_parent(scratch: Path) -> None:
+    """Standard input closes however the parent ends, so a killed run leaves no server and no scratch."""
+    # On Windows a read that waits on standard input hangs every library that looks at it while it loads.
+    pipe = os.dup(0)
+    with Path(os.devnull).open("rb") as nothing:
+        os.dup2(nothing.fileno(), 0)
+
+    def watch() -> None:
+        os.read(pipe, 1)
+        try:
+            os.chdir(scratch.parent)
+            remove_scratch(scratch)
+        finally:
+            os._exit(0)
+
+    threading.Thread(target=watch, daemon=True).start()
 
 
-async def _serve(listener: socket.socket) -> None:
-    import uvicorn
+async def _application() -> Any:
     from prefect.server.api.server import create_app
     from prefect.server.database import provide_database_interface
     from sqlalchemy.schema import CreateIndex, CreateTable
@@ -29,14 +43,21 @@ async def _serve(listener: socket.socket) -> None:
             # Some indexes are declared twice, which `create_all` does not survive.
             for index in table.indexes:
                 await connection.execute(CreateIndex(index, if_not_exists=True))
-    app = create_app(ephemeral="scheduling" not in sys.argv[2:], final=True)
+    return create_app(ephemeral="scheduling" not in sys.argv[2:], final=True)
+
+
+async def _serve(listener: socket.socket) -> None:
+    with collector_paused(lasting=True):
+        import uvicorn
+
+        app = await _application()
     await uvicorn.Server(uvicorn.Config(app, log_level="error", lifespan="on")).serve([listener])
 
 
 def main() -> None:
     listener = socket.create_server(("127.0.0.1", 0))
     print(listener.getsockname()[1], flush=True)
-    threading.Thread(target=_leave_with_parent, daemon=True).start()
+    leave_with_parent(Path(sys.argv[1]))
     asyncio.run(_serve(listener))
 
 

@@ -1,8 +1,9 @@
 """Batches as mapped Prefect tasks, on this machine's threads or on a Dask cluster."""
 
+import concurrent.futures
 import logging
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any
 
@@ -14,6 +15,7 @@ from casemix.errors import InputError, import_extra, listing
 from casemix.flows.privacy import PRIVATE_TASK, Parcel, disclosing, withholding
 from casemix.methods.core import Mapper
 from casemix.methods.core.parallel import one_thread, thread_count
+from casemix.private import scratch
 from casemix.store.environment import code_digest, dependencies
 
 ARITHMETIC = ("numpy", "scipy", "numba", "pandas", "cvxpy", "clarabel")
@@ -53,13 +55,20 @@ def _map(
     futures = [runner.submit(named, {"common": common, "batch": Parcel(batch)}) for batch in batches]
     try:
         with disclosing():
-            return [future.result().take() for future in futures]
+            return [_result(future).take() for future in futures]
     except BaseException as error:
         for future in futures:
             future.wrapped_future.cancel()
         if remote and type(error).__name__.endswith("CancelledError"):
             raise ConnectionError("The Dask cluster lost a batch's data.") from None
         raise
+
+
+def _result(future: Any) -> Parcel:
+    # On Windows, Ctrl-C does not end a wait that has no time limit.
+    while isinstance(future.wrapped_future, concurrent.futures.Future) and not future.wrapped_future.done():
+        concurrent.futures.wait([future.wrapped_future], timeout=0.5)
+    return future.result()
 
 
 @contextmanager
@@ -78,24 +87,45 @@ def _threads() -> Iterator[Any]:
 
 
 @contextmanager
+def local_cluster(workers: int) -> Iterator[Any]:
+    """Worker processes that answer only to this one. Any user of the machine can connect to loopback."""
+    import dask
+    from distributed import LocalCluster
+
+    # Dask's web pages ask for no certificate, and show logs and call stacks.
+    no_pages: dict[str, list[str]] = {
+        f"distributed.{each}.http.routes": [] for each in ("scheduler", "worker")
+    }
+    with (
+        dask.config.set(no_pages),
+        LocalCluster(
+            n_workers=workers,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            # A key and a certificate for this cluster alone, which both ends of each connection must hold.
+            security=True,
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
+            silence_logs=logging.CRITICAL,
+            # With a limit, workers would spill patients' rows to disk.
+            memory_limit=None,
+            local_directory=str(scratch.folder()),
+            env={"PREFECT_LOGGING_LEVEL": "CRITICAL"},
+        ) as cluster,
+    ):
+        yield cluster
+
+
+@contextmanager
 def _cluster(dask: str) -> Iterator[Any]:
     runner_type = import_extra("prefect_dask", "dask", "A Dask cluster").DaskTaskRunner
-    if dask.isdecimal():
-        local = {
-            "n_workers": int(dask),
-            "threads_per_worker": 1,
-            "host": "127.0.0.1",
-            "dashboard_address": None,
-            "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0", "dashboard": False},
-            "silence_logs": logging.CRITICAL,
-            # With a limit, workers would spill patients' rows to a temporary folder.
-            "memory_limit": None,
-            "env": {"PREFECT_LOGGING_LEVEL": "CRITICAL"},
-        }
-        runner = runner_type(cluster_kwargs=local)
-    else:
-        runner = runner_type(address=dask)
-    with runner:
+    with ExitStack() as stack:
+        if dask.isdecimal():
+            cluster = stack.enter_context(local_cluster(int(dask)))
+            how = {"address": cluster.scheduler_address, "client_kwargs": {"security": cluster.security}}
+        else:
+            how = {"address": dask}
+        runner = stack.enter_context(runner_type(**how))
         try:
             runner.client.wait_for_workers(1, timeout=WAIT_SECONDS)
         except (OSError, ValueError) as error:

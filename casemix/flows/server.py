@@ -9,9 +9,15 @@ import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import Any
 
+from casemix import windows
 from casemix.errors import InputError
 from casemix.flows import NO_ANALYTICS
+from casemix.flows.isolation import away_from_other_projects, route_to
+from casemix.memory import collector_paused
+from casemix.private import remove, scratch
+from casemix.variables import variables
 
 STARTUP_SECONDS = 300
 
@@ -23,18 +29,31 @@ def prefect_server(meanwhile: Callable[[], None] = lambda: None, scheduling: boo
     `meanwhile` runs while that starts, and `scheduling` makes it keep schedules.
     """
     with ExitStack() as stack:
-        embedded = None if os.environ.get("PREFECT_API_URL") else stack.enter_context(_embedded(scheduling))
-        from prefect import settings
+        folder = Path(tempfile.mkdtemp(prefix="prefect-", dir=scratch.folder()))
+        stack.callback(remove, folder)
+        stack.enter_context(away_from_other_projects(folder))
+        embedded = None
+        if not os.environ.get("PREFECT_API_URL"):
+            embedded = stack.enter_context(_embedded(folder / "server", scheduling))
+        with collector_paused(lasting=True):
+            from prefect import settings
 
-        _quieten()
-        meanwhile()
+            _quieten()
+            meanwhile()
         # A profile may name a server too, which is known only once Prefect is imported.
         configured = settings.PREFECT_API_URL.value()
         if embedded is None or configured:
+            stack.enter_context(variables(route_to(configured)))
             _require_configured(configured)
         else:
+            stack.enter_context(variables(route_to("http://127.0.0.1")))
             url, password = embedded()
-            updates = {settings.PREFECT_API_URL: url, settings.PREFECT_API_AUTH_STRING: password}
+            updates = {
+                settings.PREFECT_API_URL: url,
+                settings.PREFECT_API_AUTH_STRING: password,
+                # It speaks plain HTTP, so there is no certificate to check.
+                settings.PREFECT_API_SSL_CERT_FILE: None,
+            }
             stack.enter_context(settings.temporary_settings(updates))
         try:
             yield not configured
@@ -43,55 +62,61 @@ def prefect_server(meanwhile: Callable[[], None] = lambda: None, scheduling: boo
 
 
 @contextmanager
-def _embedded(scheduling: bool) -> Iterator[Callable[[], tuple[str, str]]]:
+def _embedded(home: Path, scheduling: bool) -> Iterator[Callable[[], tuple[str, str]]]:
     """Start the server, and give a function that waits for its address and password."""
-    with tempfile.TemporaryDirectory(prefix="casemix-prefect-", ignore_cleanup_errors=True) as home:
-        password, log = f"casemix:{secrets.token_hex(16)}", Path(home, "server.log")
-        # Its own database: other runs, and the user's own Prefect, cannot lock it or be harmed.
-        environment = {key: value for key, value in os.environ.items() if not key.startswith("PREFECT_")}
-        environment |= NO_ANALYTICS | {
-            "PREFECT_HOME": home,
-            "PREFECT_SERVER_API_AUTH_STRING": password,
-            "PREFECT_SERVER_DATABASE_CONNECTION_URL": f"sqlite+aiosqlite:///{Path(home, 'prefect.db')}",
-            "PREFECT_SERVER_DATABASE_MIGRATE_ON_START": "false",
-            "PREFECT_SERVER_REGISTER_BLOCKS_ON_START": "false",
-            "PREFECT_SERVER_UI_ENABLED": "false",
-        }
-        command = [sys.executable, "-P", "-m", "casemix.flows.embedded", home, *(["scheduling"] * scheduling)]
-        with (
-            log.open("wb") as errors,
-            subprocess.Popen(
-                command,
-                stdin=subprocess.PIPE,
-                stdout=subprocess.PIPE,
-                stderr=errors,
-                env=environment,
-                # Ctrl-C must not reach it before the run has reported that it stopped.
-                start_new_session=True,
-            ) as process,
-        ):
+    home.mkdir()
+    password, log = f"casemix:{secrets.token_hex(16)}", home / "server.log"
+    # Its own database: other runs, and the user's own Prefect, cannot lock it or be harmed.
+    inherited = {key: value for key, value in os.environ.items() if not key.startswith("PREFECT_")}
+    environment = {
+        **inherited,
+        **route_to("http://127.0.0.1"),
+        **NO_ANALYTICS,
+        "PREFECT_HOME": str(home),
+        "PREFECT_SERVER_API_AUTH_STRING": password,
+        "PREFECT_SERVER_DATABASE_CONNECTION_URL": f"sqlite+aiosqlite:///{home / 'prefect.db'}",
+        "PREFECT_SERVER_DATABASE_MIGRATE_ON_START": "false",
+        "PREFECT_SERVER_REGISTER_BLOCKS_ON_START": "false",
+        "PREFECT_SERVER_UI_ENABLED": "false",
+    }
+    arguments = [str(scratch.folder()), *(["scheduling"] * scheduling)]
+    with (
+        log.open("wb") as errors,
+        subprocess.Popen(
+            [sys.executable, "-P", "-m", "casemix.flows.embedded", *arguments],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=errors,
+            cwd=home,
+            env={name: value for name, value in environment.items() if value is not None},
+            **_out_of_reach_of_ctrl_c(),
+        ) as process,
+    ):
 
-            def wait() -> tuple[str, str]:
-                import httpx
+        def wait() -> tuple[str, str]:
+            import httpx
 
-                assert process.stdout is not None
-                try:
-                    url = f"http://127.0.0.1:{int(process.stdout.readline())}/api"
-                    # The socket already listens, so this waits for the server rather than failing.
-                    httpx.get(f"{url}/health", timeout=STARTUP_SECONDS, trust_env=False).raise_for_status()
-                except (ValueError, httpx.HTTPError):
-                    raise RuntimeError(
-                        f"Prefect's embedded server did not start:\n{log.read_text()}"
-                    ) from None
-                return url, password
-
-            # A proxy cannot reach this machine's loopback.
-            bypass = os.environ.get("no_proxy") or os.environ.get("NO_PROXY")
-            os.environ["no_proxy"] = ",".join(filter(None, [bypass, "127.0.0.1"]))
+            assert process.stdout is not None
             try:
-                yield wait
-            finally:
-                process.kill()
+                url = f"http://127.0.0.1:{int(process.stdout.readline())}/api"
+                # The socket already listens, so this waits for the server rather than failing.
+                httpx.get(f"{url}/health", timeout=STARTUP_SECONDS, trust_env=False).raise_for_status()
+            except (ValueError, httpx.HTTPError):
+                said = log.read_text(encoding="utf-8", errors="replace")
+                raise RuntimeError(f"Prefect's embedded server did not start:\n{said}") from None
+            return url, password
+
+        try:
+            yield wait
+        finally:
+            process.kill()
+
+
+def _out_of_reach_of_ctrl_c() -> dict[str, Any]:
+    """The server must outlive Ctrl-C, until the run has reported that it stopped."""
+    if windows.ACTIVE:
+        return {"creationflags": windows.CREATE_NEW_PROCESS_GROUP}
+    return {"start_new_session": True}
 
 
 def _require_configured(url: str) -> None:

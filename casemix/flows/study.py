@@ -11,6 +11,7 @@ from prefect.artifacts import create_markdown_artifact
 from prefect.runtime import flow_run
 
 from casemix.errors import InputError
+from casemix.files import writing
 from casemix.flows.caller import caller
 from casemix.flows.mapping import mapping
 from casemix.flows.privacy import PRIVATE_FLOW, withholding
@@ -62,9 +63,8 @@ def _leave_message(out: Path, error: Exception) -> str:
     path = out / "failures" / f"{flow_run.id}.txt"
     text = f"{error}\n" if isinstance(error, InputError) else "".join(traceback.format_exception(error))
     try:
-        path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-        path.touch(mode=0o600)
-        path.write_text(text, encoding="utf-8")
-    except OSError as problem:
-        return f" It could not be written to {path}: {problem.strerror}."
+        with writing(path, private=True) as draft:
+            draft.write_text(text, encoding="utf-8")
+    except InputError as problem:
+        return f" {problem}"
     return f" It is in {path}."

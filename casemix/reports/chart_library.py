@@ -2,11 +2,13 @@
 
 import hashlib
 import os
-import tempfile
 from contextlib import suppress
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
+
+from casemix.errors import InputError
+from casemix.files import writing
 
 NOTICE = "/* Vega, Vega-Lite and Vega-Embed (BSD-3-Clause), with their open-source dependencies. */\n"
 
@@ -21,11 +23,10 @@ def chart_library() -> str:
         if digest == _digest(kept):
             return kept.decode()
     bundle = _bundle().encode()
-    with suppress(OSError):
+    with suppress(OSError, InputError):
         path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
-        with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as file:
-            file.write(_digest(bundle) + b"\n" + bundle)
-        Path(file.name).replace(path)
+        with writing(path, private=False) as draft:
+            draft.write_bytes(_digest(bundle) + b"\n" + bundle)
     return bundle.decode()
 
 

@@ -1,17 +1,15 @@
 """Providers under codes that only the holder of a secret key can link to them."""
 
 import hmac
-import os
 import secrets
 import string
-import tempfile
 from collections.abc import Iterable
-from contextlib import suppress
 from pathlib import Path
 
 import pandas as pd
 
 from casemix.errors import InputError
+from casemix.files import write_once
 from casemix.reports.results import Results
 
 KEY_FILE = "pseudonyms.key"
@@ -23,12 +21,7 @@ MAY_NAME = {"clusters", "subgroup_effects", "subgroup_equality"}
 def secret_key(out: Path) -> bytes:
     """Made once for a folder of runs, so that codes agree across reports, exports and years."""
     path = out / KEY_FILE
-    if not path.exists():
-        # Linked into place, so that two commands at once end up with one key.
-        with tempfile.NamedTemporaryFile(dir=out, buffering=0) as file, suppress(FileExistsError):
-            file.write(secrets.token_hex(32).encode())
-            os.link(file.name, path)
-    key = path.read_bytes().strip()
+    key = write_once(path, secrets.token_hex(32).encode()).strip()
     if len(key) < 32:
         raise InputError(
             f"{path} is too short to be a key. Restore it, or delete it to start with new codes."

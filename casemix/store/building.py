@@ -1,19 +1,23 @@
 """Build a run in a private folder, which is renamed when complete or else kept to be resumed."""
 
+import errno
 import json
 import os
-import shutil
 import sqlite3
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from casemix.errors import InputError
+from casemix import private, windows
+from casemix.errors import InputError, count
+from casemix.files import keep_private, patiently
 from casemix.store.failures import is_disk_full, is_interrupt, is_transient
 from casemix.store.parts import Record
 
 PREFIX, JOURNAL = ".building-", "journal.json"
+# The longest path within a run that is being built.
+DEEPEST = "run/run.duckdb.tmp/duckdb_temp_storage_DEFAULT-000.tmp"
 
 
 @dataclass(frozen=True)
@@ -35,38 +39,31 @@ class Site:
     def keep(self, records: Sequence[Record]) -> None:
         draft = self.path / "journal.draft"
         draft.write_text(json.dumps({"job": self.job, "stages": records}), encoding="utf-8")
-        draft.replace(self.path / JOURNAL)
+        patiently(lambda: draft.replace(self.path / JOURNAL))
 
     def remove(self) -> None:
         # The journal goes first, so that nobody takes up a folder that is half gone.
         (self.path / JOURNAL).unlink(missing_ok=True)
         self.lock.close()
-        shutil.rmtree(self.path, ignore_errors=True)
-
-
-def _lock(path: Path) -> sqlite3.Connection:
-    """SQLite's lock holds between threads and processes on every platform, and ends when its process does."""
-    lock = sqlite3.connect(path / "lock", timeout=0, isolation_level=None, check_same_thread=False)
-    try:
-        lock.execute("PRAGMA journal_mode = OFF")
-        lock.execute("BEGIN EXCLUSIVE")
-    except sqlite3.Error:
-        lock.close()
-        raise
-    return lock
+        private.remove(self.path)
 
 
 @contextmanager
 def building(out: Path, run_id: str, job: str) -> Iterator[Site]:
     path = out / "runs" / f"{PREFIX}{run_id}"
+    if excess := windows.excess_length(path / DEEPEST):
+        raise InputError(
+            f"The path of {out} is {count(excess, 'character')} too long for Windows. Choose a shorter one "
+            "with --out, or have long paths enabled."
+        )
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        path.mkdir(mode=0o700)
-        site = Site(path, job, _lock(path))
-        site.folder.mkdir(mode=0o700)
+        private.warn_if_shared(private.make_private(path), out)
+        site = Site(path, job, private.lock(path))
+        private.make_private(site.folder)
         site.keep([])
     except (OSError, sqlite3.Error) as error:
-        shutil.rmtree(path, ignore_errors=True)
+        private.remove(path)
         reason = getattr(error, "strerror", error)
         raise InputError(f"Cannot write to {out}: {reason}. Choose another folder with --out.") from None
     try:
@@ -92,11 +89,11 @@ def _publish(folder: Path, final: Path) -> None:
     """On disk before it is renamed, so that not even a power cut leaves a listed run with files missing."""
     for path in folder.iterdir():
         if path.is_file():
-            path.chmod(0o600)
+            keep_private(path)
             with path.open("r+b") as file:
                 os.fsync(file.fileno())
     _flush(folder)
-    folder.rename(final)
+    patiently(lambda: folder.rename(final))
     _flush(final.parent)
 
 
@@ -105,6 +102,10 @@ def _flush(folder: Path) -> None:
         descriptor = os.open(folder, os.O_RDONLY)
         try:
             os.fsync(descriptor)
+        except OSError as error:
+            # Network shares often cannot flush a folder.
+            if error.errno not in (errno.EINVAL, errno.ENOTSUP):
+                raise
         finally:
             os.close(descriptor)
 
@@ -122,7 +123,7 @@ def abandoned(out: Path, job: str) -> Iterator[tuple[Site, list[Record]]]:
             journal = json.loads((path / JOURNAL).read_text(encoding="utf-8"))
             if journal["job"] != job:
                 continue
-            site = Site(path, job, _lock(path))
+            site = Site(path, job, private.lock(path))
         except (OSError, ValueError, sqlite3.Error):
             continue
         yield site, journal["stages"]

@@ -1,6 +1,10 @@
 """A run's DuckDB file."""
 
+import re
+import secrets
+import stat
 from collections.abc import Mapping
+from contextlib import suppress
 from importlib import resources
 from pathlib import Path
 from typing import Any, Self
@@ -9,8 +13,15 @@ import duckdb
 import pandas as pd
 
 from casemix.errors import InputError
+from casemix.private import scratch
+from casemix.store import digests
+from casemix.store.formats import FORMAT, Unreadable, check_format
 
-FORMAT = 1
+# The oldest DuckDB that pyproject.toml permits. Left alone, DuckDB writes files that older ones cannot read.
+STORAGE = "v1.3.0"
+CACHE_BYTES = 64_000_000
+DAMAGE = "not a valid DuckDB|[Cc]orrupt|[Cc]hecksum|not read (enough|all) bytes"
+IN_USE = "Conflicting lock|already open|different configuration"
 
 # Users work without a network, so nothing may be fetched on demand.
 OFFLINE: dict[str, Any] = {"autoinstall_known_extensions": False}
@@ -24,15 +35,43 @@ def sql_file(name: str) -> str:
     return resources.files("casemix").joinpath("sql", f"{name}.sql").read_text(encoding="utf-8")
 
 
-class NewerFormat(InputError):
-    """Not damage: the run may be sound, but this version cannot tell."""
+def spill_folder(name: str) -> dict[str, str]:
+    """DuckDB's own choice, for what does not fit in memory, is a folder that anyone can read.
+
+    Connections to one file must agree on their settings, so the same `name` gives the same folder.
+    """
+    try:
+        return {"temp_directory": str(scratch.folder() / f"duckdb-{digests.of_value(name)[:12]}")}
+    except InputError:
+        return {"temp_directory": ""}
 
 
-def check_format(found: int, where: Path) -> None:
-    if found > FORMAT:
-        raise NewerFormat(
-            f"{where} has format {found}, from a newer casemix; this reads up to {FORMAT}. Upgrade casemix."
-        )
+def read_only(path: Path) -> duckdb.DuckDBPyConnection:
+    return duckdb.connect(str(path), read_only=True, config=OFFLINE | spill_folder(str(path.resolve())))
+
+
+def cannot_read(path: Path, error: Exception) -> InputError:
+    """Only what shows damage is called damage. For all else the error is `Unreadable`."""
+    said = (str(error) or type(error).__name__).splitlines()[0].rstrip(". ")
+    lacks_format = isinstance(
+        error, LookupError | ValueError | duckdb.CatalogException | duckdb.BinderException
+    )
+    if lacks_format or re.search(DAMAGE, said) or _is_gone(path):
+        return InputError(f"Cannot open {path}: {said}.")
+    if "version" in said:
+        remedy = f"It needs a newer DuckDB than {duckdb.__version__}, such as the one in its manifest."
+    elif re.search(IN_USE, said):
+        remedy = "Another program has it open. Close that, and try again."
+    else:
+        remedy = "Check that you may read it, and that no other program has it open."
+    return Unreadable(f"Cannot read {path} at present ({said}). {remedy}")
+
+
+def _is_gone(path: Path) -> bool:
+    try:
+        return not stat.S_ISREG(path.stat().st_mode)
+    except OSError as error:
+        return isinstance(error, FileNotFoundError)
 
 
 class Database:
@@ -44,6 +83,8 @@ class Database:
     def create(cls, path: Path | None, threads: int | None = None) -> Self:
         """A new file, or with no path a database in memory."""
         config = OFFLINE | ({"threads": threads} if threads else {})
+        # A file spills beside itself, within the run's private folder.
+        config |= {"storage_compatibility_version": STORAGE} if path else spill_folder(secrets.token_hex())
         database = cls(duckdb.connect(str(path or ":memory:"), config=config))
         database.connection.execute(sql_file("schema"))
         database.connection.execute("INSERT INTO meta VALUES ('format', ?)", [str(FORMAT)])
@@ -53,10 +94,10 @@ class Database:
     def open(cls, path: Path) -> Self:
         """A finished run's file, read-only."""
         try:
-            database = cls(duckdb.connect(str(path), read_only=True, config=OFFLINE))
+            database = cls(read_only(path))
             found = int(database.meta("format"))
         except (duckdb.Error, LookupError, ValueError) as error:
-            raise InputError(f"Cannot open {path}: {str(error).splitlines()[0]}") from None
+            raise cannot_read(path, error) from None
         check_format(found, path)
         return database
 
@@ -65,6 +106,14 @@ class Database:
 
     def __exit__(self, *exception: object) -> None:
         self.connection.close()
+
+    def shed_cache(self) -> None:
+        """DuckDB keeps every block that it has read, up to most of the machine's memory."""
+        query = "SELECT sum(memory_usage_bytes) FROM duckdb_memory()"
+        if self.connection.execute(query).fetchall()[0][0] > 2 * CACHE_BYTES:
+            with suppress(duckdb.OutOfMemoryException):
+                self.connection.execute(f"SET memory_limit = '{CACHE_BYTES}B'")
+            self.connection.execute("RESET memory_limit")
 
     def meta(self, key: str) -> str:
         return self.connection.execute("SELECT value FROM meta WHERE key = ?", [key]).fetchall()[0][0]

@@ -3,6 +3,7 @@
 import hashlib
 import json
 from collections.abc import Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+WORTH_A_THREAD = 50_000
 INTEGERS = {"BOOLEAN", "TINYINT", "SMALLINT", "INTEGER", "BIGINT", "UTINYINT", "USMALLINT", "UINTEGER"}
 
 
@@ -39,17 +41,31 @@ def of_rows(types: Mapping[str, str], batches: Iterator[pa.RecordBatch]) -> str:
     begins, and with that neither do threads, compression or the file's layout.
     """
     hashes = [(hashlib.sha256(), hashlib.sha256()) for _ in types]
-    for batch in batches:
-        for (outline, content), column in zip(hashes, batch.columns, strict=True):
-            first, second = _numbers(column) if pa.types.is_primitive(column.type) else _texts(column)
-            outline.update(first)
-            content.update(second)
+    # One batch is hashed while DuckDB reads the next.
+    with ThreadPoolExecutor(1) as hasher:
+        pending = None
+        for batch in batches:
+            if pending:
+                pending.result()
+            if batch.num_rows < WORTH_A_THREAD:
+                _feed(hashes, batch)
+            else:
+                pending = hasher.submit(_feed, hashes, batch)
+        if pending:
+            pending.result()
     return of_value(
         [
             [*column, *(each.hexdigest() for each in pair)]
             for column, pair in zip(types.items(), hashes, strict=True)
         ]
     )
+
+
+def _feed(hashes: list[tuple[Any, Any]], batch: pa.RecordBatch) -> None:
+    for (outline, content), column in zip(hashes, batch.columns, strict=True):
+        first, second = _numbers(column) if pa.types.is_primitive(column.type) else _texts(column)
+        outline.update(first)
+        content.update(second)
 
 
 def _numbers(column: pa.Array) -> tuple[Any, Any]:

@@ -7,6 +7,8 @@ from collections.abc import Collection, Iterator
 
 import duckdb
 
+from casemix import windows
+
 FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 PASSING = (errno.EIO, errno.ESTALE, errno.ETIMEDOUT, errno.EAGAIN, errno.EHOSTUNREACH, errno.ENETUNREACH)
 
@@ -18,22 +20,27 @@ def causes(error: BaseException | None) -> Iterator[BaseException]:
         error = error.__context__
 
 
-def _has_code(error: BaseException, codes: Collection[int]) -> bool:
+def _has_code(error: BaseException, codes: Collection[int], windows_codes: Collection[int]) -> bool:
     if isinstance(error, duckdb.OperationalError | duckdb.FatalException):
-        return any(os.strerror(code) in str(error) for code in codes)
-    return isinstance(error, OSError) and error.errno in codes
+        # DuckDB passes on the system's words, and not its number.
+        words = [*map(os.strerror, codes), *map(windows.wording, windows_codes if windows.ACTIVE else ())]
+        return any(each in str(error) for each in words)
+    return isinstance(error, OSError) and (
+        error.errno in codes or getattr(error, "winerror", None) in windows_codes
+    )
 
 
 def is_disk_full(error: BaseException) -> bool:
     return any(
-        _has_code(each, FULL) or getattr(each, "sqlite_errorcode", None) == sqlite3.SQLITE_FULL
+        _has_code(each, FULL, windows.FULL) or getattr(each, "sqlite_errorcode", None) == sqlite3.SQLITE_FULL
         for each in causes(error)
     )
 
 
 def is_transient(error: BaseException) -> bool:
     return any(
-        _has_code(each, PASSING) or isinstance(each, ConnectionError | TimeoutError) for each in causes(error)
+        _has_code(each, PASSING, windows.PASSING) or isinstance(each, ConnectionError | TimeoutError)
+        for each in causes(error)
     )
 
 

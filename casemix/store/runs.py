@@ -7,10 +7,13 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from casemix.errors import InputError, listing, suggest
-from casemix.store.database import Database, check_format
+from casemix.store.formats import Unreadable, check_format
+
+if TYPE_CHECKING:
+    from casemix.store.database import Database
 
 DATABASE, REPORT, MANIFEST, STUDY = "run.duckdb", "report.html", "manifest.json", "study.toml"
 # What a manifest of every format has.
@@ -43,7 +46,8 @@ class Run:
             manifest = json.loads(path.read_text(encoding="utf-8"))
             found = int(manifest["format"])
         except (OSError, ValueError, KeyError, TypeError) as error:
-            raise InputError(f"Cannot read {path}: {getattr(error, 'strerror', error)}.") from None
+            kind = Unreadable if is_passing_obstacle(error) else InputError
+            raise kind(f"Cannot read {path}: {getattr(error, 'strerror', error)}.") from None
         check_format(found, self.folder)
         if lost := [key for key in ENTRIES if key not in manifest]:
             raise InputError(f"Cannot read {path}: it has no {listing(lost)}.")
@@ -55,8 +59,16 @@ class Run:
         manifest = self.manifest
         return facts(self.id, manifest["period"], manifest["rerun_of"], manifest["digest"])
 
-    def open(self) -> Database:
+    def open(self) -> "Database":
+        # Here, so that `import casemix` can offer runs without loading DuckDB.
+        from casemix.store.database import Database
+
         return Database.open(self.folder / DATABASE)
+
+
+def is_passing_obstacle(error: Exception) -> bool:
+    """Whether a failure to read a file says nothing about what the file holds."""
+    return isinstance(error, OSError) and not isinstance(error, FileNotFoundError | IsADirectoryError)
 
 
 def facts(run_id: str, period: str | None, rerun_of: dict[str, str] | None, digest: str) -> dict[str, str]:

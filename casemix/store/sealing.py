@@ -6,7 +6,7 @@ report prints the run digest, so it is digested with a stand-in at that place.
 
 import hashlib
 import json
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,9 +14,11 @@ import duckdb
 
 from casemix.errors import InputError
 from casemix.store import digests, parts
-from casemix.store.database import Database, NewerFormat
-from casemix.store.runs import MANIFEST, REPORT, STUDY, Run
+from casemix.store.database import Database, cannot_read
+from casemix.store.formats import Unreadable
+from casemix.store.runs import DATABASE, MANIFEST, REPORT, STUDY, Run, is_passing_obstacle
 
+FILES = (STUDY, REPORT)
 OTHER_OBJECTS = """
 SELECT 'view ' || view_name FROM duckdb_views() WHERE NOT internal AND NOT temporary
 UNION ALL SELECT 'schema ' || schema_name FROM duckdb_schemas() WHERE NOT internal AND schema_name != 'main'
@@ -42,10 +44,21 @@ def _table_entry(database: Database, table: str) -> dict[str, Any]:
     return {"rows": found["rows"], "sha256": found["sha256"]}
 
 
-def seal(folder: Path, database: Database, description: dict[str, Any]) -> None:
+def _sealed_entry(database: Database, table: str, stages: Sequence[parts.Record]) -> dict[str, Any]:
+    """A table that one stage wrote whole has been digested already."""
+    written = [stage["tables"][table] for stage in stages if table in stage["tables"]]
+    whole = (0, database.count(table), list(database.types(table)))
+    if written and ((last := written[-1])["first"], last["rows"], last["columns"]) == whole:
+        return {"rows": last["rows"], "sha256": last["sha256"]}
+    return _table_entry(database, table)
+
+
+def seal(
+    folder: Path, database: Database, description: dict[str, Any], stages: Sequence[parts.Record] = ()
+) -> None:
     manifest: dict[str, Any] = description | {
-        "tables": {table: _table_entry(database, table) for table in database.tables()},
-        "files": {name: digests.of_file(folder / name) for name in (STUDY, REPORT)},
+        "tables": {table: _sealed_entry(database, table, stages) for table in database.tables()},
+        "files": {name: digests.of_file(folder / name) for name in FILES},
     }
     manifest["digest"] = _run_digest(manifest)
     report = (folder / REPORT).read_bytes()
@@ -58,10 +71,11 @@ def verify(run: Run, expected: str | None = None, only: Collection[str] | None =
     """What has changed since the run was sealed, a sentence each.
 
     `expected` is a digest kept elsewhere. With `only`, the content of other tables is not read.
+    Raises `Unreadable` if no change was found but something could not be checked.
     """
     try:
         manifest = run.manifest
-    except NewerFormat:
+    except Unreadable:
         raise
     except InputError as error:
         return [str(error)]
@@ -74,20 +88,33 @@ def verify(run: Run, expected: str | None = None, only: Collection[str] | None =
         problems.append(f"The run digest is {digest}, not the expected {expected}.")
     if manifest["run_id"] != run.id:
         problems.append(f"The folder has been renamed: it holds run {manifest['run_id']}.")
-    return [*problems, *_file_changes(run, manifest), *_table_changes(run, manifest, only)]
-
-
-def _file_changes(run: Run, manifest: dict[str, Any]) -> Iterator[str]:
-    pending = pending_digest(manifest["run_id"]).encode()
-    for name in (STUDY, REPORT):
+    unchecked = []
+    for changes in (
+        *(_file_changes(run, manifest, name) for name in FILES),
+        _table_changes(run, manifest, only),
+    ):
         try:
-            content = (run.folder / name).read_bytes()
-        except OSError as error:
-            yield f"Cannot read {name}: {error.strerror}."
-            continue
-        unsealed = content.replace(manifest["digest"].encode(), pending)
-        if pending in content or hashlib.sha256(unsealed).hexdigest() != manifest["files"][name]:
-            yield f"{name} has changed."
+            for change in changes:
+                problems.append(change)
+        except Unreadable as error:
+            unchecked.append(str(error))
+    if unchecked and not problems:
+        raise Unreadable(" ".join(unchecked))
+    return problems + [f"Not checked: {each}" for each in unchecked]
+
+
+def _file_changes(run: Run, manifest: dict[str, Any], name: str) -> Iterator[str]:
+    try:
+        content = (run.folder / name).read_bytes()
+    except OSError as error:
+        if is_passing_obstacle(error):
+            raise Unreadable(f"Cannot read {name}: {error.strerror}.") from None
+        yield f"Cannot read {name}: {error.strerror}."
+        return
+    pending = pending_digest(manifest["run_id"]).encode()
+    unsealed = content.replace(manifest["digest"].encode(), pending)
+    if pending in content or hashlib.sha256(unsealed).hexdigest() != manifest["files"][name]:
+        yield f"{name} has changed."
 
 
 def _table_changes(run: Run, manifest: dict[str, Any], only: Collection[str] | None) -> Iterator[str]:
@@ -104,7 +131,11 @@ def _table_changes(run: Run, manifest: dict[str, Any], only: Collection[str] | N
                     yield f"Table {table} is missing."
                 elif (only is None or table in only) and _table_entry(database, table) != entry:
                     yield f"Table {table} has changed."
+    except Unreadable:
+        raise
     except InputError as error:
         yield str(error)
-    except (duckdb.Error, OSError) as error:
+    except (duckdb.Error, OSError, MemoryError) as error:
+        if isinstance(found := cannot_read(run.folder / DATABASE, error), Unreadable):
+            raise found from None
         yield f"The database is damaged: {str(error).splitlines()[0]}"

@@ -16,6 +16,7 @@ from casemix.store.building import building
 from casemix.store.database import Database
 from casemix.store.runs import DATABASE, MANIFEST, STUDY, Run, new_run_id
 from casemix.study import Study, load_study
+from casemix.study.stored import as_it_ran
 from casemix.tasks import history, intake
 from casemix.tasks.context import Context, Stage
 from casemix.tasks.ledger import Ledger
@@ -44,7 +45,7 @@ def repeat(run: Run, out: Path, **how: Any) -> Run:
     original = Source(run, [stage for stage in manifest["stages"] if stage["reads_files"]])
     if not original.sound:
         raise InputError(f"Run {run.id} is not as it was sealed, so its inputs cannot be trusted.")
-    study = Study.checked(manifest["study"], f"{run.folder / MANIFEST}: ")
+    study = Study.checked(as_it_ran(manifest["study"]), f"{run.folder / MANIFEST}: ")
     return _build(_Job(study, run.folder / STUDY, manifest["period"], original), out, **how)
 
 

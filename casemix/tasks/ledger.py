@@ -11,6 +11,7 @@ from dataclasses import replace
 from typing import Any
 
 from casemix.errors import InputError
+from casemix.memory import return_freed
 from casemix.store import digests
 from casemix.store.building import Site
 from casemix.store.environment import environment
@@ -58,6 +59,8 @@ class Ledger:
             context.progress.remark("as stored" if stage.reads_files else "reused")
         self._consulted.update(stage.settings)
         tables = self._watch.written()
+        context.database.shed_cache()
+        return_freed()
         record = Record(
             name=stage.name,
             key=self._key(stage, self._consulted),

@@ -4,8 +4,8 @@ import json
 from datetime import UTC, datetime
 
 from casemix.store import sealing
-from casemix.store.database import FORMAT
 from casemix.store.environment import author, environment
+from casemix.store.formats import FORMAT
 from casemix.tasks.context import Context, Stage
 
 
@@ -27,7 +27,7 @@ def seal(context: Context) -> None:
         **environment(),
         "stages": context.records,
     }
-    sealing.seal(context.folder, context.database, description)
+    sealing.seal(context.folder, context.database, description, context.records)
 
 
 STAGE = Stage("seal", "Seal the run", seal, ("schedule",), writes_files=True)

@@ -1,5 +1,6 @@
 """The distribution of Q when patients are shuffled among providers and the weights are solved again."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -8,6 +9,7 @@ import numpy as np
 from casemix.errors import count
 from casemix.methods.core import Cohort, Mapper, Note
 from casemix.methods.core.parallel import in_process, repeat
+from casemix.methods.core.people import block_shuffle
 from casemix.methods.numerics.percentiles import MIN_USABLE
 from casemix.methods.numerics.weights.solve import IN_REPLICATES
 from casemix.methods.standardize.analysis import Analysis
@@ -20,6 +22,9 @@ STREAM = (5,)
 MIN_SHUFFLES = 99
 # A p-value above this, after a fifth of the shuffles, is not going to end below 0.05.
 SETTLED = 0.1
+
+# Gives the row that goes in each place.
+Dealer = Callable[[np.random.Generator], np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -77,7 +82,7 @@ def permute(
     patients, providers = content_order(analysis.cohort, analysis.outcome.y)
     places = np.argsort(analysis.cohort.spread(np.argsort(providers)), kind="stable")
     compared = providers[np.isfinite(se[providers])]
-    once = partial(_shuffle, refit, patients, places, compared)
+    once = partial(_shuffle, refit, _dealer(analysis, patients, places), compared)
     look = min(shuffles, max(MIN_SHUFFLES, shuffles // 5))
     draws = repeat(once, look, seed, mapper, STREAM)
     reference, notes = _reference(draws, se[compared])
@@ -118,10 +123,19 @@ def content_order(cohort: Cohort, y: np.ndarray) -> tuple[np.ndarray, np.ndarray
     return np.lexsort([keys, y]), providers
 
 
-def _shuffle(
-    refit: Refit, patients: np.ndarray, places: np.ndarray, compared: np.ndarray, rng: np.random.Generator
-) -> np.ndarray:
+def _dealer(analysis: Analysis, patients: np.ndarray, places: np.ndarray) -> Dealer:
+    """One person's rows at a provider are alike, so they move together."""
+    if (people := analysis.outcome.patient) is not None:
+        return block_shuffle(analysis.cohort, people, patients)
+    return partial(_deal_rows, patients, places)
+
+
+def _deal_rows(patients: np.ndarray, places: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     rows = np.empty_like(patients)
     rows[places] = rng.permutation(patients)
-    estimate, se = refit(rows)
+    return rows
+
+
+def _shuffle(refit: Refit, deal: Dealer, compared: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    estimate, se = refit(deal(rng))
     return np.array([estimate[compared], se[compared], rng.standard_normal(len(compared))])

@@ -26,7 +26,8 @@ class Refit:
         deal(old.x, rows, old.starts, x, fixed)
         cohort = replace(old, positions=old.positions[rows], coded=replace(old.coded, x=x), fixed=fixed)
         new = self.analysis.on_rows(cohort, rows)
-        if estimator(new.options.method).fit is weighted_regression and (
+        is_regression = new.outcome.plain and estimator(new.options.method).fit is weighted_regression
+        if is_regression and (
             found := _from_moments(cohort, new.target, new.weights.values, new.outcome.y, self._rank)
         ):
             return found
