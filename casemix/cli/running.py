@@ -60,7 +60,7 @@ def summarize(out: Path, run_id: str, as_given: Path) -> None:
 
 
 def serve(study: StudyFile, out: Out = DEFAULT_OUT, dask: Dask = None) -> None:
-    """Run a study every year, as its [schedule] says, until stopped."""
+    """Run a study whenever its [schedule] says, until stopped."""
     from casemix.progress import Progress
     from casemix.study import load_study
 

@@ -36,9 +36,10 @@ def serve(study: Study, path: Path, out: Path, announce: Callable[[str], None]) 
         parameters={"study": str(path.resolve()), "out": str(out.resolve())},
         entrypoint_type=EntrypointType.MODULE_PATH,
     )
+    period = study.period_due(due)
     announce(
         f"Serving {run_scheduled.name}/{name}. Next run: {due:%Y-%m-%d %H:%M} {study.schedule.timezone}, "
-        f"for period {study.schedule.period_at(due)}. Ctrl-C stops."
+        f"for {f'period {period}' if period else 'all dates'}. Ctrl-C stops."
     )
     asyncio.run(runner.start())
 

@@ -42,7 +42,7 @@ def rerun_study(run: str, out: str) -> str:
 
 def _execute_due(study: Path, out: Path, period: str | None, **how: Any) -> Run:
     # Not the clock: a run that starts late, even in the next year, is still the run that was scheduled.
-    due = period or load_study(study).schedule.period_at(flow_run.scheduled_start_time)
+    due = period or load_study(study).period_due(flow_run.scheduled_start_time)
     return execute(study, out, due, **how)
 
 

@@ -17,11 +17,11 @@ from casemix.store.database import Database
 from casemix.store.runs import DATABASE, MANIFEST, STUDY, Run, new_run_id
 from casemix.study import Study, load_study
 from casemix.study.stored import as_it_ran
-from casemix.tasks import history, intake
+from casemix.tasks import history
 from casemix.tasks.context import Context, Stage
 from casemix.tasks.ledger import Ledger
 from casemix.tasks.reuse import Source, Sources
-from casemix.tasks.stages import STAGES, stages_for
+from casemix.tasks.stages import CHECKED, STAGES, stages_for
 
 Call = Callable[[Stage, Context], None]
 
@@ -86,6 +86,6 @@ def check(
     context = Context(study, study_path.parent, Database.create(None, thread_count()), out=out, period=period)
     context.progress, context.study_file = progress or Progress(), str(study_path.resolve())
     for stage in stages_for(study, period):
-        if stage in intake.STAGES or (out and stage in history.CHECKS):
+        if stage in CHECKED or (out and stage in history.CHECKS):
             stage.run(context)
     return context
