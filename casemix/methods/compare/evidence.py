@@ -79,11 +79,11 @@ def gather(
     everyone = np.where(np.isnan(weights.values), cohort.equal_weights, weights.values)
     rows, groups = np.flatnonzero(cohort.spread(kept)), cohort.select(kept)
     shares = groups.sizes / len(rows)
-    w, y = everyone[rows], outcome.y[rows]
+    w, y = np.nan_to_num(outcome.shares(cohort, everyone))[rows], outcome.y[rows]
     expected = _recalibrated(risk.result(risk.score[rows]), y, w * groups.spread(shares), outcome.family.link)
     patients = Patients(groups.starts, rows, w, y - expected)
     noise: Events | Residuals
-    if outcome.family.known_variance:
+    if outcome.family.known_variance and not outcome.censored:
         freedom, noise = np.inf, Events.of(w, y, expected, groups)
     else:
         freedom = max(1.0, len(rows) - len(groups) - risk.root.shape[1])
@@ -100,6 +100,8 @@ def _recalibrated(expected: np.ndarray, y: np.ndarray, w: np.ndarray, link: Link
     """Shifted to be right on average for the weighted patients, who may be a corner of the cohort."""
     if link.linear:
         return expected + w @ (y - expected)
+    if link is Link.LOG:
+        return expected * max(w @ y, 0) / (w @ expected)
     # The bounds keep the shift finite when the weighted patients have no events.
     odds, goal = logit(expected.clip(1e-12, 1 - 1e-12)), np.clip(w @ y, 0.5 / len(y), 1 - 0.5 / len(y))
     for _ in range(20):

@@ -47,6 +47,10 @@ class LinearMap(Groups):
         weights[rows] += self.w[rows]
         return weights
 
+    def scaled(self, factors: np.ndarray) -> Self:
+        """The map of outcomes that are first multiplied by (patients,) factors."""
+        return replace(self, w=self.w * factors, solver=self.solver * factors)
+
     def variances(self, noise: np.ndarray | float = 1.0) -> np.ndarray:
         """Σ implied² × each patient's variance, for all providers, without forming the implied weights."""
         scaled = self.solver * noise
@@ -104,6 +108,17 @@ class Fit:
 
     def noting(self, *notes: Note) -> Self:
         return replace(self, notes=(*notes, *self.notes))
+
+
+@dataclass(frozen=True)
+class Masked:
+    """Draws, times `known`: 1 for a provider with an estimate, and NaN for one without."""
+
+    redraw: Callable[[np.random.Generator], np.ndarray]
+    known: np.ndarray
+
+    def __call__(self, rng: np.random.Generator) -> np.ndarray:
+        return self.redraw(rng) * self.known
 
 
 def closed_form(values: np.ndarray, balanced: np.ndarray) -> Weights:

@@ -9,6 +9,7 @@ from scipy.special import digamma
 
 from casemix.methods.core import Cohort, Groups, Outcome
 from casemix.methods.numerics.descent import descend
+from casemix.methods.numerics.design import split_directions
 from casemix.methods.numerics.provider_levels import RIDGE, Absorbed, Within, relative_risks
 
 # Outside these, alpha is no different from zero, or from the data having no mean to speak of.
@@ -43,6 +44,9 @@ class Counts:
         extra = 1 + self.alpha * means
         curvature = means * (1 + self.alpha * self.events) / extra**2
         return (self.events - means) / extra, curvature, curvature * (2 - extra) / extra
+
+    def floored(self, score: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        return np.maximum(self.derivatives(score)[1], 1e-8)
 
 
 @dataclass(frozen=True)
@@ -95,6 +99,23 @@ def within_providers(cohort: Cohort, outcome: Outcome) -> CountModel:
     counts = Counts.of(outcome)
     key = counts.events.tobytes(), counts.exposure.tobytes()
     return cohort.remembered("counts", key, lambda: fit_counts(cohort.x, counts, cohort.groups, True))
+
+
+def slope_errors(cohort: Cohort, model: CountModel, noise: CountModel) -> tuple[np.ndarray, np.ndarray]:
+    """The case mix at which each provider's level is best known, and a root of the slopes' covariance.
+
+    The counts are taken to vary as `noise` says, whatever `model` assumed.
+    """
+    groups, means = cohort.groups, model.expected * cohort.spread(np.exp(model.levels))
+    weights = means / (1 + model.alpha * means)
+    # With no events a provider has no weight in the fit, and its case mix is that of its expected events.
+    centres = Absorbed.of(cohort.x, np.where(means > 0, weights, model.expected), groups).centres
+    root = split_directions(Absorbed.of(cohort.x, weights, groups).reduced, 1000 * len(means))[0]
+    columns = (cohort.x - groups.spread(centres)) @ root
+    variances = weights * noise.dispersion(means) / (1 + model.alpha * means)
+    return centres, root @ np.linalg.cholesky(
+        (columns.T * variances) @ columns + RIDGE * np.eye(root.shape[1])
+    )
 
 
 def _descend(

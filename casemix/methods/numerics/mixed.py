@@ -1,4 +1,4 @@
-"""Linear and logistic mixed models with correlated provider effects, in time linear in providers.
+"""Linear, logistic and count models with correlated provider effects, in time linear in providers.
 
 The linear predictor is (1, x) @ coefficients + (1, slopes) @ effects[provider]. Columns given as `slopes`
 belong in x too.
@@ -13,8 +13,9 @@ from numpy.polynomial.hermite_e import hermegauss
 from scipy.optimize import minimize
 
 from casemix.methods.core import Groups, Link
+from casemix.methods.numerics.counts import Counts, fit_counts
 from casemix.methods.numerics.design import Basis, covariance_root, orthonormal
-from casemix.methods.numerics.laplace import Laplace
+from casemix.methods.numerics.laplace import Laplace, Observations, Trials
 from casemix.methods.numerics.logistic import fit_logistic
 from casemix.methods.numerics.random_effects import Conditional, Sums, by_provider, pack, unpack
 
@@ -156,12 +157,22 @@ def fit_linear_mixed(
 def fit_logistic_mixed(
     x: np.ndarray, y: np.ndarray, groups: Groups, slopes: np.ndarray | None = None
 ) -> Mixed:
-    """Maximise Laplace's approximation over coefficients and variances together, as lme4::glmer does."""
     fixed, random = _bases(x, slopes)
+    return _by_laplace(fixed, random, Trials(y), groups, fit_logistic(fixed.columns[:, 1:], y).coefficients)
+
+
+def fit_count_mixed(x: np.ndarray, counts: Counts, groups: Groups) -> Mixed:
+    fixed, random = _bases(x, None)
+    plain = fit_counts(fixed.columns[:, 1:], counts, None, overdispersed=False)
+    return _by_laplace(fixed, random, counts, groups, np.append(plain.levels, plain.slopes))
+
+
+def _by_laplace(fixed: Basis, random: Basis, y: Observations, groups: Groups, guess: np.ndarray) -> Mixed:
+    """Maximise Laplace's approximation over coefficients and variances together, as lme4::glmer does."""
     laplace = Laplace(fixed.columns, random.columns, y, groups)
     size = fixed.columns.shape[1]
     entries = pack(np.diag([0.4] + [0.2] * (random.columns.shape[1] - 1)))
-    start = np.concatenate([fit_logistic(fixed.columns[:, 1:], y).coefficients, entries])
+    start = np.concatenate([guess, entries])
     scale = np.eye(len(start)) * 0.5 / np.sqrt(len(groups) + 1)
     scale[:size, :size] = covariance_root(2 * laplace.linearised(start).given(unpack(entries)).information)
     found, deviance, converged = _minimise(laplace.deviance, start, scale)

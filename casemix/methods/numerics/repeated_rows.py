@@ -60,12 +60,12 @@ class Likeness:
         return np.maximum(1 + self.within * (together - 1), 1)
 
 
-def design_effects(cohort: Cohort, outcome: Outcome) -> np.ndarray:
-    """(providers,) by which to divide each one's information about its own level. 1 if no row repeats."""
+def design_effects(cohort: Cohort, outcome: Outcome, rows: np.ndarray) -> np.ndarray:
+    """(providers,) by which to divide the information in each one's `rows`, a mask. 1 if no row repeats."""
     if outcome.patient is None:
         return np.ones(len(cohort))
     likeness, exposure = Likeness.of(cohort, outcome), 1.0 if outcome.exposure is None else outcome.exposure
-    effects = likeness.design_effects(exposure * deviations(outcome))
+    effects = likeness.design_effects(rows * exposure * deviations(outcome))
     return effects if outcome.family.known_variance else effects * likeness.hidden
 
 

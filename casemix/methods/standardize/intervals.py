@@ -71,15 +71,24 @@ def linear_fit(
         text = "No intervals: the weighted patients leave no residual variation from which to measure noise."
         notes = (Note(text, warning=True),) if np.isfinite(estimate).any() else ()
         return fit(unknown, unknown, unknown, redraw=Redraw(linear, unknown, None), notes=notes)
-    scatter = Scatter(
-        noise.residual[noise.influence > 0], squares / noise.freedom, plain / unadjusted.freedom, y.mean()
-    )
+    used, mean = noise.influence > 0, float(np.average(y, weights=noise.influence))
+    scatter = Scatter(noise.residual[used], squares / noise.freedom, plain / unadjusted.freedom, mean)
+    if outcome.inflation is not None:
+        scatter = _deflated(scatter, outcome.inflation[used], noise.influence[used])
+        linear = linear.scaled(np.sqrt(outcome.inflation))
     total, family = linear.variances(), outcome.family
     se = np.where(np.isnan(estimate), np.nan, np.sqrt(scatter.variance * total))
     lower, upper = family.interval(estimate, stdtrit(noise.freedom, (1 + confidence) / 2), total, scatter)
     # The interval's centre, unlike the estimate, is never at a bound, so every provider's draws vary.
     redraw = Redraw(linear, estimate, family.noise(linear, np.nan_to_num((lower + upper) / 2), scatter))
     return fit(se, lower, upper, redraw=redraw)
+
+
+def _deflated(scatter: Scatter, inflation: np.ndarray, influence: np.ndarray) -> Scatter:
+    """As it would be if every row were fully followed, with unit exposure."""
+    variance = scatter.variance / np.average(inflation, weights=influence)
+    explained = max(scatter.unadjusted - scatter.variance, 0)
+    return Scatter(scatter.residuals / np.sqrt(inflation), variance, variance + explained, scatter.mean)
 
 
 def _around_means(linear: LinearMap, y: np.ndarray) -> Squares:

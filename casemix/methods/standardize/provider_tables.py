@@ -44,6 +44,7 @@ def estimates_table(
     negative = cohort.sums(np.maximum(-weights.values, 0))
     # A negative weight reaches beyond the provider's patients, which only a linear model can justify.
     reaches = negative > 1e-9
+    weighted_mean = cohort.sums(outcome.shares(cohort, weights.values) * outcome.y)
     basis = np.select(
         [
             ~estimated,
@@ -58,7 +59,7 @@ def estimates_table(
         {
             "provider": cohort.providers,
             "n": cohort.sizes,
-            "raw": cohort.means(outcome.y),
+            "raw": outcome.raw(cohort),
             "estimate": fit.estimate,
             "se": fit.se,
             "lower": fit.lower,
@@ -69,7 +70,7 @@ def estimates_table(
             "basis": basis,
             "extrapolated": estimated & (relaxed | _lacks_target(cohort, target)),
             "negative_weight": negative,
-            "model_adjustment": (fit.estimate - cohort.sums(weights.values * outcome.y)) * fit.modelled,
+            "model_adjustment": (fit.estimate - weighted_mean) * fit.modelled,
             "out_of_range": outcome.family.outside(fit.estimate),
             "unbalanced": estimated & ~balanced & (not fit.modelled),
             "imbalance_before": before,
@@ -78,9 +79,19 @@ def estimates_table(
             "null_cases": ["; ".join(cohort.names_of(row)) for row in null],
             "smallest_tolerance": weights.smallest_tolerance,
             "fallback": weights.fallback,
+            **_totals(cohort, outcome),
             **fit.extra,
         }
     )
+
+
+def _totals(cohort: Cohort, outcome: Outcome) -> dict[str, np.ndarray]:
+    """What lies behind a raw result that is not a plain mean."""
+    if outcome.exposure is not None:
+        return {"events": cohort.sums(outcome.events), "exposure": cohort.sums(outcome.exposure)}
+    if outcome.family.timed and outcome.follow_up is not None:
+        return {"events": cohort.sums(outcome.events), "censored": cohort.sums(1.0 * outcome.follow_up.lost)}
+    return {}
 
 
 def _lacks_target(cohort: Cohort, target: Target) -> np.ndarray:
@@ -94,7 +105,7 @@ def caveats(estimates: pd.DataFrame) -> list[Note]:
     kinds = {
         "No estimate for {}; the provider table gives each reason.": estimates["estimate"].isna(),
         "For {} the method had to be relaxed; the provider table says how.": estimates["status"] == RELAXED,
-        "For {} the method gives a rate below 0% or above 100%. The number is kept and marked.": (
+        "For {} the method gives an impossible result, such as a rate below zero. It is kept and marked.": (
             estimates["out_of_range"]
         ),
         f"For {{}} a column is still over {NEGLIGIBLE} standard deviations from the target. "

@@ -5,11 +5,15 @@ from collections.abc import Callable
 from casemix.methods.compare.risk_models.base import RiskModel
 from casemix.methods.compare.risk_models.events import fit_events
 from casemix.methods.compare.risk_models.measurements import fit_measurements
+from casemix.methods.compare.risk_models.totals import fit_hazards, fit_rates
 from casemix.methods.core import Cohort, Outcome
+from casemix.methods.core.families import TIMED
 
 FITS: dict[str, Callable[[Cohort, Outcome], RiskModel]] = {
     "binary": fit_events,
     "continuous": fit_measurements,
+    "count": fit_rates,
+    **dict.fromkeys(TIMED, fit_hazards),
 }
 
 

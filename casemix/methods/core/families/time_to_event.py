@@ -10,7 +10,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from casemix.methods.core.families.binary import Binary
+from casemix.methods.core.families.binary import BINARY, Binary
 from casemix.methods.core.families.continuous import Continuous
 from casemix.methods.core.families.family import Family, Scatter
 from casemix.methods.core.follow_up import FollowUp, Incidence
@@ -22,7 +22,7 @@ class TimeToEvent(Family):
 
     horizon: float
 
-    timed = True
+    timed = counts_events = True
     rises: ClassVar[bool]
 
     @property
@@ -83,11 +83,16 @@ class RestrictedMean(TimeToEvent, Continuous):
     def struck(self, time: np.ndarray) -> np.ndarray:
         return time
 
+    def variance(self, mean: np.ndarray) -> np.ndarray:
+        # Most patients reach the horizon, so the mean is as skewed as a rate near 100%.
+        return mean * (self.horizon - mean)
+
+    def score_limits(self, estimate: np.ndarray, reach: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        lower, upper = BINARY.score_limits(estimate / self.horizon, reach)
+        return self.horizon * lower, self.horizon * upper
+
     def interval(
         self, estimate: np.ndarray, quantile: float, squares: np.ndarray, scatter: Scatter
     ) -> tuple[np.ndarray, np.ndarray]:
-        # Most patients reach the horizon, so the mean is as skewed as a rate near 100%.
-        usual = np.clip(scatter.mean / self.horizon, 1e-6, 1 - 1e-6)
-        reach = quantile**2 * scatter.variance * squares / self.horizon**2 / (usual * (1 - usual))
-        lower, upper = Binary().score_limits(estimate / self.horizon, reach)
-        return self.horizon * lower, self.horizon * upper
+        usual = self.variance(np.clip(scatter.mean / self.horizon, 1e-6, 1 - 1e-6) * self.horizon)
+        return self.score_limits(estimate, quantile**2 * scatter.variance / usual * squares)

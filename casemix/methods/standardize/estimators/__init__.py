@@ -22,7 +22,15 @@ METHODS = {
     "indirect": "Observed against expected, each provider on its own patients",
     "logistic_fixed_effects": "One logistic regression with a level for each provider",
     "hierarchical": "A random intercept for each provider, which pulls small ones towards the average",
+    "cox": "One proportional-hazards regression with a level for each provider",
+    "poisson": "One Poisson regression with a level for each provider, and intervals for overdispersed counts",
+    "negative_binomial": "One negative binomial regression with a level for each provider",
 }
+
+# For a time to an event, these assume proportional hazards.
+OF_HAZARDS = ("cox", "indirect", "hierarchical", "logistic_fixed_effects")
+# Their weights are those that a regression in each provider implies, which an exposure would upset.
+OWN_SLOPES = ("stratified", "pooled")
 
 # Their estimates are already pulled towards the average, so their spread understates that of the providers.
 SHRUNKEN = ("hierarchical",)

@@ -21,5 +21,5 @@ def weigh(cohort: Cohort, target: Target, options: Options, advance: Advance) ->
 
 
 def fit(cohort: Cohort, target: Target, weights: Weights, outcome: Outcome, options: Options) -> Fit:
-    equal = replace(weights, values=cohort.equal_weights)
-    return corrected_mean(cohort, target, equal, unweighted_slopes(cohort), outcome, options)
+    equal = replace(weights, values=outcome.shares(cohort, cohort.equal_weights))
+    return corrected_mean(cohort, target, equal, unweighted_slopes(cohort, outcome), outcome, options)

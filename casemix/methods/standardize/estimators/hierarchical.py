@@ -1,24 +1,28 @@
-"""A random intercept for each provider, logistic or linear, which pulls small providers towards the average.
+"""A random intercept for each provider, on the outcome's own link, which pulls small providers towards the average.
 
 The estimate is directly standardised. Predicted over expected, on a provider's own patients, comes with it.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import ndtri
 
-from casemix.methods.core import Cohort, Fit, Note, Outcome, Target, Weights
+from casemix.methods.core import Cohort, Fit, Link, Note, Outcome, Target, Weights
+from casemix.methods.core.families.time_to_event import TimeToEvent
 from casemix.methods.core.fit import FAILED, INAPPLICABLE, UNIDENTIFIED
+from casemix.methods.numerics.counts import Counts, within_providers
 from casemix.methods.numerics.design import with_intercept
+from casemix.methods.numerics.hazards import with_levels
 from casemix.methods.numerics.logistic import fitted_exactly
-from casemix.methods.numerics.mixed import Mixed, fit_mixed
-from casemix.methods.numerics.risk_curve import RiskCurve, risk_curve, unseen_risk
-from casemix.methods.numerics.target_patients import population
+from casemix.methods.numerics.mixed import Mixed, fit_count_mixed, fit_mixed
+from casemix.methods.numerics.risk_curve import Response, RiskCurve, risk_curve, unseen_risk
 from casemix.methods.standardize.estimation_options import Options
 from casemix.methods.standardize.estimators import refusals
 from casemix.methods.standardize.estimators.indirect import ratios
 from casemix.methods.standardize.estimators.linear import equal_weights
+from casemix.methods.standardize.estimators.log_linear import NO_EVENTS_IN_TARGET, at_risk, rests_on_no_events
 from casemix.methods.standardize.estimators.refusals import no_estimates
 
 MIN_PROVIDERS = 3
@@ -63,58 +67,84 @@ def fit(cohort: Cohort, target: Target, weights: Weights, outcome: Outcome, opti
             "to learn their spread."
         )
         return no_estimates(cohort, INAPPLICABLE, reason)
-    model = fit_mixed(outcome.family.link, cohort.x, outcome.y, cohort.groups)
+    model, response, counts = random_intercepts(cohort, outcome)
     if not model.converged:
         return no_estimates(cohort, FAILED, refusals.NOT_CONVERGED)
     intercept, slopes = model.coefficients[0], model.coefficients[1:]
     levels, score = intercept + model.modes[:, 0], intercept + cohort.x @ slopes
     notes: tuple[Note, ...] = (NO_SPREAD if model.boundary else SHRINKS,)
-    if not outcome.family.link.linear:
-        patients = population(cohort, target)
-        curve = risk_curve(patients, slopes)
+    if response is not Link.IDENTITY:
+        patients = at_risk(cohort, target, outcome)
+        curve = risk_curve(patients, slopes, response, outcome.family.bounds)
         steepness, centres = curve.derivatives(levels)
         direct = _Standardizer(model, levels, with_intercept(centres), curve)
         spread = model.intercept_errors(direct.loadings)
-        se = steepness * spread
-        if unseen_risk(cohort, patients, intercept, slopes) > np.median(se):
+        se, logistic = np.abs(steepness) * spread, response is Link.LOGIT
+        if logistic and unseen_risk(cohort, patients, intercept, slopes) > np.median(se):
             return no_estimates(cohort, UNIDENTIFIED, refusals.SEPARATED_TARGET)
-        notes += patients.notes + (refusals.SEPARATED,) * bool(fitted_exactly(score).any())
+        if not logistic and rests_on_no_events(cohort, patients, slopes):
+            return no_estimates(cohort, UNIDENTIFIED, NO_EVENTS_IN_TARGET)
+        notes += patients.notes + (refusals.SEPARATED,) * bool(logistic and fitted_exactly(score).any())
     else:
         loadings = with_intercept(np.tile(target.means, (len(levels), 1)))
         direct = _Standardizer(model, levels + target.means @ slopes, loadings, None)
         se = spread = model.intercept_errors(loadings)
     quantile = ndtri((1 + options.confidence) / 2)
+    lower, upper = np.sort([direct.results(side * quantile * spread) for side in (-1, 1)], axis=0)
+    mean, observed = (response.mean, outcome.y) if counts is None else (counts.means, counts.events)
     return Fit(
         direct.results(0.0),
         se,
-        direct.results(-quantile * spread),
-        direct.results(quantile * spread),
+        lower,
+        upper,
         weights.status,
         weights.reason,
         True,
         direct,
         notes,
-        _on_own_patients(cohort, model, score, outcome, quantile),
+        _on_own_patients(cohort, model, score, observed, mean, quantile),
         borrowed=True,
     )
 
 
+def random_intercepts(cohort: Cohort, outcome: Outcome) -> tuple[Mixed, Response, Counts | None]:
+    """The model, a patient's result at a score, and the counts if it is a model of those.
+
+    A time to an event is a count of 0 or 1, whose exposure is the baseline hazard of the Cox model.
+    """
+    family, x = outcome.family, cohort.x
+    response: Response = family.link
+    if isinstance(family, TimeToEvent) and outcome.follow_up is not None:
+        hazards = with_levels(cohort, outcome.follow_up)
+        counts, response = Counts(outcome.events, hazards.accrued), hazards.response(family)
+    elif family.link is Link.LOG:
+        counts = Counts.of(outcome, within_providers(cohort, outcome).alpha)
+    else:
+        return fit_mixed(family.link, x, outcome.y, cohort.groups), response, None
+    return fit_count_mixed(x, counts, cohort.groups), response, counts
+
+
 def _on_own_patients(
-    cohort: Cohort, model: Mixed, score: np.ndarray, outcome: Outcome, quantile: float
+    cohort: Cohort,
+    model: Mixed,
+    score: np.ndarray,
+    y: np.ndarray,
+    mean: Callable[[np.ndarray], np.ndarray],
+    quantile: float,
 ) -> dict[str, np.ndarray]:
     def total(effects: np.ndarray) -> np.ndarray:
-        return cohort.sums(outcome.family.link.mean(score + cohort.spread(effects)))
+        return cohort.sums(mean(score + cohort.spread(effects)))
 
     effects = model.modes[:, 0]
     reach = quantile * model.intercept_errors(np.zeros((len(effects), len(model.coefficients))))
     predicted, expected = total(effects), total(0 * effects)
     return {
-        "observed": cohort.sums(outcome.y),
+        "observed": cohort.sums(y),
         "expected": expected,
         "predicted": predicted,
-        "predicted_over_expected": ratios(predicted, expected, outcome.y),
-        "predicted_over_expected_lower": ratios(total(effects - reach), expected, outcome.y),
-        "predicted_over_expected_upper": ratios(total(effects + reach), expected, outcome.y),
+        "predicted_over_expected": ratios(predicted, expected, y),
+        "predicted_over_expected_lower": ratios(total(effects - reach), expected, y),
+        "predicted_over_expected_upper": ratios(total(effects + reach), expected, y),
         "random_intercept": effects,
         "random_intercept_sd": np.full(len(effects), np.sqrt(model.effect_covariance[0, 0])),
     }

@@ -10,4 +10,4 @@ weigh = ipw.weigh
 
 def fit(cohort: Cohort, target: Target, weights: Weights, outcome: Outcome, options: Options) -> Fit:
     """The fixed-effects prediction at the target, plus the weighted mean of the provider's residuals."""
-    return corrected_mean(cohort, target, weights, unweighted_slopes(cohort), outcome, options)
+    return corrected_mean(cohort, target, weights, unweighted_slopes(cohort, outcome), outcome, options)

@@ -76,7 +76,11 @@ def identified(cohort: Cohort, weights: Weights, gaps: np.ndarray, unknown: np.n
     return replace(weights, notes=(Note(text, warning=True),) * bool(lost.any()))
 
 
-def unweighted_slopes(cohort: Cohort) -> Slopes:
+def unweighted_slopes(cohort: Cohort, outcome: Outcome | None = None) -> Slopes:
+    """Every patient counts equally, or for a rate every unit of exposure."""
+    if outcome is not None and outcome.exposure is not None:
+        w = outcome.shares(cohort, cohort.equal_weights)
+        return common_slopes(cohort, w, cohort.weighted_case_mix(w))
     return common_slopes(cohort, cohort.equal_weights, cohort.case_mix)
 
 

@@ -10,10 +10,10 @@ import numpy as np
 from casemix.methods.core import Cohort, Fit, Outcome, Target, Weights
 from casemix.methods.core.fit import UNIDENTIFIED
 from casemix.methods.numerics.design import split_directions
-from casemix.methods.numerics.target_patients import population
 from casemix.methods.standardize.estimation_options import Options
 from casemix.methods.standardize.estimators import layered
 from casemix.methods.standardize.estimators.linear import identified
+from casemix.methods.standardize.estimators.log_linear import at_risk
 
 from .description import describe
 from .model import learn
@@ -26,18 +26,18 @@ def fit(cohort: Cohort, target: Target, weights: Weights, outcome: Outcome, opti
     model = cohort.remembered(
         "adaptive", (outcome.family, outcome.y.tobytes()), lambda: learn(cohort, outcome)
     )
-    patients = population(cohort, target)
+    patients = at_risk(cohort, target, outcome)
     found = predict(model, patients.x, patients.shares, np.nan_to_num(weights.values), options.confidence)
     within = cohort.centred(cohort.x)
     unknown = split_directions(within.T @ within, len(within))[1]
     weights = identified(cohort, weights, cohort.case_mix - target.means, unknown)
     known = np.where(np.isfinite(cohort.sums(weights.values)) & (weights.status != UNIDENTIFIED), 1.0, np.nan)
-    found = replace(found, estimate=found.estimate * known)
+    found, family = replace(found, estimate=found.estimate * known), outcome.family
     return Fit(
         found.estimate,
         np.sqrt(found.errors.variance) * known,
-        found.lower * known,
-        found.upper * known,
+        family.clip(found.lower) * known,
+        family.clip(found.upper) * known,
         weights.status,
         weights.reason,
         modelled=True,

@@ -10,12 +10,13 @@ from casemix.methods.core import Cohort, Note
 from .basis import Fitted, Kind, Product
 from .model import Model
 from .prediction import Prediction
-from .scales import Additive, Logistic, Multiplicative
+from .scales import Additive, Logistic, Multiplicative, Poisson
 
 SCALE_NAMES = {
     Additive: "the outcome on its own scale",
     Logistic: "the log odds of the event",
     Multiplicative: "the logarithm of the mean outcome",
+    Poisson: "the logarithm of the rate",
 }
 # A term is mentioned if its slope is this many standard errors from zero.
 CLEAR = 3.0

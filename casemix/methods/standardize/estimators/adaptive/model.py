@@ -40,8 +40,13 @@ class Model:
 def learn(cohort: Cohort, outcome: Outcome) -> Model:
     y, groups = outcome.y, cohort.groups
     link = outcome.family.link
-    model = _learn(cohort, SCALES[link].start(y, groups))
-    if not link.linear or y.min() < 0 or np.mean((y - y.mean()) ** 3) <= SKEWED * y.std() ** 3:
+    model = _learn(cohort, SCALES[link].start(y, groups, outcome.inflation))
+    if (
+        not link.linear
+        or outcome.family.timed
+        or y.min() < 0
+        or np.mean((y - y.mean()) ** 3) <= SKEWED * y.std() ** 3
+    ):
         return model
     return _better(model, _learn(cohort, Multiplicative.start(y, groups)))
 

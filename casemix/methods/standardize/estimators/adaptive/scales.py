@@ -1,7 +1,8 @@
 """How a provider's effect acts: by adding to an outcome, multiplying it, or multiplying its odds.
 
 A scale turns the outcome into a response with weights, for the next linear solve. `freedom` is the degrees
-of freedom behind each provider's noise, and NaN if there is none to measure.
+of freedom behind each provider's noise, and NaN if there is none to measure. `inflation` is the outcome's:
+a scale that learns each patient's variance has no need of it.
 """
 
 from abc import ABC, abstractmethod
@@ -36,7 +37,7 @@ class Additive:
     WIDE: ClassVar[float] = 9.0
 
     @classmethod
-    def start(cls, y: np.ndarray, groups: Groups) -> Self:
+    def start(cls, y: np.ndarray, groups: Groups, inflation: np.ndarray | None = None) -> Self:
         centre, sd = float(y.mean()), float(y.std()) or 1.0
         return cls((y - centre) / sd, np.ones(len(y)), np.full(len(groups), np.nan), centre, sd)
 
@@ -69,6 +70,7 @@ class Linked(ABC):
     levels: np.ndarray
     weights: np.ndarray
     freedom: np.ndarray
+    inflation: np.ndarray | float = 1.0
 
     WIDE: ClassVar[float] = 1.25**2
     CEILING: ClassVar[float]
@@ -108,7 +110,13 @@ class Linked(ABC):
 
     def free_levels(self, offset: np.ndarray) -> np.ndarray:
         """Each provider's level from its own patients alone; infinite with no events, or only events."""
-        raw = self.groups.means(self.y)
+        # Pseudo-outcomes can take a mean beyond its bounds.
+        raw = np.clip(
+            self.groups.means(self.y / self.inflation)
+            / self.groups.means(np.ones(len(self.y)) / self.inflation),
+            0,
+            self.CEILING,
+        )
         extreme = self.groups.spread((raw == 0) | (raw == self.CEILING))
         finite = replace(self, y=np.where(extreme, self.mean(self.score), self.y), offset=offset)
         levels = finite._solve_levels(self.groups, self.levels, 1e-12)
@@ -149,10 +157,11 @@ class Logistic(Linked):
     typical = 0.15
 
     @classmethod
-    def start(cls, y: np.ndarray, groups: Groups) -> Self:
-        rate, providers = (y.sum() + 0.5) / (len(y) + 1), len(groups)
-        levels, weights = np.full(providers, logit(rate)), np.full(len(y), rate * (1 - rate))
-        return cls(y, groups, np.zeros(len(y)), levels, weights, np.full(providers, np.inf))
+    def start(cls, y: np.ndarray, groups: Groups, inflation: np.ndarray | None = None) -> Self:
+        rate, providers = (y.clip(0, 1).sum() + 0.5) / (len(y) + 1), len(groups)
+        extra = 1.0 if inflation is None else inflation
+        levels, weights = np.full(providers, logit(rate)), np.full(len(y), rate * (1 - rate)) / extra
+        return cls(y, groups, np.zeros(len(y)), levels, weights, np.full(providers, np.inf), extra)
 
     def mean(self, score: np.ndarray) -> np.ndarray:
         return expit(score)
@@ -161,7 +170,7 @@ class Logistic(Linked):
         return np.maximum(mean * (1 - mean), 1e-9)
 
     def weights_at(self, mean: np.ndarray) -> np.ndarray:
-        return self.slope(mean)
+        return self.slope(mean) / self.inflation
 
     def interval(
         self, estimate: np.ndarray, margin: np.ndarray, at: np.ndarray
@@ -175,7 +184,7 @@ class Multiplicative(Linked):
     CEILING = np.inf
 
     @classmethod
-    def start(cls, y: np.ndarray, groups: Groups) -> Self:
+    def start(cls, y: np.ndarray, groups: Groups, inflation: np.ndarray | None = None) -> Self:
         providers, weights = len(groups), np.full(len(y), y.mean() ** 2 / y.var())
         return cls(y, groups, np.zeros(len(y)), np.zeros(providers), weights, np.full(providers, np.nan))
 
@@ -205,6 +214,23 @@ class Multiplicative(Linked):
         return estimate**2 / upper, upper
 
 
+class Poisson(Multiplicative):
+    """A log link for counts and rates, whose variance follows from the mean and the inflation."""
+
+    @classmethod
+    def start(cls, y: np.ndarray, groups: Groups, inflation: np.ndarray | None = None) -> Self:
+        providers, extra = len(groups), np.ones(len(y)) if inflation is None else inflation
+        levels = np.full(providers, np.log(np.average(y, weights=1 / extra) / y.mean()))
+        weights = y.mean() * np.exp(levels[0]) / extra
+        return cls(y, groups, np.zeros(len(y)), levels, weights, np.full(providers, np.inf), extra)
+
+    def weights_at(self, mean: np.ndarray) -> np.ndarray:
+        return self.slope(mean) / self.inflation
+
+    def updated(self, solution: Solution, design: np.ndarray, simple: np.ndarray) -> Self:
+        return Linked.updated(self, solution, design, simple)
+
+
 Scale = Additive | Logistic | Multiplicative
 # The scale to start from, for each link.
-SCALES: dict[Link, type[Scale]] = {Link.IDENTITY: Additive, Link.LOGIT: Logistic}
+SCALES: dict[Link, type[Scale]] = {Link.IDENTITY: Additive, Link.LOGIT: Logistic, Link.LOG: Poisson}

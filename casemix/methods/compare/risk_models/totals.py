@@ -1,0 +1,145 @@
+"""Risk models in which a provider's events are set against an expected total: counts, and times to events."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from scipy.special import betainc, betaincc, gammainc, gammaincc, ndtri
+
+from casemix.methods.compare.risk_models.base import Likelihood, RiskModel
+from casemix.methods.core import Cohort, Link, Outcome
+from casemix.methods.core.families.time_to_event import TimeToEvent
+from casemix.methods.core.follow_up import EVENT
+from casemix.methods.numerics.counts import Counts, slope_errors, within_providers
+from casemix.methods.numerics.cox import information
+from casemix.methods.numerics.design import split_directions
+from casemix.methods.numerics.hazards import Hazards, two_stage
+from casemix.methods.numerics.provider_levels import relative_risks
+from casemix.methods.numerics.risk_curve import Response
+from casemix.methods.numerics.risk_sets import RiskSets
+
+
+@dataclass(frozen=True)
+class Totals(Likelihood):
+    """A negative binomial total with mean m = expected × exp(level), and variance m + kappa × m²."""
+
+    events: np.ndarray
+    expected: np.ndarray
+    kappa: np.ndarray
+
+    def _at(self, levels: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        events, kappa = self.events[:, None], np.maximum(self.kappa, 1e-100)[:, None]
+        means = self.expected[:, None] * np.exp(levels.clip(-200, 200))
+        extra = 1 + kappa * means
+        logs = events * levels - (events + 1 / kappa) * np.log1p(kappa * means)
+        return logs, (events - means) / extra, means / extra
+
+    def deviates(self) -> np.ndarray:
+        """From the exact mid-p value."""
+        means = self.expected * np.exp(self.offset) / self.dispersion
+        events = np.maximum(self.events / self.dispersion, 1e-12) + np.array([[0], [1]])
+        excess = self.kappa * self.dispersion * means
+        if np.any(excess > 1e-6):
+            size, odds = means / np.maximum(excess, 1e-6) + 1e-300, np.maximum(excess, 1e-6)
+            above, below = (
+                tail(events, size, odds / (1 + odds)).mean(axis=0) for tail in (betainc, betaincc)
+            )
+        else:
+            above, below = (tail(events, means).mean(axis=0) for tail in (gammainc, gammaincc))
+        return np.where(above < below, -ndtri(above.clip(min=1e-300)), ndtri(below.clip(min=1e-300)))
+
+    def funnel_axes(self) -> tuple[np.ndarray, np.ndarray]:
+        expected = self.expected * np.exp(self.offset)
+        return expected, self.events / np.where(expected > 0, expected, np.nan)
+
+    def made_up(self, volumes: np.ndarray, values: np.ndarray) -> Self:
+        expected, ones = self.funnel_axes()[0], np.ones(len(volumes))
+        excess = self.kappa @ expected**2 / expected.sum()
+        return type(self)(ones, 0 * ones, values * volumes, volumes, excess / volumes)
+
+
+@dataclass(frozen=True)
+class CountRisk(RiskModel):
+    """A patient expects counts.exposure × exp(score) events. `scale` is the variance beyond counts.alpha."""
+
+    counts: Counts
+    response: Response
+    scale: float
+
+    def result(self, score: np.ndarray) -> np.ndarray:
+        return self.response.mean(score)
+
+    @property
+    def observed(self) -> np.ndarray:
+        return self.counts.events
+
+    def mean(self, score: np.ndarray) -> np.ndarray:
+        return self.counts.means(score)
+
+    def information(self, score: np.ndarray) -> np.ndarray:
+        means, cohort = self.mean(score), self.cohort
+        return means / cohort.spread(1 + self._kappa(means) * cohort.sums(means))
+
+    def likelihood(self, rows: np.ndarray) -> Totals:
+        means, cohort = self.expected * rows, self.cohort
+        dispersion, events = np.full(len(cohort), self.scale), cohort.sums(self.observed * rows)
+        return Totals(dispersion, 0 * dispersion, events, cohort.sums(means), self._kappa(means))
+
+    def level_of(self, rows: np.ndarray) -> float:
+        return float(np.log(max(self.observed[rows].sum(), 1e-9) / max(self.expected[rows].sum(), 1e-300)))
+
+    def simulated(self, score: np.ndarray, rng: np.random.Generator) -> Outcome:
+        means, alpha = self.mean(score), self.counts.alpha
+        events = rng.poisson(rng.gamma(1 / alpha, alpha * means) if alpha else means)
+        return replace(self.outcome, y=events / self.counts.exposure)
+
+    def _kappa(self, means: np.ndarray) -> np.ndarray:
+        return self.counts.alpha * self.cohort.sums(means**2) / (self.cohort.sums(means) ** 2 + 1e-300)
+
+
+@dataclass(frozen=True)
+class HazardRisk(CountRisk):
+    """The exposure is the baseline hazard over each patient's follow-up, so this is the log-rank test."""
+
+    hazards: Hazards
+
+    def simulated(self, score: np.ndarray, rng: np.random.Generator) -> Outcome:
+        """Follow-up ends as it did. A patient who had the event takes that of another, followed as long."""
+        follow_up, family, sets = self.outcome.follow_up, self.outcome.family, self.hazards.sets
+        assert follow_up is not None and isinstance(family, TimeToEvent)
+        spared = np.flatnonzero(follow_up.events == 0)
+        spared = spared[np.argsort(follow_up.time[spared], kind="stable")]
+        ends = np.append(follow_up.time[spared], follow_up.horizon), np.append(follow_up.status[spared], 0)
+        first = np.searchsorted(ends[0], follow_up.time)
+        donor = rng.integers(first, len(ends[0]))
+        time, status = (
+            np.where(follow_up.events > 0, each[donor], own)
+            for each, own in zip(ends, (follow_up.time, follow_up.status), strict=True)
+        )
+        drawn = rng.exponential(size=len(score)) / relative_risks(score)
+        when = np.append(sets.times, np.inf)[np.searchsorted(self.hazards.steps.cumsum(), drawn)]
+        # An event that rules out the competing one may come at any time up to the horizon.
+        struck = when <= np.where(status > EVENT, follow_up.horizon, time)
+        new = replace(follow_up, time=np.where(struck, when, time), status=np.where(struck, EVENT, status))
+        return replace(self.outcome, y=family.values(new), follow_up=new)
+
+
+def fit_rates(cohort: Cohort, outcome: Outcome) -> RiskModel:
+    model = within_providers(cohort, outcome)
+    shared = cohort.x @ model.slopes, model.slopes, slope_errors(cohort, model, model)[1], model.unknown
+    return CountRisk(
+        cohort, outcome, *shared, Counts.of(outcome, model.alpha), Link.LOG, model.scale
+    ).levelled()
+
+
+def fit_hazards(cohort: Cohort, outcome: Outcome) -> RiskModel:
+    follow_up, family = outcome.follow_up, outcome.family
+    assert follow_up is not None and isinstance(family, TimeToEvent)
+    hazards = two_stage(cohort, follow_up)
+    model, sets = hazards.model, RiskSets.of(follow_up.time, follow_up.events, hazards.leaving, cohort.groups)
+    score = cohort.x @ model.slopes
+    root = split_directions(information(cohort.x, sets, relative_risks(score)), 1000 * len(score))[0]
+    counts, response = Counts(follow_up.events, hazards.accrued), hazards.response(family)
+    return HazardRisk(
+        cohort, outcome, score, model.slopes, root, model.unknown, counts, response, 1.0, hazards
+    )

@@ -1,0 +1,69 @@
+"""Fit a method to an outcome, allowing for exposure, short follow-up and several rows a patient.
+
+These are dealt with here, once, so that no method need know of them.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from casemix.errors import count
+from casemix.methods.core import Cohort, Fit, Link, Note, Outcome, Target, Weights
+from casemix.methods.core.fit import INAPPLICABLE, UNIDENTIFIED, Masked
+from casemix.methods.numerics.short_follow_up import too_short
+from casemix.methods.standardize.estimation_options import Options
+from casemix.methods.standardize.estimators import OF_HAZARDS, OWN_SLOPES, estimator
+from casemix.methods.standardize.estimators.refusals import no_estimates
+from casemix.methods.standardize.patient_unit import by_person
+
+AS_COX = Note(
+    'A logistic model has no place for censored patients, so "logistic_fixed_effects" was fitted as "cox".'
+)
+
+
+def fit_method(cohort: Cohort, target: Target, weights: Weights, outcome: Outcome, options: Options) -> Fit:
+    method, notes = options.method, []
+    if method == "logistic_fixed_effects" and outcome.censored and outcome.family.link is Link.LOGIT:
+        method, notes = "cox", [AS_COX]
+    if outcome.exposure is not None:
+        if method in OWN_SLOPES:
+            reason = f'Method "{method}" has no form for a rate. Use "layered" or "poisson".'
+            return no_estimates(cohort, INAPPLICABLE, reason)
+        target, weights = _by_exposure(cohort, target, weights, outcome)
+    fit = estimator(method).fit(cohort, target, weights, outcome, options).noting(*notes)
+    if outcome.patient is not None:
+        fit = by_person(fit, cohort, weights, outcome)
+    return _withheld(fit, too_short(outcome, cohort, method in OF_HAZARDS))
+
+
+def _by_exposure(
+    cohort: Cohort, target: Target, weights: Weights, outcome: Outcome
+) -> tuple[Target, Weights]:
+    """A rate's target is its patients' time at risk, and a patient counts for as long as they are at risk."""
+    assert outcome.exposure is not None
+    if target.rows is not None:
+        exposure = outcome.exposure * target.rows
+        target = replace(target, means=exposure @ cohort.x / exposure.sum())
+    shares = outcome.shares(cohort, weights.values)
+    cancelled = np.isnan(cohort.sums(shares)) & np.isfinite(cohort.sums(weights.values))
+    weights = weights.marked(cancelled, UNIDENTIFIED, "Its negative weights leave no exposure to divide by.")
+    return target, replace(weights, values=shares)
+
+
+def _withheld(fit: Fit, reasons: np.ndarray) -> Fit:
+    if not (short := (reasons != "") & np.isfinite(fit.estimate)).any():
+        return fit
+    known = np.where(short, np.nan, 1.0)
+    text = (
+        f"No estimate for {count(int(short.sum()), 'provider')} with too little follow-up near the horizon."
+    )
+    return replace(
+        fit,
+        estimate=fit.estimate * known,
+        se=fit.se * known,
+        lower=fit.lower * known,
+        upper=fit.upper * known,
+        status=np.where(short, UNIDENTIFIED, fit.status),
+        reason=np.where(short, reasons, fit.reason),
+        redraw=Masked(fit.redraw, known),
+    ).noting(Note(text, warning=bool(short.mean() > 0.2)))
