@@ -10,8 +10,9 @@ import pandas as pd
 from casemix.errors import InputError, listing, suggest
 from casemix.methods.core import Note, Outcome
 from casemix.methods.core.cohort import exclusion_reasons
-from casemix.methods.core.families import FAMILIES
-from casemix.methods.core.outcome import code_outcome, meant_as_yes_no, require_variation
+from casemix.methods.core.outcome import meant_as_yes_no, require_variation
+from casemix.methods.core.outcome_definition import Definition
+from casemix.methods.core.outcome_reading import read_columns
 from casemix.methods.core.values import NO, YES, numbers, tokens
 
 
@@ -63,23 +64,34 @@ def require_covariates(
 
 
 def read_outcome(values: pd.Series, event: Any, type: str | None = None) -> tuple[Outcome, list[Note]]:
-    """Every row's outcome. As in a study, a yes/no outcome with stray codes is refused."""
-    if type is not None and type not in FAMILIES:
-        raise InputError(f"type is {type!r}, but should be {' or '.join(FAMILIES)}.")
-    outcome, notes = replace(code_outcome(values, event, (), type), name=values.name), []
-    counts = (
-        tokens(values).value_counts() if event is None and (type or len(pd.unique(outcome.y)) <= 5) else None
+    """Every row's outcome, for a function that takes it from one column."""
+    return defined_outcome(values.to_frame(), values.name, {"event": event, "type": type})
+
+
+def defined_outcome(data: pd.DataFrame, column: Any, asked: Mapping[str, Any]) -> tuple[Outcome, list[Note]]:
+    """`asked` holds the keys of `Definition`. As in a study, a yes/no outcome with stray codes is refused."""
+    time, exposure = (None if asked.get(key) is None else data[asked[key]] for key in ("time", "exposure"))
+    named = {key: str(asked[key]) for key in ("time", "exposure") if asked.get(key) is not None}
+    definition, values = Definition.of({**asked, **named}), data[column]
+    outcome, notes = read_columns(values, definition, time, exposure)
+    if definition.event is None and not named and (definition.type or len(pd.unique(outcome.y)) <= 8):
+        notes = _stray_codes(tokens(values, definition.missing), definition.type) or notes
+    return replace(outcome, name=column), notes
+
+
+def _stray_codes(values: pd.Series, type: str | None) -> list[Note]:
+    counts = values.value_counts()
+    if not meant_as_yes_no(counts, type) or not {*counts.index} - YES - NO:
+        return []
+    text = (
+        f"Outcome {values.name!r} looks like codes for yes and no, as it holds {listing(sorted(counts.index))}. "
+        "Say which value is the event with event=..., and which are unknown with missing=[...] or by making "
+        'them missing. If it is a count or a score, set type = "continuous".'
     )
-    if counts is not None and meant_as_yes_no(counts, type) and (stray := sorted({*counts.index} - YES - NO)):
-        text = (
-            f"Outcome {values.name!r} is mostly 0/1, yes/no or true/false, but also holds {listing(stray)}. "
-            'Make codes for unknown missing. If it is a count or a score, set type = "continuous".'
-        )
-        # 0, 1, 2 and 3 may well be a count, whose mean is a right answer.
-        if type is not None or stray not in (["2"], ["2", "3"]):
-            raise InputError(text)
-        notes.append(Note(text, warning=True))
-    return outcome, notes
+    # 0, 1, 2 and 3 may well be a count, whose mean is a right answer.
+    if type is not None or {*counts.index} not in ({*"012"}, {*"0123"}, {*"123"}, {*"02"}, {*"023"}):
+        raise InputError(text)
+    return [Note(text, warning=True)]
 
 
 def select(

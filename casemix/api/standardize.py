@@ -7,18 +7,31 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from casemix.api.arguments import excluded, names, on_data, read_outcome, require_covariates, row_mask, select
+from casemix.api.arguments import (
+    defined_outcome,
+    excluded,
+    names,
+    on_data,
+    require_columns,
+    require_covariates,
+    row_mask,
+    select,
+)
 from casemix.api.reporting import Arguments, Reporting
 from casemix.api.standardize_result import Standardization
 from casemix.errors import InputError
 from casemix.methods.compare.comparison_options import Inference
+from casemix.methods.compare.supplied import with_supplied_risk
 from casemix.methods.core import Cohort, Output, targets
 from casemix.methods.core.carried_targets import of_earlier
 from casemix.methods.core.cohort import assemble, cohort_flow
+from casemix.methods.core.outcome_reading import counted
 from casemix.methods.core.parallel import one_thread
+from casemix.methods.core.people import person_numbers
 from casemix.methods.core.values import factorize
 from casemix.methods.standardize import outputs
 from casemix.methods.standardize.analysis import Analysis
+from casemix.methods.standardize.completion import completed
 from casemix.methods.standardize.estimation_options import Bootstrap
 
 
@@ -49,6 +62,15 @@ def standardize(
     better: str | None = None,
     false_discovery_rate: float = 0.05,
     type: str | None = None,
+    missing: Any = (),
+    time: str | None = None,
+    horizon: float | None = None,
+    competing: Any = None,
+    exposure: str | None = None,
+    patient: str | None = None,
+    expected: str | None = None,
+    recalibrate: bool = False,
+    use_volume: bool = True,
 ) -> Standardization:
     """Estimate how each provider would do on the same patients.
 
@@ -56,26 +78,49 @@ def standardize(
     an earlier result, whose target is kept. Or `target_means` is {number: mean, category: {level: share}}.
     Patients with no provider or no outcome are excluded, then providers left with under `min_patients`.
     `bootstrap` replicates redraw outcomes under fixed weights, or with `scheme="patients"` resample patients
-    and solve again. `event` names the event of a binary outcome that is not 0/1, yes/no or true/false.
-    `type` is "binary" or "continuous", where the values alone do not settle it.
+    and solve again. `event` names the event of a binary outcome that is not 0/1, yes/no or true/false: a
+    value, a list of values, or a condition such as {"min": 30}. `missing` lists its codes for unknown.
+    `type` is "binary", "continuous" or "count", where the values alone do not settle it.
+    With `exposure`, a column of time at risk, the estimate is events for each unit of it.
+    With `time`, a column of follow-up times, the estimate is the risk of the event by `horizon`, or with
+    `type` "survival" or "restricted_mean" one of those. `competing` names outcomes that rule the event out.
+    `patient` is a column of ids that several rows may share.
+    `expected` is a column of risks from a published model, used as it stands or with `recalibrate` refitted
+    to these patients. `use_volume=False` keeps a provider's size out of its best estimate.
     `better` is "lower" or "higher", and orders the ranks. `features` is a study file's [features] table, and
     the other arguments are keys of its [estimation] and [inference] tables.
     """
     numeric, categorical = require_covariates(data, numeric, categorical, provider=provider, outcome=outcome)
     leave_to_model, features = names(leave_to_model), features or {}
     given = Arguments.of(locals())
-    everyone, remarks = read_outcome(data[outcome], event, type)
+    others = {"time": time, "exposure": exposure, "patient": patient, "expected": expected}
+    others = {role: column for role, column in others.items() if column is not None}
+    require_columns(data, {role: [column] for role, column in others.items()} | {"outcome": [outcome]})
+    if time is not None and time in (*numeric, *categorical):
+        raise InputError(
+            f"{time!r} is the outcome's time, so it cannot also be a covariate. Remove it there."
+        )
+    everyone, remarks = defined_outcome(data, outcome, locals())
+    if patient is not None:
+        everyone = replace(everyone, patient=person_numbers(data[patient]))
+        remarks += counted(
+            factorize(data[patient])[0] < 0, f"A row with no {patient} is a patient of its own."
+        )
     kept, reasons = select(data, provider, everyone, min_patients)
     exclusions, notes = excluded(reasons, data.index)
 
     with one_thread():
-        covariates, providers = data[[*numeric, *categorical]].iloc[kept], data[provider].iloc[kept]
-        cohort = assemble(covariates, providers, numeric, categorical, everyone.y[kept], given.features)
-        rows = kept[cohort.positions]
-        aim, observed = (
-            _aim(target, target_means, cohort, data, rows),
-            replace(everyone.take(rows), better=better),
+        used = data[[*dict.fromkeys([*numeric, *categorical, *names(expected)])]].iloc[kept]
+        covariates, columns, own = with_supplied_risk(
+            used, numeric, everyone.take(kept), expected, recalibrate
         )
+        patients = covariates, data[provider].iloc[kept], columns, categorical
+        own = completed(own, *patients, given.features)
+        cohort = assemble(*patients, own.tiebreak, given.features)
+        rows = kept[cohort.positions]
+        aim = _aim(target, target_means, cohort, data, rows)
+        observed = replace(own.take(cohort.positions), better=better)
+        notes += own.supplied.notes if own.supplied else ()
         analysis = Analysis(cohort, observed, aim, given, Inference.of(vars(given)), given.seed)
         steps = [step(analysis) for step in outputs.ESTIMATION]
         estimates, draws = analysis.estimates, None
@@ -98,7 +143,7 @@ def standardize(
         notes=tuple(str(note) for step in steps for note in step.notes),
         _analysis=analysis,
         _rows=rows,
-        _reporting=Reporting(analysis, given, steps, numeric, categorical, provider),
+        _reporting=Reporting(analysis, given, steps, columns, categorical, provider),
     )
 
 

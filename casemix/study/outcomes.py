@@ -1,39 +1,74 @@
 """The [outcomes] tables: what is measured for each patient."""
 
 from collections.abc import Iterator
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
-from casemix.conditions import Scalar
+from casemix.methods.core.outcome_definition import Definition
 from casemix.study.section import Section, Use
 from casemix.study.sources import MOST_DAYS
 
 
-class Outcome(Section):
-    """A column, or being alive `alive_days` after the index date or the first visit."""
+class Outcome(Section, Definition):
+    """A column; being alive after `alive_days`; or the days until the first of the `event_date` columns."""
 
     column: str | None = None
     better: Literal["lower", "higher"] | None = None
     label: str | None = None
-    type: Literal["binary", "continuous"] | None = None
-    event: Scalar | None = None
-    missing: tuple[Scalar, ...] = ()
     alive_days: int | None = Field(default=None, ge=0, le=MOST_DAYS)
+    event_date: tuple[str, ...] = ()
+    competing_date: tuple[str, ...] = ()
     after: Literal["index_date", "first_visit"] = "index_date"
+    include_recent: bool = False
+    expected: str | None = None
+    recalibrate: bool = False
+
+    @field_validator("event_date", "competing_date", mode="before")
+    @classmethod
+    def _one_or_more_columns(cls, given: Any) -> Any:
+        return [given] if isinstance(given, str) else given
+
+    @property
+    def from_dates(self) -> bool:
+        return self.alive_days is not None or bool(self.event_date)
+
+    @property
+    def is_timed(self) -> bool:
+        return self.time is not None or self.from_dates
 
     @model_validator(mode="after")
     def _one_definition(self) -> Self:
-        if (self.column is None) == (self.alive_days is None):
-            raise ValueError("give column, or alive_days for survival from dates, and not both.")
-        if self.column is None and (self.event is not None or self.missing or self.type == "continuous"):
-            raise ValueError("event, missing and type describe a column. Remove them, or alive_days.")
-        if self.column is not None and self.after != "index_date":
-            raise ValueError("after applies only with alive_days.")
-        if self.event is not None and self.type == "continuous":
-            raise ValueError('an outcome with an event is binary. Remove event, or type = "continuous".')
+        if self.recalibrate and self.expected is None:
+            raise ValueError("recalibrate applies only with expected.")
+        if (self.column is not None) + (self.alive_days is not None) + bool(self.event_date) != 1:
+            raise ValueError(
+                "give column, or alive_days for survival from dates, or event_date for another event's "
+                "date, and only one of them."
+            )
+        if self.from_dates:
+            self._refuse("a column", "event", "missing", "competing", "time", "exposure")
+        elif self.after != "index_date":
+            raise ValueError("after applies only with alive_days or event_date.")
+        if self.alive_days is None:
+            self._refuse("alive_days", "include_recent")
+        elif self.horizon is not None or self.type == "risk":
+            raise ValueError("alive_days is the horizon of survival. For the risk of death, use event_date.")
+        if not self.event_date:
+            self._refuse("event_date", "competing_date")
+        elif self.horizon is None:
+            raise ValueError("event_date needs horizon: the number of days at which to measure the risk.")
         return self
+
+    def _refuse(self, owner: str, *keys: str) -> None:
+        if given := [key for key in keys if getattr(self, key) != type(self).model_fields[key].default]:
+            raise ValueError(f"{given[0]} applies only with {owner}. Remove it.")
 
     def uses(self, key: str) -> Iterator[Use]:
         if self.column is not None:
             yield Use(self.column, "outcome", f"{key}.column")
+        for name in ("time", "exposure", "expected"):
+            if (column := getattr(self, name)) is not None:
+                yield Use(column, "number", f"{key}.{name}")
+        for name in ("event_date", "competing_date"):
+            yield from (Use(column, "date", f"{key}.{name}") for column in getattr(self, name))

@@ -7,10 +7,13 @@ import pandas as pd
 
 from casemix.methods.core import Outcome
 from casemix.methods.core.families import stored_family
+from casemix.methods.core.follow_up import FollowUp
+from casemix.methods.core.people import person_numbers
+from casemix.methods.standardize.completion import completed, needs_completing
 from casemix.readers.request import VALUE
 from casemix.tasks.context import Context
 
-OUTCOME = "outcome."
+OUTCOME, TIME, STATUS, EXPOSURE = "outcome.", "time.", "status.", "exposure."
 
 
 @dataclass(frozen=True)
@@ -32,13 +35,41 @@ def user_columns(table: pd.DataFrame) -> pd.DataFrame:
     ]
 
 
+def outcome_columns(name: str, outcome: Outcome) -> dict[str, np.ndarray]:
+    """The columns of `patients` that hold an outcome."""
+    columns = {OUTCOME + name: outcome.y}
+    if outcome.exposure is not None:
+        columns[EXPOSURE + name] = outcome.exposure
+    if outcome.follow_up is not None:
+        columns |= {TIME + name: outcome.follow_up.time, STATUS + name: outcome.follow_up.status}
+    return columns
+
+
+def stored_outcome(context: Context, name: str, patients: pd.DataFrame) -> Outcome:
+    """For any rows of `patients`. Here y takes the censored as having no event; `completed` corrects that."""
+    row = context.database.read("outcomes", outcome=name).iloc[0]
+    y, time, exposure = (
+        patients[part + name].to_numpy(float, na_value=np.nan) if part + name in patients else None
+        for part in (OUTCOME, TIME, EXPOSURE)
+    )
+    assert y is not None
+    follow_up = None
+    if time is not None:
+        horizon = row["horizon"] if pd.notna(row["horizon"]) else context.study.outcomes[name].alive_days
+        follow_up = FollowUp(time, patients[STATUS + name].to_numpy(int), float(horizon or 0))
+    better = None if pd.isna(row["better"]) else row["better"]
+    people = person_numbers(patients["patient"]) if context.study.repeats_patients else None
+    return Outcome(y, stored_family(row.to_dict()), name, better, exposure, follow_up, people)
+
+
 def analysed(context: Context, outcome: str) -> Analysed:
     if (key := ("analysed", outcome)) not in context.memo:
-        database = context.database
+        database, study = context.database, context.study
         keys = database.read("cohort", outcome=outcome)[["row", "patient", "provider"]]
         patients = database.read("patients").set_index("row").loc[keys["row"]].reset_index(drop=True)
-        row = database.read("outcomes", outcome=outcome).iloc[0]
-        y = patients[OUTCOME + outcome].to_numpy(float, na_value=np.nan)
-        observed = Outcome(y, stored_family(row), outcome, None if pd.isna(row["better"]) else row["better"])
-        context.memo[key] = Analysed(keys, user_columns(patients), observed)
+        values, observed = user_columns(patients), stored_outcome(context, outcome, patients)
+        if needs_completing(observed):
+            columns = study.covariates.numeric, study.covariates.categorical
+            observed = completed(observed, values, keys["provider"].fillna("all"), *columns, study.features)
+        context.memo[key] = Analysed(keys, values, observed)
     return context.memo[key]

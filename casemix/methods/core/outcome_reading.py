@@ -15,6 +15,8 @@ from casemix.methods.core.outcome import UNKNOWN_CODES, Outcome, code_outcome, m
 from casemix.methods.core.outcome_definition import Definition
 from casemix.methods.core.values import NO, YES, numbers, token, tokens
 
+UNKNOWN_WORDS = frozenset({"unknown", "unk", "u", "not known", "not recorded", "missing"})
+
 
 def read_columns(
     values: pd.Series, definition: Definition, time: pd.Series | None, exposure: pd.Series | None
@@ -48,13 +50,13 @@ def _from_times(values: pd.Series, times: pd.Series, definition: Definition) -> 
     status, time = _status(values, definition), numbers(times)
     _refuse(times, time < 0, "times of 0 or more", "Correct them, or make them missing.")
     untimed = np.isnan(time) & ~np.isnan(status)
-    notes = _counted(
+    notes = counted(
         untimed & (status != CENSORED),
         f"The outcome is missing for patients with an event and no {times.name}. "
         "Leaving them out makes the risk too low.",
         warning=True,
     )
-    notes += _counted(untimed & (status == CENSORED), f"The outcome is missing where {times.name} is.")
+    notes += counted(untimed & (status == CENSORED), f"The outcome is missing where {times.name} is.")
     time = np.where(np.isnan(status), np.nan, time)
     return from_follow_up(time, np.nan_to_num(status).astype(int), definition.horizon, definition.type), notes
 
@@ -95,8 +97,8 @@ def _from_counts(
     _refuse(exposures, exposure < 0, "exposures of 0 or more", "Correct them, or make them missing.")
     unexposed = ~(exposure > 0)
     text = f"The outcome is missing where {exposures.name} is zero or missing, as there is no rate."
-    notes = _counted(unexposed & (events == 0), text)
-    notes += _counted(unexposed & (events > 0), f"{text} These patients had events.", warning=True)
+    notes = counted(unexposed & (events == 0), text)
+    notes += counted(unexposed & (events > 0), f"{text} These patients had events.", warning=True)
     exposure = np.where(unexposed, np.nan, exposure)
     return Outcome(events / exposure, COUNT, exposure=exposure), notes
 
@@ -110,7 +112,8 @@ def _refuse(values: pd.Series, wrong: np.ndarray, wanted: str, remedy: str) -> N
         )
 
 
-def _counted(rows: np.ndarray, text: str, warning: bool = False) -> list[Note]:
+def counted(rows: np.ndarray, text: str, warning: bool = False) -> list[Note]:
+    """A note of how many patients a mask holds, if it holds any."""
     return [Note(text, int(rows.sum()), warning)] if rows.any() else []
 
 
@@ -125,6 +128,14 @@ def _unseen_values(values: pd.Series, definition: Definition) -> list[Note]:
             ).any():
                 hint = suggest(token(value), values.dropna().astype(str).unique()[:1000])
                 notes.append(Note(f"No {values.name} is {value!r}, which {key} names.{hint}", warning=True))
+    if isinstance(definition.event, Condition) and definition.event.lists_codes:
+        spelt = tokens(values, definition.missing)
+        doubtful = spelt.isin(UNKNOWN_CODES | UNKNOWN_WORDS).to_numpy() & ~meets(values, definition.event)
+        text = (
+            f"Where {values.name} is {listing(sorted({*spelt[doubtful]}))}, the patient counts as not having "
+            "the event. If that means unknown, list it in missing."
+        )
+        notes += counted(doubtful, text, warning=True)
     return notes
 
 

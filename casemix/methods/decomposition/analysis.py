@@ -1,7 +1,7 @@
 """From patients and an outcome to the table of variance components."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,8 @@ import pandas as pd
 from casemix.methods.core import Mapper, Note, Outcome
 from casemix.methods.core.cohort import assemble
 from casemix.methods.core.columns import MISSING
+from casemix.methods.core.families.binary import BINARY
+from casemix.methods.core.families.continuous import CONTINUOUS
 from casemix.methods.core.parallel import in_process
 from casemix.methods.core.values import factorize
 from casemix.methods.decomposition import cautions
@@ -19,6 +21,10 @@ from casemix.methods.decomposition.intervals import PosteriorDraw, Resample, rep
 from casemix.methods.decomposition.sample import Sample, arrange
 
 THREE_WAY = [CASE_MIX, PROVIDER, RESIDUAL]
+SEPARATE_ROWS = (
+    "The decomposition takes each row as a separate patient, so it overstates the providers' part, and its "
+    "intervals are too narrow."
+)
 
 
 @dataclass(frozen=True)
@@ -31,6 +37,17 @@ class Prepared:
     group_notes: tuple[Note, ...]
 
 
+def unsuitable(outcome: Outcome) -> str:
+    """Why this outcome's variance cannot be split, or empty text."""
+    if outcome.censored:
+        return (
+            "The variance is not decomposed, because censored patients have no outcome of their own to vary."
+        )
+    if outcome.exposure is not None:
+        return "The variance is not decomposed, because that of a patient's rate depends on the exposure."
+    return ""
+
+
 def prepare(
     values: pd.DataFrame,
     provider: pd.Series,
@@ -39,7 +56,9 @@ def prepare(
     categorical: Sequence[str],
     group: str | None,
 ) -> Prepared:
-    notes = []
+    notes = [Note(SEPARATE_ROWS, warning=True)] * (outcome.patient is not None)
+    # The variance of a count or a time is split on its own scale.
+    outcome = replace(outcome, family=BINARY if outcome.family.known_variance else CONTINUOUS)
     if group in (*numeric, *categorical):
         notes.append(Note(f"{group} is the decomposition's group, so here it is not part of the case mix."))
     numeric, categorical = ([name for name in each if name != group] for each in (numeric, categorical))

@@ -21,6 +21,10 @@ from casemix.methods.numerics.pseudo_outcomes import Transformation
 HIGHEST_POWER = 1.8
 
 
+def needs_completing(outcome: Outcome) -> bool:
+    return outcome.censored or isinstance(outcome.family, Count)
+
+
 def completed(
     outcome: Outcome,
     data: pd.DataFrame,
@@ -30,7 +34,7 @@ def completed(
     features: Features | None = None,
 ) -> Outcome:
     """For the analysed patients, in the order of the data. Other outcomes are returned as they are."""
-    if not (outcome.censored or isinstance(outcome.family, Count)):
+    if not needs_completing(outcome):
         return outcome
     cohort = assemble(data, provider, numeric, categorical, outcome.tiebreak, features)
     own = outcome.take(cohort.positions)

@@ -54,9 +54,7 @@ def _withheld(fit: Fit, reasons: np.ndarray) -> Fit:
     if not (short := (reasons != "") & np.isfinite(fit.estimate)).any():
         return fit
     known = np.where(short, np.nan, 1.0)
-    text = (
-        f"No estimate for {count(int(short.sum()), 'provider')} with too little follow-up near the horizon."
-    )
+    text = f"No estimate for {count(short.sum(), 'provider')} with too little follow-up near the horizon."
     return replace(
         fit,
         estimate=fit.estimate * known,

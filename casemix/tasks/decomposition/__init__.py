@@ -1,7 +1,8 @@
 """Where the variance of an outcome comes from."""
 
 from casemix.errors import InputError
-from casemix.methods.decomposition.analysis import analyse, prepare
+from casemix.methods.core import Note
+from casemix.methods.decomposition.analysis import analyse, prepare, unsuitable
 from casemix.tasks.context import Context, Stage
 from casemix.tasks.stored_patients import analysed
 
@@ -12,6 +13,9 @@ def decompose(context: Context) -> None:
     assert options is not None
     for outcome in context.each(study.outcomes):
         patients = analysed(context, outcome)
+        if reason := unsuitable(patients.outcome):
+            context.note([Note(reason)], outcome)
+            continue
         try:
             prepared = prepare(
                 patients.values,

@@ -3,6 +3,8 @@
 import numpy as np
 import pandas as pd
 
+from casemix.methods.core import Note
+from casemix.methods.numerics.repeated_rows import deviations
 from casemix.methods.standardize.analysis import Analysis
 from casemix.methods.variation.associations import Drivers, by_binomial_model, by_normal_model
 from casemix.methods.variation.binomial import DRAWS, RATES
@@ -15,6 +17,10 @@ from casemix.tasks.stored_providers import characteristics
 from casemix.tasks.variation.common import or_explained, settings, variation_analyses
 
 FIT_COLUMNS = ("model", "tau", "tau_lower", "tau_upper", "r_hat", "effective_draws", "divergences")
+NO_PATIENT_LEVEL = Note(
+    "The patient-level hierarchical model is left out, because it has no place for censoring, counts or "
+    "several rows a patient."
+)
 
 
 def regress(context: Context) -> None:
@@ -32,17 +38,22 @@ def _regress(context: Context, analysis: Analysis) -> None:
     context.note(design.notes, **analysis.keys)
     _store(context, analysis, by_normal_model(design, fit.estimate[kept], fit.se[kept], confidence))
     if asked.model == "binomial" and analysis.outcome.family.bounds == RATES:
-        ess = 1 / analysis.cohort.sums(weights.values**2)[kept]
+        # Censoring and repeated rows leave less information than the weights alone suggest.
+        squares = analysis.cohort.sums((weights.values * deviations(analysis.outcome)) ** 2)
+        ess = 1 / (squares * fit.extra.get("design_effect", 1))[kept]
         sampling = (asked.draws or DRAWS, context.study.seed)
         with or_explained(context, analysis):
             _store(
                 context, analysis, by_binomial_model(design, fit.estimate[kept], ess, confidence, *sampling)
             )
-    with or_explained(context, analysis):
-        found = by_hierarchical_model(
-            design, analysis.cohort, kept, analysis.target, analysis.outcome, confidence
-        )
-        _store(context, analysis, found)
+    if analysis.outcome.plain:
+        with or_explained(context, analysis):
+            found = by_hierarchical_model(
+                design, analysis.cohort, kept, analysis.target, analysis.outcome, confidence
+            )
+            _store(context, analysis, found)
+    else:
+        context.note([NO_PATIENT_LEVEL], **analysis.keys)
     _by_penalty(context, analysis, design, kept)
 
 

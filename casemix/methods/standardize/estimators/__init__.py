@@ -23,7 +23,7 @@ METHODS = {
     "logistic_fixed_effects": "One logistic regression with a level for each provider",
     "hierarchical": "A random intercept for each provider, which pulls small ones towards the average",
     "cox": "One proportional-hazards regression with a level for each provider",
-    "poisson": "One Poisson regression with a level for each provider, and intervals for overdispersed counts",
+    "poisson": "One Poisson regression with a level for each provider, allowing for overdispersion",
     "negative_binomial": "One negative binomial regression with a level for each provider",
 }
 

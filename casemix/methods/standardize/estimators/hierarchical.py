@@ -1,4 +1,4 @@
-"""A random intercept for each provider, on the outcome's own link, which pulls small providers towards the average.
+"""A random intercept for each provider, which pulls small providers towards the average.
 
 The estimate is directly standardised. Predicted over expected, on a provider's own patients, comes with it.
 """
