@@ -84,7 +84,7 @@ def _stray_codes(values: pd.Series, type: str | None) -> list[Note]:
     if not meant_as_yes_no(counts, type) or not {*counts.index} - YES - NO:
         return []
     text = (
-        f"Outcome {values.name!r} looks like codes for yes and no, as it holds {listing(sorted(counts.index))}. "
+        f"Outcome {values.name!r} holds {listing(sorted(counts.index))}, which look like yes/no codes. "
         "Say which value is the event with event=..., and which are unknown with missing=[...] or by making "
         'them missing. If it is a count or a score, set type = "continuous".'
     )

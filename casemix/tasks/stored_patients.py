@@ -58,7 +58,7 @@ def stored_outcome(context: Context, name: str, patients: pd.DataFrame) -> Outco
         horizon = row["horizon"] if pd.notna(row["horizon"]) else context.study.outcomes[name].alive_days
         follow_up = FollowUp(time, patients[STATUS + name].to_numpy(int), float(horizon or 0))
     better = None if pd.isna(row["better"]) else row["better"]
-    people = person_numbers(patients["patient"]) if context.study.repeats_patients else None
+    people = person_numbers(patients["patient"]) if patients["patient"].duplicated().any() else None
     return Outcome(y, stored_family(row.to_dict()), name, better, exposure, follow_up, people)
 
 

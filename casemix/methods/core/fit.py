@@ -8,6 +8,7 @@ import numpy as np
 
 from casemix.methods.core.groups import Groups
 from casemix.methods.core.notes import Note
+from casemix.methods.core.products import weighted_gram, weighted_sums
 
 SOLVED = "solved"
 RELAXED = "relaxed"
@@ -53,9 +54,8 @@ class LinearMap(Groups):
 
     def variances(self, noise: np.ndarray | float = 1.0) -> np.ndarray:
         """Σ implied² × each patient's variance, for all providers, without forming the implied weights."""
-        scaled = self.solver * noise
-        shared = self.sums((scaled * self.w).T)
-        borrowed = ((self.gaps @ (scaled @ self.solver.T) - 2 * shared) * self.gaps).sum(axis=1)
+        shared = weighted_sums(self.starts, self.w * noise, self.solver.T)
+        borrowed = ((self.gaps @ weighted_gram(self.solver.T, noise) - 2 * shared) * self.gaps).sum(axis=1)
         return np.maximum(self.sums(self.w**2 * noise) + borrowed, 0)
 
 

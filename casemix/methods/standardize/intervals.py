@@ -12,6 +12,7 @@ from scipy.special import stdtrit
 from casemix.methods.core import Fit, LinearMap, Note, Outcome, Weights
 from casemix.methods.core.families.family import Noise, Scatter
 from casemix.methods.core.fit import UNIDENTIFIED
+from casemix.methods.core.products import weighted_gram, weighted_sums
 
 MIN_FREEDOM = 1.0
 
@@ -28,6 +29,17 @@ class Redraw:
         if self.noise is None:
             return self.estimate
         return self.estimate + self.noise.scale * self.linear(self.noise(rng))
+
+    def together(self, generators: list[np.random.Generator]) -> list[np.ndarray]:
+        """A draw from each generator, for one pass over the model's columns."""
+        if self.noise is None:
+            return [self.estimate] * len(generators)
+        linear, noise = self.linear, np.empty((len(generators), len(self.linear.w)))
+        for row, rng in zip(noise, generators, strict=True):
+            row[:] = self.noise(rng)
+        modelled = noise @ linear.solver.T @ linear.gaps.T
+        noise *= linear.w
+        return list(self.estimate + self.noise.scale * ([*map(linear.sums, noise)] - modelled))
 
 
 @dataclass(frozen=True)
@@ -100,6 +112,9 @@ def _around_means(linear: LinearMap, y: np.ndarray) -> Squares:
 
 def _spent_on_slopes(linear: LinearMap, within: np.ndarray, influence: np.ndarray) -> float:
     """How far fitting the slopes lowers the expected sum of squares; with equal weights, their number."""
-    scaled, outer = within * influence[:, None], linear.solver @ linear.solver.T
-    centred = scaled - linear.w[:, None] * linear.spread(linear.sums(scaled))
-    return float(2 * np.einsum("kn,nk->", linear.solver, centred) - ((within.T @ scaled) * outer).sum())
+    own = influence @ np.einsum("kn,nk->n", linear.solver, within)
+    shared = weighted_sums(linear.starts, linear.w, linear.solver.T) * weighted_sums(
+        linear.starts, influence, within
+    )
+    outer = linear.solver @ linear.solver.T
+    return float(2 * (own - shared.sum()) - (weighted_gram(within, influence) * outer).sum())

@@ -7,6 +7,7 @@ import numpy as np
 from casemix.errors import count, listing
 from casemix.methods.core import Advance, Cohort, Fit, LinearMap, Note, Outcome, Target, Weights
 from casemix.methods.core.fit import NEGLIGIBLE, UNIDENTIFIED, closed_form
+from casemix.methods.core.products import weighted_gram
 from casemix.methods.numerics.design import split_directions
 from casemix.methods.standardize.estimation_options import Options
 from casemix.methods.standardize.intervals import pooled_fit
@@ -94,9 +95,9 @@ def common_slopes(cohort: Cohort, w: np.ndarray, means: np.ndarray) -> Slopes:
 
 def absorbed_slopes(cohort: Cohort, within: np.ndarray, weights: np.ndarray | float, *notes: Note) -> Slopes:
     """Least squares on `within`. What that leaves open is settled by fixed effects, and gets the `notes`."""
-    weighted = within.T * weights
-    root, unknown = split_directions(weighted @ within, len(within))
-    solver = root @ root.T @ weighted
+    root, unknown = split_directions(weighted_gram(within, weights), len(within))
+    solver = (within @ (root @ root.T)).T
+    solver *= weights
     rest = cohort.centred(cohort.x @ unknown)
     root, still_unknown = split_directions(rest.T @ rest, len(within))
     if root.size:
