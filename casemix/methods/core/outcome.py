@@ -71,6 +71,11 @@ class Outcome:
         return self.y if self.exposure is None else np.rint(self.y * self.exposure)
 
     @property
+    def sizes(self) -> np.ndarray:
+        """How much each row counts for in a result: its exposure, or 1."""
+        return np.ones(len(self.y)) if self.exposure is None else self.exposure
+
+    @property
     def tiebreak(self) -> np.ndarray:
         """A key for sorting rows with the same covariates, so that their order in the input never matters."""
         if self.plain and not self.family.timed:

@@ -26,8 +26,7 @@ class Counts:
 
     @classmethod
     def of(cls, outcome: Outcome, alpha: float = 0.0) -> Self:
-        exposure = np.ones(len(outcome.y)) if outcome.exposure is None else outcome.exposure
-        return cls(outcome.events, exposure, alpha)
+        return cls(outcome.events, outcome.sizes, alpha)
 
     def means(self, score: np.ndarray) -> np.ndarray:
         return self.exposure * relative_risks(score)

@@ -64,8 +64,8 @@ def design_effects(cohort: Cohort, outcome: Outcome, rows: np.ndarray) -> np.nda
     """(providers,) by which to divide the information in each one's `rows`, a mask. 1 if no row repeats."""
     if outcome.patient is None:
         return np.ones(len(cohort))
-    likeness, exposure = Likeness.of(cohort, outcome), 1.0 if outcome.exposure is None else outcome.exposure
-    effects = likeness.design_effects(rows * exposure * deviations(outcome))
+    likeness = Likeness.of(cohort, outcome)
+    effects = likeness.design_effects(rows * outcome.sizes * deviations(outcome))
     return effects if outcome.family.known_variance else effects * likeness.hidden
 
 

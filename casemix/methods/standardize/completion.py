@@ -14,7 +14,7 @@ from casemix.methods.core import Cohort, Outcome
 from casemix.methods.core.cohort import assemble
 from casemix.methods.core.families.count import Count
 from casemix.methods.core.families.time_to_event import TimeToEvent
-from casemix.methods.numerics.counts import Counts, within_providers
+from casemix.methods.numerics.counts import within_providers
 from casemix.methods.numerics.pseudo_outcomes import Transformation
 
 # As the power of the variance nears 2, a small provider's upper limit grows without bound.
@@ -53,4 +53,4 @@ def _with_overdispersion(cohort: Cohort, outcome: Outcome) -> Outcome:
     means = model.expected * outcome.events.sum() / model.expected.sum()
     dispersion = model.dispersion(means)
     power = min(2 - model.scale * means.sum() / (dispersion @ means), HIGHEST_POWER)
-    return replace(outcome, family=Count(power), inflation=dispersion / Counts.of(outcome).exposure)
+    return replace(outcome, family=Count(power), inflation=dispersion / outcome.sizes)
