@@ -6,11 +6,12 @@ from typing import Any, Literal, Self
 from pydantic import Field, field_validator, model_validator
 
 from casemix.methods.core.outcome_definition import Definition
-from casemix.study.section import Section, Use
+from casemix.study.section import Use
 from casemix.study.sources import MOST_DAYS
+from casemix.study.stay_outcomes import StayOutcome
 
 
-class Outcome(Section, Definition):
+class Outcome(StayOutcome, Definition):
     """A column; being alive after `alive_days`; or the days until the first of the `event_date` columns."""
 
     column: str | None = None
@@ -39,6 +40,10 @@ class Outcome(Section, Definition):
 
     @model_validator(mode="after")
     def _one_definition(self) -> Self:
+        if self.from_stays:
+            self.refuse_other_definitions()
+            return self
+        self._refuse("readmitted_days, died_days or measure", "unless")
         if self.recalibrate and self.expected is None:
             raise ValueError("recalibrate applies only with expected.")
         if (self.column is not None) + (self.alive_days is not None) + bool(self.event_date) != 1:
@@ -71,4 +76,6 @@ class Outcome(Section, Definition):
             if (column := getattr(self, name)) is not None:
                 yield Use(column, "number", f"{key}.{name}")
         for name in ("event_date", "competing_date"):
-            yield from (Use(column, "date", f"{key}.{name}") for column in getattr(self, name))
+            # A blank there means that it did not happen, as in a column of death dates.
+            for column in getattr(self, name):
+                yield from (Use(column, "date", f"{key}.{name}"), Use(column, "death", f"{key}.{name}"))

@@ -44,7 +44,7 @@ def from_dates(context: Context, given: Input, name: str, start: pd.Series) -> t
     status = np.select([event <= time, rival <= time], [EVENT, COMPETING], CENSORED)
 
     eligible = start.notna().to_numpy()
-    undated = np.any([given.columns[each].unread for each in (*ending, *rivals)], axis=0) & eligible
+    undated = np.any([given.columns[each].unknown for each in (*ending, *rivals)], axis=0) & eligible
     # Without a date of last contact, `alive_days` keeps to the patients who could be followed to its day.
     recent = (closing < horizon) & (alive and not settings.follow_up_date and not asked.include_recent)
     unfollowed = ~(time >= 0) & eligible
