@@ -81,10 +81,10 @@ def defined_outcome(data: pd.DataFrame, column: Any, asked: Mapping[str, Any]) -
 
 def _stray_codes(values: pd.Series, type: str | None) -> list[Note]:
     counts = values.value_counts()
-    if not meant_as_yes_no(counts, type) or not {*counts.index} - YES - NO:
+    if not meant_as_yes_no(counts, type) or not (stray := sorted({*counts.index} - YES - NO)):
         return []
     text = (
-        f"Outcome {values.name!r} holds {listing(sorted(counts.index))}, which look like yes/no codes. "
+        f"Outcome {values.name!r} looks like yes or no, but also holds {listing(stray)}. "
         "Say which value is the event with event=..., and which are unknown with missing=[...] or by making "
         'them missing. If it is a count or a score, set type = "continuous".'
     )

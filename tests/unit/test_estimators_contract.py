@@ -16,8 +16,8 @@ from casemix.methods.standardize.estimation_options import Options
 from casemix.methods.standardize.estimators import METHODS, READ_BY, estimator
 from tests.support import SMALL, small_data
 
-# Adaptive has tests of its own.
-NAMES = [name for name in METHODS if name != "adaptive"]
+# Adaptive, and the methods for times and counts, have tests of their own.
+NAMES = [name for name in METHODS if name not in ("adaptive", "cox", "poisson", "negative_binomial")]
 CASES = [(name, rate) for name in NAMES for rate in (0.3, None) if rate or name != "logistic_fixed_effects"]
 DATA = {rate: small_data(event_rate=rate, quality_sd=0.5) for rate in (0.3, None)}
 NUMBERS = ["estimate", "se", "lower", "upper", "ess"]
