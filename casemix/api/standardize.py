@@ -17,6 +17,7 @@ from casemix.api.arguments import (
     row_mask,
     select,
 )
+from casemix.api.biases import look_for_biases
 from casemix.api.reporting import Arguments, Reporting
 from casemix.api.standardize_result import Standardization
 from casemix.errors import InputError
@@ -121,8 +122,9 @@ def standardize(
         aim = _aim(target, target_means, cohort, data, rows)
         observed = replace(own.take(cohort.positions), better=better)
         notes += own.supplied.notes if own.supplied else ()
-        analysis = Analysis(cohort, observed, aim, given, Inference.of(vars(given)), given.seed)
-        steps = [step(analysis) for step in outputs.ESTIMATION]
+        doubts, steps = look_for_biases(data, provider, everyone, reasons, numeric, categorical, given)
+        analysis = Analysis(cohort, observed, aim, given, Inference.of(vars(given)), given.seed, doubts)
+        steps += [step(analysis) for step in outputs.ESTIMATION]
         estimates, draws = analysis.estimates, None
         notes += remarks + outputs.unused_settings(given)
         if bootstrap:

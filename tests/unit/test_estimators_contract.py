@@ -13,11 +13,11 @@ from casemix.methods.core.families.binary import BINARY
 from casemix.methods.core.families.continuous import CONTINUOUS
 from casemix.methods.core.parallel import repeat
 from casemix.methods.standardize.estimation_options import Options
-from casemix.methods.standardize.estimators import METHODS, READ_BY, estimator
+from casemix.methods.standardize.estimators import GENERAL, READ_BY, estimator
 from tests.support import SMALL, small_data
 
 # Adaptive, and the methods for times and counts, have tests of their own.
-NAMES = [name for name in METHODS if name not in ("adaptive", "cox", "poisson", "negative_binomial")]
+NAMES = [name for name in GENERAL if name != "adaptive"]
 CASES = [(name, rate) for name in NAMES for rate in (0.3, None) if rate or name != "logistic_fixed_effects"]
 DATA = {rate: small_data(event_rate=rate, quality_sd=0.5) for rate in (0.3, None)}
 NUMBERS = ["estimate", "se", "lower", "upper", "ess"]

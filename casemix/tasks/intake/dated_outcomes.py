@@ -13,7 +13,7 @@ from casemix.methods.core.families.time_to_event import Survival
 from casemix.methods.core.follow_up import CENSORED, COMPETING, EVENT
 from casemix.methods.core.outcome_reading import counted, from_follow_up
 from casemix.tasks.context import Context
-from casemix.tasks.intake.inputs import Input
+from casemix.tasks.intake.columns import Input
 
 # Unknown dates are worth a warning once they are this share of the events.
 MANY_UNKNOWN = 0.02

@@ -12,8 +12,8 @@ from casemix.readers.numbers import NUMBER
 from casemix.study import Study
 from casemix.study.outcomes import Outcome
 from casemix.tasks.intake.check_builders import between, missingness, none_of, one_of, present, written_as
+from casemix.tasks.intake.columns import Column
 from casemix.tasks.intake.expectations import Check
-from casemix.tasks.intake.inputs import Column
 
 
 def outcome_checks(

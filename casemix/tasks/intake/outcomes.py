@@ -11,8 +11,8 @@ from casemix.methods.core import Note, Outcome
 from casemix.methods.core.families import outcome_row
 from casemix.methods.core.outcome_reading import counted, from_follow_up, read_columns
 from casemix.tasks.context import Context
+from casemix.tasks.intake.columns import Input
 from casemix.tasks.intake.dated_outcomes import from_dates
-from casemix.tasks.intake.inputs import Input
 from casemix.tasks.stored_patients import outcome_columns
 
 

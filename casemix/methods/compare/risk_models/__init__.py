@@ -5,6 +5,7 @@ from collections.abc import Callable
 from casemix.methods.compare.risk_models.base import RiskModel
 from casemix.methods.compare.risk_models.events import fit_events
 from casemix.methods.compare.risk_models.measurements import fit_measurements
+from casemix.methods.compare.risk_models.supplied_risks import take_supplied
 from casemix.methods.compare.risk_models.totals import fit_hazards, fit_rates
 from casemix.methods.core import Cohort, Outcome
 from casemix.methods.core.families import TIMED
@@ -18,4 +19,6 @@ FITS: dict[str, Callable[[Cohort, Outcome], RiskModel]] = {
 
 
 def fit_risk(cohort: Cohort, outcome: Outcome) -> RiskModel:
+    if outcome.expected is not None:
+        return take_supplied(cohort, outcome)
     return FITS[outcome.family.name](cohort, outcome)

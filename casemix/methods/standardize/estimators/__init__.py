@@ -27,6 +27,8 @@ METHODS = {
     "negative_binomial": "One negative binomial regression with a level for each provider",
 }
 
+# Those that need neither times nor counts.
+GENERAL = tuple(name for name in METHODS if name not in ("cox", "poisson", "negative_binomial"))
 # For a time to an event, these assume proportional hazards.
 OF_HAZARDS = ("cox", "indirect", "hierarchical", "logistic_fixed_effects")
 # Their weights are those that a regression in each provider implies, which an exposure would upset.
