@@ -1,4 +1,8 @@
+import gc
 import sys
+from contextlib import contextmanager
+from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -13,6 +17,12 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+# The libraries leave a million lasting objects, and walking them all again and again is a tenth of the time.
+gc.set_threshold(100_000, 20, 20)
+
+
+def pytest_collection_finish():
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True, scope="session")
@@ -34,3 +44,18 @@ def cli(monkeypatch, capsys):
         return stop.value.code, *capsys.readouterr()
 
     return call
+
+
+@pytest.fixture
+def without_prefect(monkeypatch):
+    """Let `cli("run", ...)` work in this process. Prefect keeps state, and takes seconds to start."""
+    from casemix.tasks.execution import execute
+
+    @contextmanager
+    def direct(progress, *_):
+        def call(_flow, study, out, period):
+            return execute(Path(study), Path(out), period, progress=progress).id
+
+        yield SimpleNamespace(call=call)
+
+    monkeypatch.setattr("casemix.cli.running.orchestrated", direct)

@@ -15,6 +15,7 @@ from pathlib import Path
 from unittest import mock
 
 from casemix.errors import InputError
+from casemix.memory import collector_paused
 from casemix.store.building import Site, unfinished
 from casemix.store.runs import list_runs
 from casemix.study import load_study
@@ -76,4 +77,5 @@ def main(study):
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]))
+    with collector_paused():
+        main(Path(sys.argv[1]))

@@ -39,7 +39,9 @@ def away_from_other_projects(empty: Path) -> Iterator[None]:
         profiles if os.access(profiles, os.R_OK) else str(empty / "profiles.toml")
     )
     paths["PREFECT_HOME"] = home if os.access(home, os.R_OK | os.W_OK | os.X_OK) else str(empty)
-    with variables(paths), chdir(empty):
+    # A certificate file that has gone would stop even a connection that needs none.
+    gone = {name: None for name in ("SSL_CERT_FILE",) if not os.access(paths.get(name, ""), os.R_OK)}
+    with variables(paths | gone), chdir(empty):
         yield
 
 
@@ -81,6 +83,4 @@ def route_to(url: str) -> dict[str, str | None]:
     """
     changes: dict[str, str | None] = {name: None for name in os.environ if name.lower().endswith("_proxy")}
     scheme, proxy = urlsplit(url).scheme, proxy_for(url)
-    if proxy is None and scheme == "http":
-        changes |= {"SSL_CERT_FILE": None, "SSL_CERT_DIR": None}
     return changes | (NO_PROXY if proxy is None else {f"{scheme}_proxy": proxy})

@@ -48,12 +48,7 @@ def prefect_server(meanwhile: Callable[[], None] = lambda: None, scheduling: boo
         else:
             stack.enter_context(variables(route_to("http://127.0.0.1")))
             url, password = embedded()
-            updates = {
-                settings.PREFECT_API_URL: url,
-                settings.PREFECT_API_AUTH_STRING: password,
-                # It speaks plain HTTP, so there is no certificate to check.
-                settings.PREFECT_API_SSL_CERT_FILE: None,
-            }
+            updates = {settings.PREFECT_API_URL: url, settings.PREFECT_API_AUTH_STRING: password}
             stack.enter_context(settings.temporary_settings(updates))
         try:
             yield not configured
@@ -78,6 +73,11 @@ def _embedded(home: Path, scheduling: bool) -> Iterator[Callable[[], tuple[str, 
         "PREFECT_SERVER_DATABASE_MIGRATE_ON_START": "false",
         "PREFECT_SERVER_REGISTER_BLOCKS_ON_START": "false",
         "PREFECT_SERVER_UI_ENABLED": "false",
+        # Nobody can look at this server, so it need keep no history, and it has no automations or blocks.
+        "PREFECT_SERVER_MEMOIZE_BLOCK_AUTO_REGISTRATION": "false",
+        "PREFECT_SERVER_SERVICES_EVENT_PERSISTER_ENABLED": "false",
+        "PREFECT_SERVER_SERVICES_TASK_RUN_RECORDER_ENABLED": "false",
+        "PREFECT_SERVER_SERVICES_TRIGGERS_ENABLED": "false",
     }
     arguments = [str(scratch.folder()), *(["scheduling"] * scheduling)]
     with (
