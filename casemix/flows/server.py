@@ -14,7 +14,7 @@ from typing import Any
 from casemix import windows
 from casemix.errors import InputError
 from casemix.flows import NO_ANALYTICS
-from casemix.flows.isolation import away_from_other_projects, route_to
+from casemix.flows.isolation import away_from_other_projects, proxy_for, route_to
 from casemix.memory import collector_paused
 from casemix.private import remove, scratch
 from casemix.variables import variables
@@ -117,6 +117,18 @@ def _out_of_reach_of_ctrl_c() -> dict[str, Any]:
     if windows.ACTIVE:
         return {"creationflags": windows.CREATE_NEW_PROCESS_GROUP}
     return {"start_new_session": True}
+
+
+def describe_server() -> str:
+    """Reach the server as a run would, and say which it is."""
+    with prefect_server() as embedded:
+        from prefect import settings
+
+        url = settings.PREFECT_API_URL.value()
+        if embedded:
+            _require_configured(url)
+            return "A private server starts on loopback, and answers with no proxy."
+        return f"The server at {url} answers, {'through a' if proxy_for(url) else 'with no'} proxy."
 
 
 def _require_configured(url: str) -> None:

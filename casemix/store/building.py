@@ -48,14 +48,18 @@ class Site:
         private.remove(self.path)
 
 
-@contextmanager
-def building(out: Path, run_id: str, job: str) -> Iterator[Site]:
-    path = out / "runs" / f"{PREFIX}{run_id}"
-    if excess := windows.excess_length(path / DEEPEST):
+def check_length(out: Path, run_id: str) -> None:
+    if excess := windows.excess_length(out / "runs" / f"{PREFIX}{run_id}" / DEEPEST):
         raise InputError(
             f"The path of {out} is {count(excess, 'character')} too long for Windows. Choose a shorter one "
             "with --out, or have long paths enabled."
         )
+
+
+@contextmanager
+def building(out: Path, run_id: str, job: str) -> Iterator[Site]:
+    path = out / "runs" / f"{PREFIX}{run_id}"
+    check_length(out, run_id)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         private.warn_if_shared(private.make_private(path), out)
