@@ -1,0 +1,150 @@
+"""A time to an event: standardised curves, follow-up by provider, and whether hazards are proportional."""
+
+from collections.abc import Iterator
+
+import altair as alt
+import pandas as pd
+
+from casemix.errors import count, listing
+from casemix.methods.core.families.time_to_event import RestrictedMean, TimeToEvent
+from casemix.methods.standardize.estimators import OF_HAZARDS
+from casemix.methods.standardize.survival_outputs import CLEAR
+from casemix.reports import charts
+from casemix.reports.blocks import Block, Chart, Field, Section, Table, Text
+from casemix.reports.formats import formatted, p_value
+from casemix.reports.results import Measure, Results
+
+# More lines than this are a blur, so the rest appear only when chosen.
+MOST_LINES = 60
+
+
+def sections(results: Results) -> Iterator[Section]:
+    if not results.has("survival_curves", "follow_up", "hazard_checks"):
+        return
+    for measure in results.measures:
+        family, table = measure.family, results.table("follow_up", outcome=measure.name)
+        if not isinstance(family, TimeToEvent) or table.empty:
+            continue
+        for target in results.targets:
+            if len(curves := results.main("survival_curves", measure.name, target)):
+                estimates = results.main("estimates", measure.name, target)
+                chart = _curves(measure, family, curves, estimates, bool(table["competing"].any()))
+                yield Section("Over follow-up", [chart], measure.name, target)
+        blocks = [*_follow_up(table, family), *_hazards(results, measure)]
+        yield Section("How complete is follow-up?", blocks, measure.name)
+
+
+def _curves(
+    measure: Measure, family: TimeToEvent, curves: pd.DataFrame, estimates: pd.DataFrame, competes: bool
+) -> Chart:
+    largest = estimates.dropna(subset="estimate").nlargest(MOST_LINES, "n")["provider"]
+    what = "Cumulative incidence" if competes else "Risk" if family.rises else "Survival"
+    x = alt.X("time:Q", title="Time since the start of follow-up").scale(nice=False, padding=8)
+    y = alt.Y("estimate:Q", title=what).axis(format=".0%").scale(zero=family.rises)
+    base = charts.source("curves").encode(x=x, y=y)
+    crowd = base.transform_filter("datum.drawn").mark_line(color=charts.PALE, strokeWidth=1, opacity=0.7)
+    layers = [
+        crowd.encode(detail="provider:N", tooltip=["provider:N"]),
+        charts.source("middle")
+        .mark_line(color=charts.GREY, strokeWidth=3, strokeDash=[6, 3])
+        .encode(x=x, y=y),
+        charts.only_chosen(base).mark_line(color=charts.INK, strokeWidth=2.5),
+    ]
+    data = {
+        "curves": curves[["provider", "time", "estimate"]].assign(drawn=curves["provider"].isin(largest)),
+        "middle": curves.groupby("time", as_index=False)["estimate"].median(),
+    }
+    which = (
+        "a provider" if len(largest) == curves["provider"].nunique() else f"one of the {MOST_LINES} largest"
+    )
+    reading = (
+        f"Each pale line is {which}, on the same patients, and the dashed line is the middle provider at each "
+        "time. The lines are not smoothed, so much of their spread is chance. Choose a provider to see its line"
+    )
+    if isinstance(family, RestrictedMean):
+        reading += ". Its result is the area under that line."
+    else:
+        reading += f", with the interval of its result at {family.horizon:g}."
+        data["ends"] = estimates[["provider", "lower", "upper"]].assign(time=family.horizon)
+        rule = charts.only_chosen(charts.source("ends")).mark_rule(color=charts.INK, strokeWidth=2)
+        layers.append(rule.encode(x=x, y=alt.Y("lower:Q", title=what), y2="upper:Q"))
+    return Chart(f"{measure.label}: {what.lower()} over time", reading, alt.layer(*layers), data, "survival")
+
+
+def _follow_up(table: pd.DataFrame, family: TimeToEvent) -> Iterator[Block]:
+    censored, patients, horizon = int(table["censored"].sum()), int(table["n"].sum()), f"{family.horizon:g}"
+    if not censored:
+        yield Text(f"Every patient was followed to the horizon, {horizon}, or to an event.", "lead")
+        return
+    low, high = (
+        formatted(share, "percent") for share in (table["censored"] / table["n"]).agg(["min", "max"])
+    )
+    yield Text(
+        f"Of {count(patients, 'patient')}, {censored:,} ({formatted(censored / patients, 'percent')}) left "
+        f"follow-up before the horizon, {horizon}, with no event. By provider, that runs from {low} to {high}.",
+        "lead",
+    )
+    yield Text(
+        "These patients are censored: each counts for as long as they were followed. That is fair if, within "
+        "a provider and given the covariates, those who left were no more and no less likely to have the "
+        "event than those who stayed. The data cannot show whether that is so.",
+        "aside",
+    )
+    x = (
+        alt.X("n:Q", title="Patients")
+        .scale(type="log", nice=False, padding=12)
+        .axis(format=",~r", tickCount=6)
+    )
+    y = alt.Y("followed:Q", title="Followed to the horizon").axis(format=".0%").scale(domain=[0, 1])
+    tips = ["provider:N", alt.Tooltip("n:Q", title="Patients"), alt.Tooltip("followed:Q", format=".0%")]
+    points = charts.source("providers").mark_circle(color=charts.GREY, opacity=0.7).encode(x, y, tooltip=tips)
+    yield Chart(
+        "Follow-up by provider",
+        "Each mark is a provider. Its height is the share of patients who would have been followed to the "
+        "horizon if nobody had had an event. The lower it is, the wider the provider's interval.",
+        (points + charts.ring_chosen("providers", x, y)).properties(height=240),
+        {"providers": table[["provider", "n", "followed"]]},
+    )
+    fields = [
+        Field("provider", "Provider", "provider"),
+        Field("n", "Patients", "count"),
+        Field("events", "Events", "count"),
+        *[Field("competing", "Competing events", "count")] * bool(table["competing"].any()),
+        Field("censored", "Censored", "count"),
+        Field("followed", "Followed to the horizon", "percent"),
+        *[Field("runs_out", "Follow-up runs out at", "number")] * bool(table["runs_out"].notna().any()),
+    ]
+    yield Table(
+        "Each provider's follow-up, the least complete first",
+        table.sort_values("followed", kind="stable"),
+        fields,
+        folded=True,
+    )
+
+
+def _hazards(results: Results, measure: Measure) -> Iterator[Block]:
+    checks = results.table("hazard_checks", outcome=measure.name).dropna(subset="p_value")
+    if checks.empty:
+        return
+    assumed = results.study.estimation.method in OF_HAZARDS
+    users = "The method and the best estimates assume" if assumed else "The best estimates assume"
+    text = f"{users} proportional hazards: that a provider or a covariate multiplies the hazard by the same amount at all times."
+    own, changing = checks["p_value"][checks["covariate"].isna()], checks.dropna().query("p_value < @CLEAR")
+    doubtful = bool((own < CLEAR).any())
+    for p in own:
+        text += f" For providers, the data {'contradict' if doubtful else 'agree with'} that ({p_value(p)})."
+    if len(changing):
+        text += f" The effect of {listing([*changing['covariate']])} changes over follow-up."
+    yield Text(text, "warning" if doubtful and assumed else "plain")
+    yield Table(
+        "Tests of proportional hazards",
+        checks.assign(covariate=checks["covariate"].fillna("(providers)")),
+        [
+            Field("covariate", "Effect of"),
+            Field("statistic", "Chi-square", "number"),
+            Field("df", "Degrees of freedom", "count"),
+            Field("p_value", "p", "p"),
+        ],
+        "A small p says that the effect changes with time. In a large study, a slight change is enough for that.",
+        folded=True,
+    )
