@@ -90,7 +90,7 @@ def counts(rng: np.random.Generator, made: Patients, alpha: float = 1.0) -> tupl
 def repeated(
     rng: np.random.Generator, made: Patients, binary: bool, rows: int = 4, moving: float = 0.25
 ) -> tuple[pd.DataFrame, np.ndarray]:
-    """Each patient has several rows that share a hidden effect. A share, `moving`, go on to another provider."""
+    """Each patient has several rows with one hidden effect. A share, `moving`, change provider halfway."""
     person = np.repeat(np.arange(len(made.data)), rows)
     elsewhere = np.where(rng.random(len(made.data)) < moving, rng.permutation(made.provider), made.provider)
     provider = np.where(np.arange(len(person)) % rows < rows / 2, made.provider[person], elsewhere[person])

@@ -58,8 +58,8 @@ def _curves(
         "a provider" if len(largest) == curves["provider"].nunique() else f"one of the {MOST_LINES} largest"
     )
     reading = (
-        f"Each pale line is {which}, on the same patients, and the dashed line is the middle provider at each "
-        "time. The lines are not smoothed, so much of their spread is chance. Choose a provider to see its line"
+        f"Each pale line is {which}, on the same patients, and the dashed line is the middle provider. The "
+        "lines are not shrunk, so much of their spread is chance. Choose a provider to see its line"
     )
     if isinstance(family, RestrictedMean):
         reading += ". Its result is the area under that line."
@@ -81,7 +81,7 @@ def _follow_up(table: pd.DataFrame, family: TimeToEvent) -> Iterator[Block]:
     )
     yield Text(
         f"Of {count(patients, 'patient')}, {censored:,} ({formatted(censored / patients, 'percent')}) left "
-        f"follow-up before the horizon, {horizon}, with no event. By provider, that runs from {low} to {high}.",
+        f"follow-up before the horizon, {horizon}, with no event: from {low} to {high} by provider.",
         "lead",
     )
     yield Text(
@@ -128,7 +128,10 @@ def _hazards(results: Results, measure: Measure) -> Iterator[Block]:
         return
     assumed = results.study.estimation.method in OF_HAZARDS
     users = "The method and the best estimates assume" if assumed else "The best estimates assume"
-    text = f"{users} proportional hazards: that a provider or a covariate multiplies the hazard by the same amount at all times."
+    text = (
+        f"{users} proportional hazards: that a provider or a covariate multiplies the hazard by the same "
+        "amount at all times."
+    )
     own, changing = checks["p_value"][checks["covariate"].isna()], checks.dropna().query("p_value < @CLEAR")
     doubtful = bool((own < CLEAR).any())
     for p in own:
@@ -145,6 +148,6 @@ def _hazards(results: Results, measure: Measure) -> Iterator[Block]:
             Field("df", "Degrees of freedom", "count"),
             Field("p_value", "p", "p"),
         ],
-        "A small p says that the effect changes with time. In a large study, a slight change is enough for that.",
+        "A small p says that the effect changes with time. In a large study, a slight change will do.",
         folded=True,
     )
