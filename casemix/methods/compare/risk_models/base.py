@@ -89,13 +89,13 @@ class Likelihood(ABC):
     def deviates(self) -> np.ndarray:
         """The normal deviate that is as extreme as each provider's total would be at level 0.
 
-        This is the signed root of the likelihood ratio, corrected to give the mid-p value of a count.
+        This is the signed root of the likelihood ratio, corrected to be near the mid-p value of a count.
         """
         levels = self.peak()
         (best, _, information), at_zero = self.at(levels), self.at(0 * levels)[0]
         # With no events the mid-p value is half their probability, which the correction cannot give.
         edge = information * self.dispersion < 1e-6
-        wald = np.where(edge, np.nan, 2 * np.tanh(np.abs(levels) / 2) * np.sqrt(information))
+        wald = np.where(edge, np.nan, np.abs(levels) * np.sqrt(information))
         return np.sign(levels) * corrected_root(best - at_zero, wald)
 
 

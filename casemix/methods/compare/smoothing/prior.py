@@ -129,8 +129,8 @@ class Population:
 
 def _spread_prior(logarithm: np.ndarray, median: float) -> np.ndarray:
     """Long-tailed, and falling to nothing at zero. Weak data would else pass for proof that all are alike."""
-    squared = 2 * (logarithm - np.log(median)) + np.log(3)
-    return squared - 1.5 * np.logaddexp(0, squared)
+    squared = 2 * (logarithm - np.log(median)) + np.log(5)
+    return 1.5 * squared - 2 * np.logaddexp(0, squared)
 
 
 def _student(values: np.ndarray, freedom: float) -> np.ndarray:
