@@ -19,6 +19,7 @@ from casemix.methods.core.targets import SYSTEM
 from casemix.methods.standardize import outputs
 from casemix.methods.standardize.analysis import Analysis
 from casemix.methods.standardize.estimation_options import Bootstrap, Estimation
+from casemix.methods.standardize.risk_outputs import RiskSummary, risk_output, summarize_risk
 
 if TYPE_CHECKING:
     from casemix.reports.results import Results
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
 
 # Each kind of plot, and the module of `reports.sections` that draws a chart of that name.
 PLOTS = {"providers": "providers", "funnel": "funnel", "ranks": "targets", "balance": "balance"}
+PLOTS |= {"calibration": "risk_model"}
 LABELS = {"rows": "The selected patients", "values": "One kind of patient", "means": "The stated population"}
 
 
@@ -65,7 +67,7 @@ class Reporting:
         target = SYSTEM if kind == "funnel" else self.analysis.target.name
         for section in sections.sections_of(PLOTS[kind], self._results):
             for block in section.blocks:
-                if section.target == target and isinstance(block, Chart) and block.name == kind:
+                if section.target in (target, None) and isinstance(block, Chart) and block.name == kind:
                     return charts.standalone(block, chosen)
         raise InputError(f"This result has nothing to draw in a {kind} plot. Its notes may say why.")
 
@@ -76,6 +78,11 @@ class Reporting:
         with writing(path, private=True) as draft:
             draft.write_text(page, encoding="utf-8", newline="")
         return path
+
+    @cached_property
+    def risk(self) -> RiskSummary:
+        with one_thread():
+            return summarize_risk(self.analysis)
 
     @cached_property
     def _results(self) -> "Results":
@@ -89,7 +96,7 @@ class Reporting:
                 # As in a run, a target is shown beside the whole cohort.
                 analyses.insert(0, analysis.on_everyone)
                 found += [step(analyses[0]) for step in outputs.ESTIMATION if step is not outputs.columns]
-            found += [*self.steps, *outputs.comparisons(analyses)]
+            found += [*self.steps, *outputs.comparisons(analyses), risk_output(analysis, self.risk)]
         return Results.of_outputs(self._study(), found, analysis.target.name)
 
     def _study(self) -> "Study":

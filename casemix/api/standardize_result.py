@@ -1,7 +1,7 @@
 """What `casemix.standardize` returns. Comparisons between providers are worked out on first use."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
@@ -21,6 +21,7 @@ from casemix.methods.core.targets import null_case_table
 from casemix.methods.core.values import label
 from casemix.methods.standardize.analysis import Analysis
 from casemix.methods.standardize.estimation_options import Options
+from casemix.methods.standardize.risk_outputs import RiskSummary
 from casemix.methods.standardize.tuning import PENALTIES, penalty_curve
 
 
@@ -100,13 +101,21 @@ class Standardization(Displayed):
         with one_thread():
             return self._analysis.on_everyone.funnel
 
+    @cached_property
+    def risk_model(self) -> RiskSummary:
+        """The model behind the expected results: its coefficients, its fit, and each patient's risk."""
+        found = self._reporting.risk
+        own = {name: each for name in ("expected", "held_out") if (each := getattr(found, name)) is not None}
+        placed = {name: on_data(own[name], self._rows, self.weights.index).rename(name) for name in own}
+        return replace(found, **placed)
+
     def provider(self, provider: Any) -> pd.Series:
         """One provider's row of `estimates` and `ranks`. Its id may be a number or text: 535 or "535"."""
         place = list(self._analysis.cohort.providers).index(name := self._known(provider))
         return pd.concat([self.estimates.iloc[place], self.ranks.iloc[place].drop("provider")]).rename(name)
 
     def plot(self, kind: str = "providers", *, provider: Any = None) -> Any:
-        """The report's "providers", "funnel", "ranks" or "balance" chart, with a ring on `provider`."""
+        """The report's "providers", "funnel", "ranks", "balance" or "calibration" chart."""
         return self._reporting.plot(kind, None if provider is None else self._known(provider))
 
     def report(self, path: str | Path) -> Path:

@@ -43,7 +43,8 @@ def render_report(results: Results, sections: Sequence[Section] | None = None) -
     ]
     scripts = [Markup(chart_library()), Markup("\n").join(map(asset, SCRIPTS))]
     hashes = [base64.b64encode(hashlib.sha256(script.encode()).digest()).decode() for script in scripts]
-    providers = results.table("estimates")["provider"].unique() if results.has("estimates") else []
+    listed = "estimates" if results.has("estimates") else "ratios"
+    providers = results.table(listed)["provider"].unique() if results.has(listed) else []
     return templates.get_template("report.html").render(
         results=results,
         sections=shown,

@@ -2,17 +2,21 @@
 
 from casemix.errors import count
 from casemix.reports.results import Results
+from casemix.reports.sections import monitoring, ratios
 from casemix.reports.sections.findings import answers
 from casemix.reports.standings import all_standings
 
 
 def check_summary(results: Results) -> str:
+    if results.study.totals:
+        return "\n".join(["The study is valid.", *ratios.news(results), *_warnings(results)])
     lines = [f"The study is valid: {count(len(results.table('validation')), 'check')} made."]
     return "\n".join([*lines, *_cohorts(results), *_warnings(results)])
 
 
 def console_summary(results: Results) -> str:
-    return "\n".join([results.study.title, *_cohorts(results), *_findings(results), *_warnings(results)])
+    found = [*_findings(results), *ratios.news(results), *monitoring.news(results)]
+    return "\n".join([results.study.title, *_cohorts(results), *found, *_warnings(results)])
 
 
 def _findings(results: Results) -> list[str]:

@@ -132,6 +132,12 @@ def publication(out: Path, run_id: str | None, audience: Audience) -> Iterator[P
     run = find_run(out, run_id)
     with run.open() as database:
         results, codes = Results.of_run(run, database), {}
+        if audience.public and results.study.totals:
+            raise InputError(
+                "A study of totals has no public version: its ratios and limits would give back any count "
+                "that was withheld. Its report holds no more than the file of totals does, so suppress small "
+                'counts there, as "<11", and share the ordinary report.'
+            )
         if audience.public:
             results = release(results, audience.threshold or results.study.disclosure.threshold)
         if audience.pseudonyms and results.has("estimates"):

@@ -14,7 +14,7 @@ from pydantic import BaseModel
 from casemix.cli import app
 from casemix.methods.standardize.estimators import METHODS
 from casemix.study import Study
-from tests.support import ROOT, command
+from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md")), *sorted(ROOT.glob("examples/*/README.md"))]
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.relative_to(ROOT).as_posix())
@@ -41,15 +41,19 @@ def commands(block):
 
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
-    """With a synthetic ist.csv, so that the examples run without the real one."""
+    """With synthetic stand-ins, so that the examples run without the real data."""
     rng, n = np.random.default_rng(0), 1800
     levels = {"SEX": "MF", "RCONSC": "FDU", "STYPE": "ABC", "RSLEEP": "YN", "RVISINF": "YN", "RXASP": "YN"}
     data = pd.DataFrame({name: rng.choice([*each], n) for name, each in levels.items()})
     data = data.assign(**{name: rng.normal(72, 11, n).round() for name in ("AGE", "RSBP", "RDELAY")})
     hospital = 535 + rng.geometric(0.1, n).clip(max=25) - 1
-    data.assign(HOSPNUM=hospital, COUNTRY=hospital % 2, DIED=rng.binomial(1, 0.3, n)).to_csv(
-        tmp_path / "ist.csv", index=False
-    )
+    data.assign(
+        HOSPNUM=hospital, COUNTRY=hospital % 2, DIED=rng.binomial(1, 0.3, n), EXPD6=rng.uniform(0.1, 0.5, n)
+    ).to_csv(tmp_path / "ist.csv", index=False)
+    days = rng.choice([5, 90], n, p=[0.1, 0.9])
+    surgery = {"date": np.sort(rng.integers(1, 2558, n)), "time": days, "status": 1 * (days < 90)}
+    surgery |= {"Parsonnet": rng.integers(0, 40, n), "surgeon": rng.integers(1, 8, n)}
+    pd.DataFrame(surgery).to_csv(tmp_path / "cardiac_surgery.csv", index=False)
     monkeypatch.chdir(tmp_path)
     return tmp_path
 
@@ -61,25 +65,22 @@ def test_examples(page, folder):
         if language == "python":
             exec(block, names)
         elif language == "toml":
-            assert Study.checked(base | tomllib.loads(block)).outcomes
+            given = tomllib.loads(block)
+            study = Study.checked(given if "totals" in given else base | given)
+            assert study.outcomes or study.totals
         else:
             for name, *arguments in commands(block):
                 typer.main.get_command(app).commands[name].make_context(name, arguments)
 
 
-def test_the_tutorial_from_start_to_end(folder, cli):
+def test_the_tutorial_from_start_to_end(folder, cli, without_prefect):
     for language, block in blocks("tutorial.md", "toml", "sh"):
         if language == "toml":
             with (folder / "study.toml").open("a", encoding="utf-8") as study:
                 study.write(block)
         for line in commands(block):
-            # Prefect keeps state, so a run gets a process of its own.
-            if line[0] == "run":
-                done = command(*line, cwd=folder)
-                assert done.returncode == 0, done.stderr
-            else:
-                status, printed, errors = cli(*line)
-                assert status == 0 and printed, errors
+            status, printed, errors = cli(*line)
+            assert status == 0 and printed, errors
     assert "small_providers" in printed and "Cluster" in printed
 
 

@@ -64,7 +64,8 @@ def funnel(tests: Tests, withheld: np.ndarray) -> Funnel:
     sizes = effective[effective > 0] if (effective > 0).any() else np.ones(1)
     grid = np.geomspace(0.9 * sizes.min(), 1.05 * sizes.max(), POINTS)
     limits = _limits(tests, grid, unit * grid, variance, slope, float(ratio))
-    return Funnel(pd.DataFrame(table), limits, phi, variance * (slope / (2 if ratio else 1)) ** 2, common)
+    tau2 = variance * (slope / (2 if ratio else 1)) ** 2
+    return Funnel(pd.DataFrame(table), limits, phi, tau2, common or tests.sign < 0)
 
 
 def _limits(

@@ -16,6 +16,8 @@ from casemix.methods.compare.covariance import Covariance
 from casemix.methods.compare.risk_models.base import Likelihood, RiskModel
 from casemix.methods.core import Note
 from casemix.methods.core.fit import NEGLIGIBLE
+from casemix.methods.numerics.repeated_rows import design_effects
+from casemix.methods.numerics.short_follow_up import too_short
 
 # As in UK national audits: outside two-sided 95% limits, and outside 99.8%.
 SIGNALS = {"alert": 0.95, "alarm": 0.998}
@@ -68,10 +70,12 @@ class Tests:
     @classmethod
     def of(cls, risk: RiskModel, rows: np.ndarray, apart: np.ndarray | None = None) -> Self:
         cohort = risk.cohort
-        counted = cohort.sums(rows) > 0
+        short = too_short(risk.outcome, cohort, extrapolates=True) != ""
+        counted = (cohort.sums(rows) > 0) & ~short
         if apart is not None and (counted & ~apart).any():
             counted = counted & ~apart
-        plain = risk.likelihood(rows)
+        repeats = design_effects(cohort, risk.outcome, rows)
+        plain = risk.likelihood(rows).inflated(np.where(short, np.nan, repeats))
         plain = plain.shifted(shift := plain.undispersed().peak(among=counted))
         weights = risk.information(risk.score + shift[0]) * rows
         totals, moments = cohort.sums(weights), cohort.sums(weights[:, None] * cohort.x)
@@ -84,7 +88,7 @@ class Tests:
             information * plain.dispersion,
             information / max(information[counted].sum(), 1e-300),
         )
-        inside, through = variance * counted, information[:, None] * gaps
+        inside, through = np.where(counted, variance, 0), information[:, None] * gaps
         left = np.column_stack([-shares, shares * inside.sum() - inside, through])
         covariance = Covariance(variance, left, np.column_stack([inside, shares, through]))
         level = risk.level_of(rows & cohort.spread(counted))
@@ -175,6 +179,8 @@ class Tests:
         reason = np.select([self.patients == 0, np.isnan(self.deviates)], [NO_PATIENTS, NO_TEST], "").astype(
             object
         )
+        short = too_short(self.risk.outcome, cohort, extrapolates=True)
+        reason = np.where(short != "", short, reason)
         means = cohort.sums(cohort.x * self.rows[:, None]) / self.patients.clip(min=1)[:, None]
         beyond = (
             np.abs((means - self.patients @ means / self.patients.sum()) @ unknown @ unknown.T) > NEGLIGIBLE

@@ -26,9 +26,10 @@ from casemix.methods.compare.tables import contrasts_table, equality_table, rank
 from casemix.methods.core import Advance, Cohort, Fit, Mapper, Outcome, Target, Weights
 from casemix.methods.core.parallel import in_process, repeat
 from casemix.methods.core.targets import SYSTEM, of_system
-from casemix.methods.standardize.bootstrap import Draws, summarize, too_rare_to_resample
+from casemix.methods.standardize.bootstrap import Draws, resample, summarize, too_rare_to_resample
 from casemix.methods.standardize.estimation_options import Bootstrap, Options
 from casemix.methods.standardize.estimators import estimator
+from casemix.methods.standardize.fitting import fit_method
 from casemix.methods.standardize.provider_tables import balance_table, estimates_table
 from casemix.methods.standardize.tuning import tune_tolerance
 
@@ -112,8 +113,7 @@ class Analysis:
 
     @step
     def fit(self) -> Fit:
-        method = estimator(self.options.method)
-        return method.fit(self.cohort, self.target, self.weights, self.outcome, self.options)
+        return fit_method(self.cohort, self.target, self.weights, self.outcome, self.options)
 
     @step
     def estimates(self) -> pd.DataFrame:
@@ -138,11 +138,10 @@ class Analysis:
 
     def _resampled(self, rng: np.random.Generator) -> np.ndarray:
         """Estimates with patients resampled within their provider, and the weights solved again."""
-        cohort = self.cohort
-        rows = cohort.spread(cohort.starts[:-1]) + rng.integers(cohort.spread(cohort.sizes))
+        cohort, rows, present = resample(self.cohort, self.outcome, rng)
         if self.target.rows is not None and not self.target.rows[rows].any():
             return np.full(len(cohort), np.nan)
-        return self.on_rows(cohort.resampled(rows), rows).fit.estimate
+        return np.where(present, self.on_rows(cohort, rows).fit.estimate, np.nan)
 
     @property
     def risk(self) -> RiskModel:

@@ -26,7 +26,8 @@ TERMS = [
 
 
 def sections(results: Results) -> Iterator[Section]:
-    yield Section("Methods", list(_methods(results)))
+    if not results.study.totals:
+        yield Section("Methods", list(_methods(results)))
     if len(notes := results.table("notes")):
         notes = notes.assign(text=notes["text"].mask(notes["warning"], "Warning: " + notes["text"]))
         notes = notes.sort_values("warning", ascending=False, kind="stable").dropna(axis="columns", how="all")

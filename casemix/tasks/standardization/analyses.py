@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from casemix.errors import InputError
+from casemix.methods.compare.supplied import with_supplied_risk
 from casemix.methods.core import Cohort, Note, Weights, targets
 from casemix.methods.core.carried_targets import of_earlier
 from casemix.methods.core.cohort import assemble
@@ -90,11 +91,13 @@ def attempts(context: Context, outcome: str) -> dict[str, targets.Target | Input
 def _on_all_patients(context: Context, outcome: str) -> Analysis:
     if (key := ("analysis", outcome)) not in context.memo:
         patients, study = analysed(context, outcome), context.study
-        columns = study.covariates.numeric, study.covariates.categorical
-        cohort = assemble(
-            patients.values, patients.keys["provider"], *columns, patients.outcome.y, study.features
+        asked = study.outcomes[outcome]
+        values, numeric, own = with_supplied_risk(
+            patients.values, study.covariates.numeric, patients.outcome, asked.expected, asked.recalibrate
         )
-        observed = patients.outcome.take(cohort.positions)
+        columns = numeric, study.covariates.categorical
+        cohort = assemble(values, patients.keys["provider"], *columns, own.tiebreak, study.features)
+        observed = own.take(cohort.positions)
         context.memo[key] = Analysis(cohort, observed, targets.of_system(cohort), seed=study.seed)
     return context.memo[key]
 

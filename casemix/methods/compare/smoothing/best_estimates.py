@@ -47,7 +47,7 @@ def target_scores(tests: Tests, target: Target) -> tuple[np.ndarray, np.ndarray]
     """The target's patients as a few hundred scores with their shares."""
     risk, cohort = tests.risk, tests.risk.cohort
     if target.rows is not None:
-        scores, shares = risk.score[target.rows], np.ones(target.rows.sum())
+        scores, shares = risk.score[target.rows], risk.outcome.sizes[target.rows]
     else:
         patients = population(cohort, target)
         # Whatever the score holds beside the columns' effects, such as a supplied risk.
@@ -67,7 +67,8 @@ def best_estimates(
     scores, shares = target_scores(tests, target)
     average = float(risk.result(scores + tests.level) @ shares)
     if target.rows is not None:
-        average = float(risk.result(risk.score[target.rows] + tests.level).mean())
+        results = risk.result(risk.score[target.rows] + tests.level)
+        average = float(np.average(results, weights=risk.outcome.sizes[target.rows]))
     table = pd.DataFrame(np.nan, range(len(cohort)), [*NUMBERS, *RANKS, *MORE])
     table.insert(0, "provider", cohort.providers)
     chances, spread = np.full((2, len(cohort)), np.nan), (np.nan, np.nan, np.nan)
