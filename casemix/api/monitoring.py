@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from pydantic import Field
 
-from casemix.api.arguments import names, read_outcome, require_columns, require_covariates, row_mask
+from casemix.api.arguments import defined_outcome, names, require_columns, require_covariates, row_mask
 from casemix.errors import InputError, count, listing, suggest
 from casemix.methods.core import Note
 from casemix.methods.core.display import Displayed
@@ -42,7 +42,7 @@ class Monitoring(Displayed):
     _patients: Monitored
     _cusum: Cusum
     _given: Arguments
-    _dates: pd.Series
+    _index: pd.Index
 
     @cached_property
     def chart(self) -> pd.DataFrame:
@@ -56,10 +56,10 @@ class Monitoring(Displayed):
         columns = {
             "provider": series.spread(series.providers),
             "date": series.dates,
-            "expected": 1 - series.risk if self._given.better == "higher" else series.risk,
+            "expected": 1 - series.risk if self._patients.reversed else series.risk,
             **{name: series.days.spread(values) for name, values in days.items()},
         }
-        return pd.DataFrame(columns, self._dates.index[rows]).iloc[np.argsort(rows)]
+        return pd.DataFrame(columns, self._index[rows]).iloc[np.argsort(rows)]
 
     @cached_property
     def signals(self) -> pd.DataFrame:
@@ -129,6 +129,10 @@ def monitor(
     seed: int = 0,
     recalibrate: bool = False,
     event: Any = None,
+    missing: Sequence[Any] = (),
+    time: str | None = None,
+    horizon: float | None = None,
+    competing: Any = None,
     better: str = "lower",
     due_days: int | None = None,
     as_of: Any = None,
@@ -140,14 +144,15 @@ def monitor(
     The chart looks for odds of a bad outcome that are `odds_ratio` times those expected. Each provider's
     limit gives it a chance of `false_alarm` of any signal over its monitored patients, if nothing changes.
     Patients dated under `due_days` before `as_of`, by default the last date, are left out, even if dead.
+    With `time` in days, the outcome is the event by `horizon`. It is defined as for `standardize`.
     """
     given = Arguments.of(locals())
     roles = {"provider": provider, "outcome": outcome, "date": date}
     numeric, categorical = require_covariates(data, numeric, categorical, **roles)
-    require_columns(data, {"expected": names(expected), "outcome": [outcome]})
+    require_columns(data, {"expected": names(expected), "time": names(time), "outcome": [outcome]})
     if recalibrate and expected is None:
         raise InputError("recalibrate applies to a supplied risk. Name its column in expected.")
-    observed, notes = read_outcome(data[outcome], event)
+    observed, notes = defined_outcome(data, outcome, locals())
     if expected is not None and (numeric or categorical):
         notes.append(Note(f"The risks in {expected} take the place of the covariates, which are not used."))
     dates = _dates(data[date])
@@ -164,7 +169,7 @@ def monitor(
     found = cusum(patients.series, given.odds_ratio, given.false_alarm, given.seed)
     exclusions = pd.DataFrame({"reason": patients.reasons}, data.index)[patients.reasons != ""]
     remarks = (patients.source, *map(str, notes + patients.notes))
-    return Monitoring(given.odds_ratio, exclusions, remarks, patients, found, given, data[date])
+    return Monitoring(given.odds_ratio, exclusions, remarks, patients, found, given, data.index)
 
 
 def _dates(values: pd.Series) -> np.ndarray:

@@ -25,6 +25,8 @@ class Series(Groups):
     dates        (patients,) dates, or any numbers that order the patients
     y, risk      (patients,) 1 for a bad outcome, and its expected chance
     uncertainty  (providers,) the standard error of the risk model's log odds for the provider's patients
+    hazard       (patients,) where follow-up is censored, the cumulative hazard over all that was possible.
+                 `risk` is then that over the time really followed, and ratios are of hazards, not odds.
     """
 
     providers: np.ndarray
@@ -32,6 +34,7 @@ class Series(Groups):
     y: np.ndarray
     risk: np.ndarray
     uncertainty: np.ndarray
+    hazard: np.ndarray | None = None
 
     @cached_property
     def days(self) -> Groups:
@@ -82,12 +85,12 @@ def cusum(
 
     days = series.days
     fixed = np.full(len(days), np.nan) if fixed is None else fixed
-    gains, losses = np.full(len(series.y), np.log(odds_ratio)), np.log1p(series.risk * (odds_ratio - 1))
-    closes = np.zeros(len(gains), bool)
+    timed, rise = series.hazard is not None, odds_ratio - 1
+    steps = series.y * np.log(odds_ratio) - (series.risk * rise if timed else np.log1p(series.risk * rise))
+    closes = np.zeros(len(steps), bool)
     closes[days.starts[1:] - 1] = True
-    risks, up, down, held = (
-        each.astype(np.float32) for each in (series.risk, gains, losses, days.spread(np.nan_to_num(fixed)))
-    )
+    risks = (series.risk if series.hazard is None else series.hazard).astype(np.float32)
+    held = days.spread(np.nan_to_num(fixed)).astype(np.float32)
     rate = false_alarm * (1 if spent is None else spent)
     # The number depends on the settings alone, so that a later run continues the same simulated charts.
     wanted = SIGNALLING / false_alarm * (1 if spent is None else 4)
@@ -95,21 +98,18 @@ def cusum(
     allowed = int(rate * (replicates + 1))
     limits, chances = np.empty(len(series)), np.empty(len(series))
     for j, own in enumerate(series.slices):
-        odds, keys, salts = _draws(
-            seed, series.providers[j], series.sizes[j], replicates, series.uncertainty[j]
-        )
-        _, peaks, late, crossed = state = np.zeros((4, replicates), np.float32)
-        cusum_kernels.simulate(
-            risks[own], up[own], down[own], closes[own], held[own], odds, keys, salts, *state
-        )
+        draws = _draws(seed, series.providers[j], series.sizes[j], replicates, series.uncertainty[j])
+        _, early, late, excess = state = np.zeros((4, replicates), np.float32)
+        cusum_kernels.simulate(risks[own], timed, float(odds_ratio), closes[own], held[own], *draws, *state)
+        crossed = excess > 0
         if spent is None:
-            limits[j] = _limit(peaks, allowed)
+            limits[j] = _limit(np.maximum(early, late), allowed)
         else:
-            limits[j] = _limit(late[crossed == 0], allowed - int(crossed.sum()))
-        chances[j] = np.mean((crossed > 0) | (late >= limits[j]))
+            limits[j] = _limit(late[~crossed], allowed - int(crossed.sum()))
+        chances[j] = np.mean(crossed | (late >= limits[j]))
     first = days.starts[:-1]
     daily, sums = np.where(np.isnan(fixed), limits[series.labels[first]], fixed), np.empty(len(days))
-    cusum_kernels.follow(days.sums(series.y * gains - losses), daily, np.isin(first, series.starts), sums)
+    cusum_kernels.follow(days.sums(steps), daily, np.isin(first, series.starts), sums)
     return Cusum(sums, daily, chances)
 
 
@@ -117,8 +117,8 @@ def _draws(seed: int, provider: str, patients: int, replicates: int, uncertainty
     """Seeded by the provider's name, so that its limit does not depend on who else is monitored."""
     name = int.from_bytes(hashlib.sha256(provider.encode()).digest()[:8])
     rng = generator(seed, name)
-    odds = np.exp(np.float32(uncertainty) * rng.standard_normal(replicates, np.float32))
-    return [odds, *(rng.integers(2**32, size=size, dtype=np.uint32) for size in (replicates, patients))]
+    tilts = np.exp(np.float32(uncertainty) * rng.standard_normal(replicates, np.float32))
+    return [tilts, *(rng.integers(2**32, size=size, dtype=np.uint32) for size in (replicates, patients))]
 
 
 def _limit(peaks: np.ndarray, allowed: int) -> float:

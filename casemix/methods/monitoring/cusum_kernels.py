@@ -5,7 +5,7 @@ A day's patients are added together and the sum is read at the day's end, so the
 
 import numpy as np
 
-from casemix.methods.numerics.weights.compiler import entry
+from casemix.methods.numerics.weights.compiler import entry, kernel
 
 
 @entry
@@ -22,50 +22,62 @@ def follow(steps: np.ndarray, limits: np.ndarray, first: np.ndarray, sums: np.nd
 @entry
 def simulate(
     risks: np.ndarray,
-    gains: np.ndarray,
-    losses: np.ndarray,
+    timed: bool,
+    ratio: float,
     closes: np.ndarray,
     fixed: np.ndarray,
-    odds: np.ndarray,
+    tilts: np.ndarray,
     keys: np.ndarray,
     salts: np.ndarray,
     sums: np.ndarray,
-    peaks: np.ndarray,
-    late_peaks: np.ndarray,
-    crossed: np.ndarray,
+    early: np.ndarray,
+    late: np.ndarray,
+    excess: np.ndarray,
 ) -> None:
-    """One provider's chart with no change in its odds, once for each replicate. The outputs start at zero.
+    """One provider's chart when nothing changes, once for each replicate. The last four start at zero.
 
-    risks, gains, losses  (patients,) a patient adds gain − loss with the event, and −loss without
-    closes                (patients,) is the last of a day
-    fixed                 (patients,) a limit that an earlier run set, or 0
-    odds, keys            (replicates,) the true odds over the model's, and random bits
-    salts                 (patients,) random bits, which are hashed with a key to give each draw
-    sums                  (replicates,) working space
-    peaks, late_peaks     (replicates,) the highest sum on any day, and on those with no fixed limit
-    crossed               (replicates,) 1 if a fixed limit was reached
+    risks        (patients,) the chance of the event or, if `timed`, the hazard over the possible follow-up
+    closes       (patients,) is the last of a day
+    fixed        (patients,) a limit that an earlier run set, or 0
+    tilts, keys  (replicates,) the true odds or hazard over the model's, and random bits
+    salts        (patients,) random bits, which are hashed with a key to give each draw
+    early, late  (replicates,) the highest sum on days with a fixed limit, and on the others
+    excess       (replicates,) positive if a fixed limit was passed
     """
-    zero, one, scale = np.float32(0), np.float32(1), np.float32(2.0**-24)
+    zero, one, gain, rise = np.float32(0), np.float32(1), np.float32(np.log(ratio)), np.float32(ratio - 1)
     for i in range(risks.size):
-        risk, gain, loss, salt, limit = risks[i], gains[i], losses[i], salts[i], fixed[i]
-        for r in range(keys.size):
-            # A generator's state would stop this loop from being vectorised. This is MurmurHash3's finaliser.
-            bits = np.uint32(keys[r] ^ salt)
-            bits = np.uint32(np.uint32(bits ^ (bits >> np.uint32(16))) * np.uint32(0x85EBCA6B))
-            bits = np.uint32(np.uint32(bits ^ (bits >> np.uint32(13))) * np.uint32(0xC2B2AE35))
-            uniform = np.float32(np.int32(bits >> np.uint32(8))) * scale
-            tilted = risk * odds[r]
-            sums[r] += (gain if uniform * (one - risk + tilted) < tilted else zero) - loss
-        if not closes[i]:
-            continue
-        for r in range(keys.size):
-            sums[r] = sums[r] if sums[r] > zero else zero
-        if limit > zero:
+        risk, salt, limit = risks[i], salts[i], fixed[i]
+        if timed:
             for r in range(keys.size):
-                peaks[r] = sums[r] if sums[r] > peaks[r] else peaks[r]
-                crossed[r] = one if sums[r] >= limit else crossed[r]
+                uniform, hazard = _uniform(keys[r], salt), risk * tilts[r]
+                waited = hazard if uniform >= hazard else min(hazard, -np.log1p(-uniform))
+                sums[r] += (gain if waited < hazard else zero) - rise * waited / tilts[r]
         else:
+            loss = np.log1p(risk * rise)
             for r in range(keys.size):
-                late_peaks[r] = sums[r] if sums[r] > late_peaks[r] else late_peaks[r]
-    for r in range(keys.size):
-        peaks[r] = max(peaks[r], late_peaks[r])
+                tilted = risk * tilts[r]
+                sums[r] += (gain if _uniform(keys[r], salt) * (one - risk + tilted) < tilted else zero) - loss
+        if closes[i] and limit > zero:
+            for r in range(keys.size):
+                sums[r] = total = _positive(sums[r])
+                early[r] += _positive(total - early[r])
+                excess[r] += _positive(total - limit)
+        elif closes[i]:
+            for r in range(keys.size):
+                sums[r] = total = _positive(sums[r])
+                late[r] += _positive(total - late[r])
+
+
+@kernel
+def _uniform(key: np.uint32, salt: np.uint32) -> np.float32:
+    """MurmurHash3's finaliser. A generator's state would stop the loops from being vectorised."""
+    bits = np.uint32(key ^ salt)
+    bits = np.uint32(np.uint32(bits ^ (bits >> np.uint32(16))) * np.uint32(0x85EBCA6B))
+    bits = np.uint32(np.uint32(bits ^ (bits >> np.uint32(13))) * np.uint32(0xC2B2AE35))
+    return np.float32(np.int32(bits >> np.uint32(8))) * np.float32(2.0**-24)
+
+
+@kernel
+def _positive(value: np.float32) -> np.float32:
+    # `max` compiles to masked stores, which on some processors take ten times as long.
+    return np.float32(0.5) * (value + abs(value))

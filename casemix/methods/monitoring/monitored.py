@@ -1,7 +1,7 @@
 """Which patients set the standard, which are monitored, and why the others are neither."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -27,7 +27,11 @@ ON_THEMSELVES = (
     "With no baseline and no supplied risk, the risk model was learned from the monitored patients "
     "themselves. A change that most providers share will be missed, and false signals are rarer than stated."
 )
-ONLY_BINARY = "Monitoring needs a yes/no outcome, such as death within 30 days, and {!r} is not one."
+ONLY_EVENTS = "Monitoring needs a yes/no outcome or a time to an event, and {!r} is neither."
+CENSORED = (
+    "Some patients were lost before the horizon of {!r}. Such times can be monitored only for an event that "
+    "is bad, and with a model of a baseline, since a supplied risk does not say when events fall."
+)
 
 
 @dataclass(frozen=True)
@@ -58,7 +62,7 @@ class RiskSource:
 class Monitored:
     """`rows` are the series' positions in the data. `reasons` has one for every row, empty if monitored.
 
-    If higher is better, the series counts the absence of the event, which is the bad outcome.
+    If `reversed`, the series counts the absence of the event, which is the bad outcome.
     """
 
     series: Series
@@ -66,6 +70,7 @@ class Monitored:
     reasons: np.ndarray
     source: str
     notes: list[Note]
+    reversed: bool
 
 
 class CannotMonitor(InputError):
@@ -80,8 +85,12 @@ def monitored(
     given: RiskSource,
     timing: Timing,
 ) -> Monitored:
-    if outcome.family != BINARY:
-        raise CannotMonitor(ONLY_BINARY.format(outcome.name))
+    if outcome.family.timed:
+        outcome, timing = _at_horizon(outcome, dates, timing)
+    elif outcome.family != BINARY:
+        raise CannotMonitor(ONLY_EVENTS.format(outcome.name))
+    else:
+        outcome = replace(outcome, follow_up=None)
     codes, labels = factorize(provider)
     risks, notes = read_risks(data[given.expected]) if given.expected else (np.zeros(len(data)), [])
     past = np.zeros(len(data), bool) if given.baseline is None else given.baseline
@@ -106,19 +115,41 @@ def monitored(
     ]
     used = np.flatnonzero((reasons == "") | (reasons == BASELINE))
     watched = reasons[used] == ""
-    predicted, source = _predict(data.iloc[used], outcome.y[used], risks[used], watched, given, used)
+    predicted, source = _predict(data.iloc[used], outcome.take(used), risks[used], watched, given, used)
     risk, y = predicted.risk[watched], outcome.y[used][watched]
     risk, y = (1 - risk, 1 - y) if outcome.better == "higher" else (risk, y)
     rows = used[watched]
-    order = np.lexsort([y, risk, dates[rows], codes[rows]])
+    order = np.lexsort(
+        [y, risk, risk if predicted.hazard is None else predicted.hazard[watched], dates[rows], codes[rows]]
+    )
     rows, y, risk = rows[order], y[order], risk[order]
     present, sizes = np.unique(codes[rows], return_counts=True)
-    groups, weight = Groups.of_sizes(sizes), risk * (1 - risk)
+    hazard = None if predicted.hazard is None else predicted.hazard[watched][order]
+    groups, weight = Groups.of_sizes(sizes), risk * (1 - risk) if hazard is None else hazard + 1e-12
     # An error in the baseline's model moves all of a provider's patients together.
     shared = groups.sums(weight[:, None] * predicted.loadings[watched][order]) / groups.sums(weight)[:, None]
     names = np.array(labels, object)[present]
-    series = Series(groups.starts, names, dates[rows], y, risk, np.linalg.norm(shared, axis=1))
-    return Monitored(series, rows, reasons, source, notes + predicted.notes)
+    series = Series(groups.starts, names, dates[rows], y, risk, np.linalg.norm(shared, axis=1), hazard)
+    return Monitored(series, rows, reasons, source, notes + predicted.notes, outcome.better == "higher")
+
+
+def _at_horizon(outcome: Outcome, dates: np.ndarray, timing: Timing) -> tuple[Outcome, Timing]:
+    """The event by the horizon, which is when it is due. Records reach as far as anyone was followed."""
+    follow_up = outcome.follow_up
+    assert follow_up is not None
+    # Survival and time lived fall with the event, so there higher is better if the event is bad.
+    good_event = outcome.better == ("higher" if outcome.family.name == "risk" else "lower")
+    events = np.where(np.isnan(outcome.y), np.nan, follow_up.events)
+    wait = follow_up.horizon if timing.due_days is None else timing.due_days
+    end, known = timing.as_of, ~pd.isna(dates) & ~np.isnan(events)
+    if end is None and known.any():
+        end = _after(dates[known], follow_up.time[known]).max()
+    plain = replace(outcome, y=events, better="higher" if good_event else "lower")
+    return plain, replace(timing, due_days=wait, as_of=end)
+
+
+def _after(dates: np.ndarray, days: np.ndarray | float) -> np.ndarray:
+    return dates + (np.ceil(days).astype("timedelta64[D]") if dates.dtype.kind == "M" else days)
 
 
 def _not_due(dates: np.ndarray, y: np.ndarray, timing: Timing) -> np.ndarray:
@@ -128,7 +159,7 @@ def _not_due(dates: np.ndarray, y: np.ndarray, timing: Timing) -> np.ndarray:
         return late
     if timing.due_days is not None or timing.as_of is not None:
         end, wait = dates[dated].max() if timing.as_of is None else timing.as_of, timing.due_days or 0
-        late = dates + (np.timedelta64(int(wait), "D") if dates.dtype.kind == "M" else wait) > end
+        late = _after(dates, wait) > end
     if timing.due_days is None:
         # With no stated wait, a last stretch in which only one result is ever recorded is still open.
         lasts = [dates[seen].max() for value in (0, 1) if (seen := dated & (y == value)).any()]
@@ -140,13 +171,16 @@ def _not_due(dates: np.ndarray, y: np.ndarray, timing: Timing) -> np.ndarray:
 
 def _predict(
     data: pd.DataFrame,
-    y: np.ndarray,
+    outcome: Outcome,
     risks: np.ndarray,
     watched: np.ndarray,
     given: RiskSource,
     used: np.ndarray,
 ) -> tuple[models.Predicted, str]:
     """The risks of the `used` rows, and a sentence that says where they came from."""
+    y, censored = outcome.y, outcome.follow_up if outcome.censored else None
+    if censored and (given.expected or outcome.better == "higher"):
+        raise CannotMonitor(CENSORED.format(outcome.name))
     if given.expected and not given.recalibrate:
         return models.as_supplied(risks), f"Risks are those supplied in {given.expected}."
     if given.baseline is not None and watched.all():
@@ -157,10 +191,10 @@ def _predict(
         found = models.recalibrated(risks, y, learners)
         source = f"Risks are those in {given.expected}, recalibrated on {whom}."
     else:
-        found = models.from_covariates(data, given.numeric, given.categorical, y, learners)
-        source = f"Risks come from a logistic model of {whom}."
+        found = models.from_covariates(data, given.numeric, given.categorical, y, learners, censored)
+        source = f"Risks come from a {'Cox' if censored else 'logistic'} model of {whom}."
+        source += " Some were lost before the horizon, so ratios are of hazards." * bool(censored)
     if given.baseline is None:
-        found = models.Predicted(
-            found.risk, found.loadings[:, :0], [Note(ON_THEMSELVES, warning=True), *found.notes]
-        )
+        notes = [Note(ON_THEMSELVES, warning=True), *found.notes]
+        found = replace(found, loadings=found.loadings[:, :0], notes=notes)
     return found, source

@@ -6,15 +6,14 @@ import numpy as np
 import pandas as pd
 
 from casemix.errors import InputError
-from casemix.methods.core import Note, Outcome, Output
-from casemix.methods.core.families import stored_family
+from casemix.methods.core import Note, Output
 from casemix.methods.core.matching import matches
 from casemix.methods.monitoring import signals
 from casemix.methods.monitoring.cusum import cusum
 from casemix.methods.monitoring.monitored import CannotMonitor, Monitored, RiskSource, Timing, monitored
 from casemix.study.monitoring import Monitoring
 from casemix.tasks.context import Context, Stage
-from casemix.tasks.stored_patients import OUTCOME, user_columns
+from casemix.tasks.stored_patients import stored_outcome, user_columns
 
 # Beyond this many times the stated chance of a false signal, repeated runs are worth a warning.
 INFLATED = 1.5
@@ -88,8 +87,7 @@ def _monitored(
     context: Context, asked: Monitoring, name: str, patients: pd.DataFrame, learned_to: pd.Timestamp | None
 ) -> Monitored:
     study, values = context.study, user_columns(patients)
-    defined, row = study.outcomes[name], context.database.read("outcomes", outcome=name).iloc[0]
-    y = patients[OUTCOME + name].to_numpy(float, na_value=np.nan)
+    defined = study.outcomes[name]
     dates = values[asked.date or study.patients.index_date].to_numpy("datetime64[us]")
     baseline = matches(values, asked.baseline) if asked.baseline else None
     if asked.baseline_end:
@@ -103,7 +101,7 @@ def _monitored(
         None if learned_to is None else dates <= learned_to.to_datetime64(),
     )
     timing = Timing(asked.due_days, _day(asked.as_of), _day(asked.until))
-    outcome = Outcome(y, stored_family(row), name, defined.better)
+    outcome = stored_outcome(context, name, patients)
     found = monitored(values, patients["provider"], dates, outcome, risks, timing)
     if defined.better is None:
         text = f'Monitoring takes the event of {name} to be a bad one. If it is good, set better = "higher".'
