@@ -83,7 +83,7 @@ def _cox(x: np.ndarray, follow_up: FollowUp, baseline: np.ndarray) -> Predicted:
     slopes = fit_stratified(past, sets, Groups.of_sizes(np.array([len(past)])), penalty=1.0).slopes
     risks = np.exp((x - past.mean(axis=0)) @ slopes)
     accrued = sets.running(sets.hazards(risks[order]))
-    # How long a patient with the event could have been followed is unknown. The horizon errs on the safe side.
+    # How long a patient with the event could have been followed is unknown. The horizon is the safe guess.
     possible = np.where(follow_up.events > 0, follow_up.horizon, follow_up.time)
     expected, hazard = (
         risks * accrued[np.searchsorted(sets.times, t, "right") - 1] for t in (follow_up.time, possible)
