@@ -11,6 +11,7 @@ from casemix.tasks import (
     seal,
     standardization,
     subgroups,
+    survival,
     totals,
     variation,
 )
@@ -20,6 +21,7 @@ from casemix.tasks.intake import read
 PATIENT_STAGES = (
     *intake.STAGES,
     *standardization.STAGES,
+    *survival.STAGES,
     *risk_model.STAGES,
     *variation.STAGES,
     *decomposition.STAGES,

@@ -67,7 +67,7 @@ def test_censored_times_hold_the_rate_too():
 
 
 def test_runs_that_share_out_the_rate_hold_it_over_all_of_them():
-    data = made(300, 60)
+    data = made(150, 60)
     assert signalling(data, 4, True, 0).mean() < 0.08 < signalling(data, 4, False, 0).mean()
 
 

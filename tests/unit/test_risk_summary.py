@@ -12,7 +12,8 @@ from tests.support import DATA, IST, SMALL, needs_data, small_data
 
 def logistic(design, y):
     design = np.asarray(design, float)
-    found = root(lambda at: (y - expit(design @ at)) @ design, np.zeros(design.shape[1]), tol=1e-12).x
+    found = root(lambda at: (y - expit(design @ at)) @ design, np.zeros(design.shape[1]), method="lm").x
+    assert np.abs((y - expit(design @ found)) @ design).max() < 1e-5
     p = expit(design @ found)
     return found, np.sqrt(np.diag(np.linalg.inv((design.T * p * (1 - p)) @ design))), p
 
