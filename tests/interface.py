@@ -5,6 +5,7 @@ To record a release, run this with that release installed:  python tests/interfa
 
 import inspect
 import typing
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -42,7 +43,9 @@ def attributes(name, value):
     elif type(value).__module__.startswith("casemix"):
         for attribute in (each for each in dir(value) if not each.startswith("_")):
             yield f"attribute {name}.{attribute}"
-            yield from attributes(f"{name}.{attribute}", getattr(value, attribute))
+            # Some tables exist only for other kinds of outcome.
+            with suppress(casemix.InputError):
+                yield from attributes(f"{name}.{attribute}", getattr(value, attribute))
 
 
 def results():

@@ -20,13 +20,20 @@ from casemix.methods.standardize import outputs
 from casemix.methods.standardize.analysis import Analysis
 from casemix.methods.standardize.estimation_options import Bootstrap, Estimation
 from casemix.methods.standardize.risk_outputs import RiskSummary, risk_output, summarize_risk
+from casemix.methods.standardize.survival_outputs import survival_outputs
 
 if TYPE_CHECKING:
     from casemix.reports.results import Results
     from casemix.study import Study
 
 # Each kind of plot, and the module of `reports.sections` that draws a chart of that name.
-PLOTS = {"providers": "providers", "funnel": "funnel", "ranks": "targets", "balance": "balance"}
+PLOTS = {
+    "providers": "providers",
+    "funnel": "funnel",
+    "ranks": "targets",
+    "balance": "balance",
+    "survival": "survival",
+}
 PLOTS |= {"calibration": "risk_model"}
 LABELS = {"rows": "The selected patients", "values": "One kind of patient", "means": "The stated population"}
 
@@ -96,7 +103,12 @@ class Reporting:
                 # As in a run, a target is shown beside the whole cohort.
                 analyses.insert(0, analysis.on_everyone)
                 found += [step(analyses[0]) for step in outputs.ESTIMATION if step is not outputs.columns]
-            found += [*self.steps, *outputs.comparisons(analyses), risk_output(analysis, self.risk)]
+            found += [
+                *self.steps,
+                *outputs.comparisons(analyses),
+                *survival_outputs(analyses),
+                risk_output(analysis, self.risk),
+            ]
         return Results.of_outputs(self._study(), found, analysis.target.name)
 
     def _study(self) -> "Study":

@@ -22,6 +22,7 @@ from casemix.methods.core.values import label
 from casemix.methods.standardize.analysis import Analysis
 from casemix.methods.standardize.estimation_options import Options
 from casemix.methods.standardize.risk_outputs import RiskSummary
+from casemix.methods.standardize.survival_outputs import survival_outputs
 from casemix.methods.standardize.tuning import PENALTIES, penalty_curve
 
 
@@ -109,10 +110,37 @@ class Standardization(Displayed):
         placed = {name: on_data(own[name], self._rows, self.weights.index).rename(name) for name in own}
         return replace(found, **placed)
 
+    @property
+    def survival_curves(self) -> pd.DataFrame:
+        """For a time to an event: a row a provider and time, on the target."""
+        return self._survival["survival_curves"].copy()
+
+    @property
+    def follow_up(self) -> pd.DataFrame:
+        """For a time to an event: a row a provider, saying how long its patients were followed."""
+        return self._survival["follow_up"].copy()
+
+    @property
+    def hazard_checks(self) -> pd.DataFrame:
+        """For a time to an event: tests of proportional hazards."""
+        return self._survival["hazard_checks"].copy()
+
+    @cached_property
+    def _survival(self) -> dict[str, pd.DataFrame]:
+        with one_thread():
+            found = {
+                name: t for each in survival_outputs([self._analysis]) for name, t in each.tables.items()
+            }
+        if not found:
+            raise InputError("This result is not of a time to an event. Give time and horizon.")
+        return found
+
     def provider(self, provider: Any) -> pd.Series:
-        """One provider's row of `estimates` and `ranks`. Its id may be a number or text: 535 or "535"."""
+        """One provider's row of `estimates`, `ranks` and, as `best_...`, `smoothed`. Give 535 or "535"."""
         place = list(self._analysis.cohort.providers).index(name := self._known(provider))
-        return pd.concat([self.estimates.iloc[place], self.ranks.iloc[place].drop("provider")]).rename(name)
+        parts = self.estimates, self.ranks, self.smoothed.drop(columns="provider").add_prefix("best_")
+        row = pd.concat([each.iloc[place] for each in parts]).rename(name)
+        return row[~row.index.duplicated()]
 
     def plot(self, kind: str = "providers", *, provider: Any = None) -> Any:
         """The report's "providers", "funnel", "ranks", "balance" or "calibration" chart."""

@@ -9,7 +9,9 @@ import pandas as pd
 from pydantic import Field
 
 from casemix.api.arguments import names, require_columns
+from casemix.api.standardize_result import Standardization
 from casemix.errors import InputError, count, listing
+from casemix.methods.compare.smoothing.best_estimates import as_shrunken
 from casemix.methods.core import Family, Note
 from casemix.methods.core.display import Displayed
 from casemix.methods.core.families import family_of_estimates
@@ -79,12 +81,22 @@ class _Arguments(Settings):
     seed: int = Field(default=0, ge=0)
 
 
-def heterogeneity(estimates: pd.DataFrame, *, confidence: float = 0.95) -> Heterogeneity:
+def heterogeneity(estimates: pd.DataFrame | Standardization, *, confidence: float = 0.95) -> Heterogeneity:
     """Do providers differ by more than chance, and by how much?
 
     `estimates` has a row a provider, with `estimate` and `se`. Rows lacking either are left out and counted.
     If its columns `n`, `raw`, `lower` and `upper` show that the results are rates, limits stay from 0 to 1.
+    A table alone is shrunk by a normal model. Pass the result of `standardize` itself instead, and the
+    shrunken estimates are its best estimates, as they are in a run.
     """
+    if isinstance(estimates, Standardization):
+        found, best = (
+            heterogeneity(estimates.estimates, confidence=confidence),
+            as_shrunken(estimates.smoothed),
+        )
+        return replace(
+            found, estimates=found.estimates.assign(**best), reliability=best["reliability"].median()
+        )
     confidence = _Arguments.checked({"confidence": confidence}).confidence
     estimate, se, kept, notes = _read(estimates, "se")
     spread, family = measure_spread(estimate, se, confidence), family_of_estimates(estimates)

@@ -47,6 +47,8 @@ def folder(tmp_path, monkeypatch):
     data = pd.DataFrame({name: rng.choice([*each], n) for name, each in levels.items()})
     data = data.assign(**{name: rng.normal(72, 11, n).round() for name in ("AGE", "RSBP", "RDELAY")})
     hospital = 535 + rng.geometric(0.1, n).clip(max=25) - 1
+    later = np.random.default_rng(1)
+    data = data.assign(TD=later.integers(1, 600, n), DEAD1=later.binomial(1, 0.5, n))
     data.assign(
         HOSPNUM=hospital, COUNTRY=hospital % 2, DIED=rng.binomial(1, 0.3, n), EXPD6=rng.uniform(0.1, 0.5, n)
     ).to_csv(tmp_path / "ist.csv", index=False)

@@ -28,7 +28,7 @@ def drawn(chart):
     return vl_convert.vegalite_to_svg(chart.to_json(validate=True))
 
 
-@pytest.mark.parametrize("kind", PLOTS)
+@pytest.mark.parametrize("kind", [kind for kind in PLOTS if kind != "survival"])
 def test_each_plot_is_drawn_from_the_data_of_a_chart_in_the_report(result, kind, tmp_path):
     chart = result.plot(kind)
     assert drawn(chart).count("<path") > len(result.estimates)

@@ -47,7 +47,13 @@ def _curves(tests: Tests) -> tuple[np.ndarray, list[str]]:
     weights = risk.information(score) + 1e-12
     steepness = (risk.mean(score + 1e-4) - risk.mean(score)) / 1e-4
     pull = weights * (risk.observed - risk.mean(score)) / np.where(steepness == 0, np.inf, steepness)
-    columns = np.column_stack([cohort.x, cohort.x[:, numeric].clip(-4, 4) ** 2])
+    values = cohort.x[:, numeric]
+    squares = values.clip(-4, 4) ** 2
+    # A first look, which spares the full adjustment where nothing is near.
+    rough = squares - squares.mean(axis=0) - values * (values * squares).mean(axis=0)
+    if (np.abs(pull @ rough) < (CURVED - 1) * np.sqrt(pull**2 @ rough**2 + 1e-9)).all():
+        return np.zeros(0), []
+    columns = np.column_stack([cohort.x, squares])
     within = columns - cohort.spread(cohort.sums(weights[:, None] * columns) / cohort.sums(weights)[:, None])
     gram, known = (within.T * weights) @ within, slice(0, cohort.x.shape[1])
     root = split_directions(gram[known, known], len(score))[0]

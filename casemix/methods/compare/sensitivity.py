@@ -42,7 +42,7 @@ def sensitivity_table(tests: Tests, flagged: np.ndarray, false_discovery_rate: f
     strongest = np.abs(moves).argmax(axis=1)
     shift, strength = _described(tests, np.zeros(len(cohort)), needed)
     recorded_shift, recorded_strength = _described(
-        tests, -moves[np.arange(len(cohort)), strongest], 0 * needed
+        tests, -moves[np.arange(len(cohort)), strongest] * flagged, 0 * needed
     )
     table = {
         "provider": cohort.providers,
@@ -58,9 +58,10 @@ def sensitivity_table(tests: Tests, flagged: np.ndarray, false_discovery_rate: f
 def _described(tests: Tests, before: np.ndarray, after: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A move between two levels, as the change in the provider's mean result and as an E-value."""
     risk, cohort = tests.risk, tests.risk.cohort
+    rows = tests.rows & cohort.spread(before != after)
+    labels, score = cohort.labels[rows], risk.score[rows] + tests.level
     old, new = (
-        cohort.sums(risk.result(risk.score + tests.level + cohort.spread(levels)) * tests.rows)
-        / tests.patients.clip(min=1)
+        np.bincount(labels, risk.result(score + levels[labels]), len(cohort)) / tests.patients.clip(min=1)
         for levels in (before, after)
     )
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -70,5 +71,5 @@ def _described(tests: Tests, before: np.ndarray, after: np.ndarray) -> tuple[np.
             gap = np.log(new / old)
         else:
             gap = LOG_RATIO_PER_SD * (new - old) / cohort.centred(risk.observed - risk.expected).std()
-    ratio = np.exp(np.minimum(np.abs(gap), 50))
+    ratio = np.exp(np.minimum(np.abs(np.nan_to_num(gap)), 50))
     return new - old, ratio + np.sqrt(ratio * (ratio - 1))

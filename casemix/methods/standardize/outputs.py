@@ -10,11 +10,13 @@ import pandas as pd
 from casemix.errors import count, listing, suggest
 from casemix.methods.core import Note, Output
 from casemix.methods.core.carried_targets import in_units
-from casemix.methods.core.targets import null_case_table
+from casemix.methods.core.targets import SYSTEM, null_case_table
 from casemix.methods.standardize.analysis import Analysis
 from casemix.methods.standardize.estimation_options import Options
 from casemix.methods.standardize.provider_tables import caveats
 
+# Weights that widen intervals by this factor get a note.
+COSTLY = 1.3
 COLUMN_TYPES = {"name": "string", "covariate": "string", "level": "string", "mean": float, "sd": float}
 
 
@@ -50,7 +52,27 @@ def balance(analysis: Analysis) -> Output:
 
 def estimates(analysis: Analysis) -> Output:
     table = analysis.estimates
-    return Output(analysis.keys, {"estimates": table}, [*analysis.fit.notes, *caveats(table)])
+    return Output(
+        analysis.keys,
+        {"estimates": table},
+        [*analysis.fit.notes, *caveats(table), *_cost_of_weighting(analysis)],
+    )
+
+
+def _cost_of_weighting(analysis: Analysis) -> list[Note]:
+    """On a narrow target, few patients count whatever the method, so only the whole cohort is judged."""
+    table = analysis.estimates.dropna(subset=["estimate", "ess"])
+    if analysis.target.name != SYSTEM or analysis.fit.linear is None or table.empty:
+        return []
+    if (widening := float((table["n"] / table["ess"]).mean() ** 0.5)) < COSTLY:
+        return []
+    text = (
+        f"Weighting makes the intervals of method {analysis.options.method} about {widening:.1f} times as "
+        "wide as equal weights would. Best estimates and flags are not affected. For sharper results use "
+        'method = "adaptive", '
+        "or leave rare levels to the model with leave_to_model."
+    )
+    return [Note(text)]
 
 
 # In order, up to the estimates.

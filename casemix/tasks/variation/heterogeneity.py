@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from casemix.errors import InputError
+from casemix.methods.compare.smoothing.best_estimates import as_shrunken
 from casemix.methods.standardize.analysis import Analysis
 from casemix.methods.variation.binomial import RATES, require_sampler
 from casemix.methods.variation.inverse_weights import require_booster
-from casemix.methods.variation.normal import shrink
 from casemix.methods.variation.permutation import permute
 from casemix.methods.variation.spread import cautions, comparable, measure_spread, raw_tau
 from casemix.tasks.context import Context, Stage
@@ -55,8 +55,9 @@ def _measure(context: Context, analysis: Analysis) -> None:
         **{f"chi_square_{name}": getattr(plain, name) for name in BY_CHI_SQUARE},
         "raw_tau": raw_tau(analysis.cohort, analysis.outcome.y, kept),
     }
-    shrunken = shrink(estimate, se, spread, confidence, analysis.outcome.family.bounds)
-    shrunken.insert(0, "provider", analysis.cohort.providers[kept])
+    keys = {"outcome": analysis.outcome.name, "target": analysis.target.name}
+    shrunken = as_shrunken(context.database.read("smoothed", **keys))[kept]
+    summary["reliability"] = shrunken["reliability"].median()
     context.database.append("heterogeneity", pd.DataFrame([summary]), analysis.keys)
     context.database.append("shrunken", shrunken, analysis.keys)
     if reference is not None:

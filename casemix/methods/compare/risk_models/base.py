@@ -60,6 +60,8 @@ class Likelihood(ABC):
         """The most likely levels under a normal prior about 0, or the one level that those `among` share."""
         levels, last, reach = np.zeros((3, len(self.offset)))
         reach += self.stride
+        if not precision and among is None:
+            levels = self._first_guess()
         for _ in range(100):
             _, slope, information = self.at(levels)
             if among is not None:
@@ -72,9 +74,12 @@ class Likelihood(ABC):
             last = np.nan_to_num(slope / (information + precision + 1e-300)).clip(-reach, reach)
             last *= np.abs(levels) < FARTHEST * self.stride
             levels = levels + last
-            if np.abs(last).max() < 1e-9:
+            if np.abs(last).max() < 1e-7:
                 break
         return levels
+
+    def _first_guess(self) -> np.ndarray:
+        return np.zeros(len(self.offset))
 
     @property
     def common(self) -> bool:

@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 from scipy.special import expit, logit
 
-from casemix.methods.compare.risk_models.base import Likelihood, RiskModel
+from casemix.methods.compare.risk_models.base import FARTHEST, Likelihood, RiskModel
 from casemix.methods.core import Cohort, Outcome
 from casemix.methods.numerics.logistic import fit_provider_logistic
 
@@ -32,6 +32,13 @@ class EventCounts(Likelihood):
             (each @ self.patients[:, :, None])[:, :, 0] for each in (np.log(spared), risk, risk * spared)
         )
         return self.events[:, None] * levels + logs, self.events[:, None] - expected, information
+
+    def _first_guess(self) -> np.ndarray:
+        """Newton's method would take dozens of steps to reach the level of a provider with no events."""
+        patients = self.patients.sum(axis=1).clip(min=1e-300)
+        expected = ((self.patients * expit(self.scores)).sum(axis=1) / patients).clip(1e-15, 1 - 1e-15)
+        guess = logit((self.events / patients).clip(0, 1)) - logit(expected) - self.offset
+        return guess.clip(-FARTHEST * self.stride, FARTHEST * self.stride)
 
     @property
     def common(self) -> bool:

@@ -164,3 +164,14 @@ def _ranks(
     return np.array([rank, np.minimum(lower, rank), np.maximum(upper, rank)]), chances + (
         np.nan if total == 1 else 0
     )
+
+
+def as_shrunken(best: pd.DataFrame) -> pd.DataFrame:
+    """Best estimates under the names that the analysis of variation gives them."""
+    names = {
+        "estimate": "shrunken",
+        "se": "shrunken_se",
+        "lower": "shrunken_lower",
+        "upper": "shrunken_upper",
+    }
+    return best[["provider", "reliability", *names]].rename(columns=names)

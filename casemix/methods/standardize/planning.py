@@ -1,0 +1,129 @@
+"""What a cohort can and cannot show, from outcomes simulated on its own patients.
+
+The real outcomes only teach the risk model how covariates matter. No provider's own result is used.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from casemix.errors import InputError
+from casemix.methods.compare.provider_tests import SIGNALS, Tests
+from casemix.methods.compare.smoothing.best_estimates import target_scores
+from casemix.methods.core import Mapper
+from casemix.methods.core.parallel import in_process, repeat
+from casemix.methods.standardize.analysis import Analysis
+
+POWER = 0.8
+# The usual line for comparing one provider with another.
+RELIABLE = 0.7
+# Assumed spreads between providers, as multiples of the risk model's usual one.
+SPREADS = {"small": 0.5, "moderate": 1.0, "large": 2.0}
+SIZES = {"small": 0.1, "typical": 0.5, "large": 0.9}
+STREAM = (7,)
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """detectable   for three sizes of provider, the true results that give a signal four times in five
+    reliability  for each assumed spread: a typical provider's reliability, and the cohorts to pool
+    methods      each method's error, coverage and width, and the share of providers that it has a result for
+    """
+
+    average: float
+    detectable: pd.DataFrame
+    reliability: pd.DataFrame
+    methods: pd.DataFrame
+
+
+def forecast(
+    analysis: Analysis, methods: Sequence[str], replicates: int, mapper: Mapper = in_process
+) -> Forecast:
+    tests, risk = analysis.plain_tests, analysis.risk
+    scores, shares = target_scores(tests, analysis.target)
+
+    def results(levels: np.ndarray) -> np.ndarray:
+        return risk.result(scores + tests.level + levels[:, None]) @ shares
+
+    tested = np.flatnonzero(np.isfinite(tests.precision))
+    if not len(tested):
+        raise InputError(f"No provider can be compared on {analysis.outcome.name!r}. {tests.unexplained[0]}")
+    ordered = tested[np.argsort(tests.precision[tested], kind="stable")]
+    chosen = {name: ordered[int(share * len(ordered))] for name, share in SIZES.items()}
+    # A flag among providers that are otherwise alike must pass the strictest of its thresholds.
+    levels = SIGNALS | {"flag": 1 - analysis.inference.false_discovery_rate / len(tested)}
+    detectable = [
+        (name, tests.patients[j], signal, *results(_detectable(tests, j, level))[:: tests.sign])
+        for name, j in chosen.items()
+        for signal, level in levels.items()
+    ]
+    reliability = []
+    for name, multiple in SPREADS.items():
+        ratio = (spread := multiple * risk.usual_spread) ** 2 * tests.precision[chosen["typical"]]
+        gap = np.ptp(results(np.array([-spread, spread]))) / 2
+        reliability.append((name, gap, ratio / (1 + ratio), np.ceil(RELIABLE / (1 - RELIABLE) / ratio)))
+    # Weights never see outcomes, so one set serves every replicate.
+    planned = [analysis.varied(settings=analysis.settings.by(method)) for method in methods]
+    once = partial(
+        _trial, [each.given(weights=each.weights) for each in planned], scores + tests.level, shares
+    )
+    found = (
+        pd.concat(repeat(once, replicates, analysis.seed, mapper, STREAM))
+        .groupby("method", sort=False)
+        .mean()
+    )
+    return Forecast(
+        float(results(np.zeros(1))[0]),
+        pd.DataFrame(detectable, columns=["provider", "patients", "signal", "below", "above"]),
+        pd.DataFrame(reliability, columns=["spread", "gap", "reliability", "cohorts"]),
+        found.assign(error=np.sqrt(found["error"])).reset_index(),
+    )
+
+
+def _detectable(tests: Tests, provider: int, level: float) -> np.ndarray:
+    """The levels on each side at which the test has the wanted power; NaN if no level is enough.
+
+    On the scale where the variance is even, the mean deviate grows by the root of the information.
+    """
+    risk, rows, own = tests.risk, tests.risk.cohort.slices[provider], tests.precision[provider]
+    steps, ends = np.sinh(np.linspace(0, 5, 60)) * 0.3 / np.sqrt(own), []
+    for sign in (-1, 1):
+        shifts = tests.level + sign * np.minimum(steps, 50)
+        information = np.array(
+            [risk.information(risk.score + each)[rows] @ tests.rows[rows] for each in shifts]
+        )
+        roots = np.sqrt(own * information / information[0])
+        reached = np.concatenate([[0], np.cumsum(np.diff(steps) * (roots[1:] + roots[:-1]) / 2)])
+        ends.append(sign * np.interp(ndtri((1 + level) / 2) + ndtri(POWER), reached, steps, right=np.nan))
+    return np.array(ends)
+
+
+def _trial(
+    planned: list[Analysis], scores: np.ndarray, shares: np.ndarray, rng: np.random.Generator
+) -> pd.DataFrame:
+    risk, cohort = planned[0].risk, planned[0].cohort
+    levels = rng.normal(0, SPREADS["moderate"] * risk.usual_spread, len(cohort))
+    outcome = risk.simulated(risk.score + cohort.spread(levels), rng)
+    truth = risk.result(scores + levels[:, None]) @ shares
+    tried = [
+        replace(each, outcome=outcome, doubts=None).given(weights=each.weights, tuning=each.tuning)
+        for each in planned
+    ]
+    tables = {"best estimate": tried[0].best.table} | {each.settings.method: each.estimates for each in tried}
+    rows = [
+        {
+            "method": name,
+            "error": ((table["estimate"] - truth) ** 2).mean(),
+            "coverage": ((table["lower"] <= truth) & (truth <= table["upper"]))[
+                table["lower"].notna()
+            ].mean(),
+            "width": (table["upper"] - table["lower"]).median(),
+            "answered": table["estimate"].notna().mean(),
+        }
+        for name, table in tables.items()
+    ]
+    return pd.DataFrame(rows)

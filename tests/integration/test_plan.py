@@ -1,0 +1,45 @@
+"""`casemix plan`, against the power that the test really has."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy.optimize import brentq
+from scipy.special import expit
+
+import casemix
+from casemix.methods.standardize.planning import forecast
+from tests.support import SMALL, SMALL_STUDY, small_data, write_study
+
+
+def test_a_provider_at_the_detectable_result_is_found_four_times_in_five():
+    analysis = casemix.standardize(small_data(providers=15, median_size=80), **SMALL)._analysis
+    row = (
+        forecast(analysis, ["layered"], 1)
+        .detectable.query("provider == 'typical' and signal == 'alert'")
+        .iloc[0]
+    )
+    risk, cohort, rng = analysis.risk, analysis.cohort, np.random.default_rng(0)
+    own = np.flatnonzero(cohort.sizes == row["patients"])[0]
+    level = brentq(lambda at: expit(risk.score + at).mean() - row["above"], 0, 5)
+    outcomes = (risk.simulated(risk.score + level * (cohort.labels == own), rng) for _ in range(150))
+    power = np.mean(
+        [replace(analysis, outcome=each, doubts=None).tests.deviates[own] > 1.96 for each in outcomes]
+    )
+    assert power == pytest.approx(0.8, abs=0.09)
+
+
+def test_four_times_the_patients_need_a_quarter_of_the_years():
+    data = small_data(providers=30, event_rate=None)
+    once, fourfold = (
+        forecast(casemix.standardize(each, **SMALL)._analysis, ["layered"], 1).reliability
+        for each in (data, data.loc[data.index.repeat(4)].reset_index())
+    )
+    assert fourfold["cohorts"][0] == pytest.approx(once["cohorts"][0] / 4, abs=1) and once["cohorts"][0] > 6
+
+
+def test_the_command_answers_its_questions_and_names_no_provider(tmp_path, cli):
+    study = write_study(tmp_path, SMALL_STUDY + "[targets.high]\nwhere = { x1 = { min = 0 } }\n")
+    status, printed, _ = cli("plan", study, "--replicates", 1)
+    assert status == 0 and printed.count("cohorts to pool") == 2 and "best estimate" in printed
+    assert "hierarchical" in printed and "P00" not in printed and not (tmp_path / "casemix-out").exists()
