@@ -12,6 +12,7 @@ from casemix.methods.compare.rules import RuleName
 from casemix.methods.compare.rules.banding import band_providers
 from casemix.methods.compare.rules.standard import HIGHER, LOWER
 from casemix.methods.core.display import Displayed
+from casemix.methods.core.parallel import one_thread
 from casemix.methods.core.values import label
 from casemix.settings import Settings
 
@@ -39,12 +40,11 @@ class Ratios(Displayed):
     exclusions: pd.DataFrame
     notes: tuple[str, ...]
     _limits: pd.DataFrame
-    _better: str | None
 
     def plot(self, kind: str = "funnel", *, provider: Any = None, group: Any = None) -> Any:
         """The report's funnel, with a ring on `provider`. With `by`, it is of `group` or the last."""
         from casemix.reports import charts
-        from casemix.reports.sections.ratios import funnel_chart
+        from casemix.reports.sections.ratios import better_ratio, funnel_chart
 
         if kind != "funnel":
             raise InputError(f'There is no plot {kind!r}. Ratios have one plot, "funnel".')
@@ -60,7 +60,9 @@ class Ratios(Displayed):
             raise InputError(
                 f"{provider!r} is not among the providers.{suggest(provider, ratios['provider'])}"
             )
-        return charts.standalone(funnel_chart(self.rule, ratios, limits, self._better, group), provider)
+        return charts.standalone(
+            funnel_chart(self.rule, ratios, limits, better_ratio(self.summary), group), provider
+        )
 
     def _summary(self) -> tuple[str, pd.DataFrame, Sequence[str]]:
         table = self.ratios
@@ -90,24 +92,21 @@ def standardized_ratios(
     the others are recognised and left out; `total` lists their names instead, and [] says there are none.
     """
     Arguments.of(locals())
-    better: str | None = "lower"
     if (analysis := getattr(totals, "__dict__", {}).get("_analysis")) is not None:
-        from casemix.methods.standardize.risk_outputs import event_totals
+        # The estimators are slow to import, and a table of totals needs none.
+        from casemix.methods.standardize.event_totals import band_analysis
 
-        totals, total, better = event_totals(analysis), (), analysis.outcome.better
-    by = names(by)
-    require_columns(
-        totals, {"provider": [provider], "observed": [observed], "expected": [expected], "by": by}
-    )
-    assert isinstance(totals, pd.DataFrame)
-    named = (
-        None
-        if total is None
-        else [label(each) for each in (total if pd.api.types.is_list_like(total) else [total])]
-    )
-    found = band_providers(
-        rule, totals[provider], totals[observed], totals[expected], totals[list(by)] if by else None, named
-    )
+        with one_thread():
+            found = band_analysis(analysis, rule)
+    else:
+        by = names(by)
+        require_columns(
+            totals, {"provider": [provider], "observed": [observed], "expected": [expected], "by": by}
+        )
+        assert isinstance(totals, pd.DataFrame)
+        named = total if total is None or pd.api.types.is_list_like(total) else [total]
+        groups, named = totals[list(by)] if by else None, None if named is None else list(map(label, named))
+        found = band_providers(rule, totals[provider], totals[observed], totals[expected], groups, named)
     tables = found.tables
     return Ratios(
         rule=rule,
@@ -116,5 +115,4 @@ def standardized_ratios(
         exclusions=tables["excluded_totals"],
         notes=tuple(map(str, found.notes)),
         _limits=tables["ratio_limits"],
-        _better=better,
     )

@@ -3,10 +3,10 @@
 from collections.abc import Iterator
 
 from casemix.errors import InputError
-from casemix.methods.compare.rules.banding import band_providers
 from casemix.methods.core import Note, Output
 from casemix.methods.standardize.analysis import Analysis
-from casemix.methods.standardize.risk_outputs import event_totals, risk_output, summarize_risk
+from casemix.methods.standardize.event_totals import band_analysis
+from casemix.methods.standardize.risk_outputs import risk_output, summarize_risk
 from casemix.tasks.context import Context, Stage
 from casemix.tasks.standardization.analyses import analyses
 from casemix.tasks.stored_patients import analysed
@@ -35,15 +35,10 @@ def describe(context: Context) -> None:
 def band(context: Context) -> None:
     assert context.study.ratios is not None
     for analysis in _on_all_patients(context):
-        keys = {"outcome": analysis.outcome.name}
         try:
-            totals = event_totals(analysis)
-            found = band_providers(context.study.ratios.rule, *(totals[name] for name in totals), total=())
+            context.store(band_analysis(analysis, context.study.ratios.rule))
         except InputError as error:
-            context.store(Output(keys, {}, [Note(str(error), warning=True)]))
-        else:
-            tables = {name: table for name, table in found.tables.items() if name != "excluded_totals"}
-            context.store(Output(keys, tables, found.notes))
+            context.note([Note(str(error), warning=True)], analysis.outcome.name)
 
 
 STAGES = (

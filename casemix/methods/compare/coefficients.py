@@ -36,7 +36,7 @@ def coefficient_table(risk: RiskModel, unit: float, logarithmic: bool, confidenc
     matrix = np.array([origin - shares @ risk.cohort.x, *contrasts])
     values, variances = matrix @ risk.slopes, ((matrix @ risk.root) ** 2).sum(axis=1)
     values[0] += shares @ risk.score
-    variances[0] += np.var(getattr(risk, "within", 0)) / len(weights) or 1 / weights.sum()
+    variances[0] += (np.var(getattr(risk, "within", 0)) or getattr(risk, "scale", 1)) / weights.sum()
     table = pd.DataFrame(
         [(INTERCEPT, None, None, None), *rows], columns=["term", "covariate", "level", "reference"]
     )

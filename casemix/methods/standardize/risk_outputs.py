@@ -1,4 +1,4 @@
-"""The risk model that an analysis really uses: its coefficients, its fit, and providers' expected events."""
+"""The risk model that an analysis really uses: its coefficients, and how well it fits."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -6,16 +6,18 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from casemix.errors import InputError, listing
+from casemix.errors import listing
 from casemix.methods.compare import calibration as fit
 from casemix.methods.compare.coefficients import INTERCEPT, coefficient_table, with_limits
 from casemix.methods.compare.risk_models.base import RiskModel
 from casemix.methods.compare.risk_models.events import EventRisk
 from casemix.methods.compare.risk_models.measurements import MeasurementRisk
-from casemix.methods.core import Note, Output
+from casemix.methods.compare.risk_models.totals import CountRisk
+from casemix.methods.core import Link, Note, Output
 from casemix.methods.core.display import Displayed
 from casemix.methods.core.families.binary import BINARY
 from casemix.methods.core.families.continuous import CONTINUOUS
+from casemix.methods.numerics.counts import Counts, fit_counts
 from casemix.methods.numerics.design import split_directions
 from casemix.methods.numerics.logistic import fit_logistic
 from casemix.methods.standardize.analysis import Analysis
@@ -85,7 +87,10 @@ def summarize_risk(analysis: Analysis) -> RiskSummary:
         coefficients = coefficient_table(risk, unit if additive else 1.0, not additive, confidence)
         if not additive:
             coefficients.loc[0, ["estimate", "lower", "upper"]] += np.log(unit)
-        if analysis.settings.method == "adaptive" and outcome.family in (BINARY, CONTINUOUS):
+        if outcome.family.timed:
+            # The baseline hazard takes the place of an intercept.
+            coefficients = coefficients.iloc[1:].reset_index(drop=True)
+        elif analysis.settings.method == "adaptive" and outcome.family in (BINARY, CONTINUOUS):
             held_out = held_out_expected(cohort, outcome)
             description = HELD_OUT.format(folds_for(len(held_out)))
     y, expected = risk.observed, _expected(analysis, risk)
@@ -107,6 +112,15 @@ def _model(analysis: Analysis) -> RiskModel:
         found = fit_logistic(x, outcome.y)
         slopes = found.coefficients[1:]
         return EventRisk(cohort, outcome, found.coefficients[0] + x @ slopes, slopes, found.root[1:], unknown)
+    if outcome.family.name == "count":
+        counts = Counts.of(outcome)
+        rates = fit_counts(x, counts, None, overdispersed=False)
+        score = rates.levels[0] + x @ rates.slopes
+        means = counts.means(score)
+        centred = x - means @ x / means.sum()
+        # Widened by Pearson's dispersion, as in a quasi-Poisson fit.
+        root = np.sqrt(rates.scale) * split_directions((centred.T * means) @ centred, len(x))[0]
+        return CountRisk(cohort, outcome, score, rates.slopes, root, unknown, counts, Link.LOG, rates.scale)
     if outcome.family != CONTINUOUS:
         return analysis.risk
     slopes = root @ (outcome.y @ x @ root)
@@ -170,14 +184,3 @@ def _misfits(analysis: Analysis, table: pd.DataFrame) -> Iterator[Note]:
             "may be misjudged. Splines or interactions in [features] can help.",
             warning=True,
         )
-
-
-def event_totals(analysis: Analysis) -> pd.DataFrame:
-    """Each provider's observed and expected events, for a regulator's rule."""
-    cohort, outcome = analysis.cohort, analysis.outcome
-    if not outcome.family.counts_events:
-        raise InputError(f"A regulator's rule counts events, and {outcome.name!r} is a measurement.")
-    if analysis.settings.method == "indirect" and "expected" in (table := analysis.on_everyone.estimates):
-        return table[["provider", "observed", "expected"]]
-    sums = {"observed": analysis.risk.observed, "expected": _expected(analysis, analysis.risk)}
-    return pd.DataFrame({"provider": cohort.providers} | {k: cohort.sums(each) for k, each in sums.items()})

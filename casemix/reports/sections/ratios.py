@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from casemix.errors import count, listing
+from casemix.methods.compare.funnel import REVERSED
 from casemix.methods.compare.rules import RULES
 from casemix.methods.compare.rules.standard import AS_EXPECTED, HIGHER, LOWER
 from casemix.reports import charts
@@ -43,12 +44,17 @@ def sections(results: Results) -> Iterator[Section]:
         return
     if results.study.totals:
         yield Section("What was found", list(_findings(results)))
-        yield Section("Observed against expected", list(_blocks(results, {}, "lower")))
+        yield Section("Observed against expected", list(_blocks(results, {})))
     for measure in results.measures:
         if len(ratios := results.table("ratios", outcome=measure.name)):
             blocks = [
                 Text(f"{_headline(ratios)}.", "lead"),
-                *_blocks(results, {"outcome": measure.name}, measure.better),
+                *(
+                    Text(text)
+                    for text in results.table("notes", outcome=measure.name)["text"]
+                    if text.endswith(f"rule: {REVERSED}")
+                ),
+                *_blocks(results, {"outcome": measure.name}),
             ]
             caution = (
                 "This is the rule as its regulator applies it, to each provider's own patients. It asks "
@@ -119,12 +125,12 @@ def _findings(results: Results) -> Iterator[Block]:
     yield from (Text(text, "warning") for text in results.table("notes", warning=True)["text"].unique()[:3])
 
 
-def _blocks(results: Results, view: dict[str, str], better: str | None) -> Iterator[Block]:
+def _blocks(results: Results, view: dict[str, str]) -> Iterator[Block]:
     ratios, limits, summary = (
         results.table(name, **view) for name in ("ratios", "ratio_limits", "ratio_summary")
     )
-    rule = summary["rule"].iloc[0]
-    yield Text(f"The rule is {rule}. {LIMITS[rule]}")
+    rule, better = summary["rule"].iloc[0], better_ratio(summary)
+    yield Text(f"The rule is {rule}. {LIMITS[rule]}" + f" A {better} ratio is better." * (better is not None))
     if "group" not in ratios:
         yield funnel_chart(rule, ratios, limits, better)
     else:
@@ -145,6 +151,12 @@ def _blocks(results: Results, view: dict[str, str], better: str | None) -> Itera
     if results.has("excluded_totals") and len(left := results.table("excluded_totals", **view)):
         fields = [SUMMARY[0], Field("provider", "Name"), *SUMMARY[2:4], Field("reason", "Left out as")]
         yield Table("Rows that are not providers", left, fields)
+
+
+def better_ratio(summary: pd.DataFrame) -> str | None:
+    """Whether a lower or a higher ratio is better. A regulator's totals are of bad events."""
+    better = summary["better"].iloc[0] if "better" in summary else "lower"
+    return None if pd.isna(better) else better
 
 
 def _table(rule: str, ratios: pd.DataFrame) -> Table:

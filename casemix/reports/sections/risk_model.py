@@ -1,6 +1,7 @@
 """The risk model: what it makes of each covariate, and how well it fits these patients."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import altair as alt
 import numpy as np
@@ -8,6 +9,7 @@ import pandas as pd
 
 from casemix.methods.compare.calibration import BY_RISK
 from casemix.methods.compare.coefficients import INTERCEPT
+from casemix.methods.core.families.continuous import CONTINUOUS
 from casemix.reports import charts
 from casemix.reports.blocks import Answers, Block, Chart, Field, Section, Table, Text
 from casemix.reports.formats import formatted
@@ -30,6 +32,11 @@ def _blocks(results: Results, measure: Measure, model: pd.Series) -> Iterator[Bl
         [groups["z"] > NOTABLE, groups["z"] < -NOTABLE], ["above expected", "below expected"], ""
     )
     yield Text(f"The risk model gives each patient's expected result. {model['description']}")
+    if model["scale"] in ("rate ratio", "hazard ratio"):
+        yield Text(
+            "Here observed and expected are events for each patient, over the patient's own time at risk."
+        )
+        measure = replace(measure, family=CONTINUOUS)
     yield Answers(list(_answers(measure, model, groups)))
     if len(bands := groups[groups["grouping"] == BY_RISK]):
         yield _chart(measure, bands)
