@@ -13,6 +13,7 @@ from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
 from casemix.errors import listing, suggest
+from casemix.private import scratch
 from casemix.readers.request import Request
 
 STREAMS: dict[str, Callable[[Path], Any]] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
@@ -24,7 +25,9 @@ def unpacked(request: Request) -> Iterator[Request]:
     with ExitStack() as stack:
         ending, packed = _open(request, stack)
         # Only the ending is kept, so no name in the archive can point outside this private folder.
-        path = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="casemix-")), f"unpacked{ending}")
+        path = Path(
+            stack.enter_context(tempfile.TemporaryDirectory(dir=scratch.folder())), f"unpacked{ending}"
+        )
         try:
             with path.open("wb") as file:
                 shutil.copyfileobj(packed, file)
@@ -39,7 +42,7 @@ def _open(request: Request, stack: ExitStack) -> tuple[str, IO[bytes]]:
     try:
         archive = stack.enter_context(zipfile.ZipFile(request.path))
         member = _member(request, archive)
-        if member.file_size > shutil.disk_usage(tempfile.gettempdir()).free:
+        if member.file_size > shutil.disk_usage(scratch.folder()).free:
             raise request.refuse("there is no room to unpack it. Free some space, or set TMPDIR.")
         ending = PurePosixPath(member.filename).suffix
         return ending if ending[1:].isalnum() else "", stack.enter_context(archive.open(member))

@@ -64,7 +64,10 @@ def clean(columns: Mapping[str, Cells], source: Source, key: str, separators: Co
     for name, cells in columns.items():
         if (given := given_numbers[name]) is not None:
             cells.text = given.fillna(cells.text)
-        if "identifier" in cells.kinds or "category" in cells.kinds:
+        if "code" in cells.kinds:
+            # 250.0 is a diagnosis, but 4280.0 is 4280 after passing through a column of numbers.
+            cells.text = cells.text.str.replace(r"^([0-9]{4,})\.0+$", r"\1", regex=True)
+        elif "identifier" in cells.kinds or "category" in cells.kinds:
             # Whole numbers gain ".0" on their way through pandas or a spreadsheet.
             dotted = cells.text.str.contains(".", regex=False).any()
             if dotted and cells.text.dropna().str.fullmatch(r"-?[0-9]+(\.0+)?").all():

@@ -73,7 +73,7 @@ def find_missing(
             f"{key}.blank instead. If they died on an unknown date, {by_column}."
         )
         found.notes.append(Note(f"{shown(living)} {advice}", warning=True))
-    elif "death" not in kinds:
+    elif "death" not in kinds and "code" not in kinds:
         found.notes.append(Note(shown(coded)))
     return found
 

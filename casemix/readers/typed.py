@@ -10,7 +10,7 @@ import pandas as pd
 import pyarrow as pa
 
 from casemix.readers.request import Reading, Request
-from casemix.store.database import OFFLINE, quoted
+from casemix.store.database import quoted, read_only
 
 CHUNK = 2_000_000
 STATISTICAL = {
@@ -34,8 +34,9 @@ def read_parquet(request: Request) -> Reading:
 
 def read_duckdb(request: Request) -> Reading:
     try:
+        other = read_only(request.path)
         # A view could otherwise draw on files that the run's digests do not cover.
-        other = duckdb.connect(request.path, True, OFFLINE | {"enable_external_access": False})
+        other.execute("SET enable_external_access = false")
     except duckdb.Error as error:
         problem = str(error).splitlines()[0]
         raise request.refuse(f"cannot be opened as a DuckDB file, or is in use: {problem}") from None

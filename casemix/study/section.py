@@ -7,18 +7,22 @@ from typing import Literal
 from casemix.conditions import Where
 from casemix.settings import Settings
 
-# An amount is also a number, and the last two are also dates: a column that is one of these has both kinds.
-Kind = Literal["identifier", "number", "category", "outcome", "date", "amount", "death", "birth"]
+# A code is a diagnosis or a procedure. The last three add to another kind: a number, a date and a date.
+Kind = Literal["identifier", "number", "category", "code", "outcome", "date", "amount", "death", "birth"]
 REFINEMENTS = ("amount", "death", "birth")
 
 
 @dataclass(frozen=True)
 class Use:
-    """A column of an input file, how to read it, and the study key that asks for it."""
+    """A column of an input file, how to read it, and the study key that asks for it.
+
+    With `several`, a name with a * may stand for several columns.
+    """
 
     column: str
     kind: Kind
     key: str
+    several: bool = False
 
 
 class Section(Settings):
@@ -36,4 +40,4 @@ class Section(Settings):
 
 def where_uses(where: Where, key: str) -> Iterator[Use]:
     for column, each in where.items():
-        yield Use(column, "date" if each.is_dated else "number" if each.is_range else "category", key)
+        yield Use(column, "date" if each.is_dated else "number" if each.is_range else "category", key, True)

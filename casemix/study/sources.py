@@ -24,20 +24,22 @@ def _in_order(window: tuple[int, int]) -> tuple[int, int]:
 Window = Annotated[tuple[int, int], AfterValidator(_in_order)]
 
 
-def _as_list(given: Any) -> Any:
+def as_list(given: Any) -> Any:
     return given if isinstance(given, list | tuple) else [given]
 
 
 def _as_codes(given: Any) -> Any:
     if isinstance(given, dict):
-        return {column: _as_codes(_as_list(codes)) for column, codes in given.items()}
-    return [str(code) if isinstance(code, date) else code for code in _as_list(given)]
+        return {column: _as_codes(as_list(codes)) for column, codes in given.items()}
+    return [str(code) if isinstance(code, date) else code for code in as_list(given)]
 
 
 # A list for every column of the file, or a table that gives each column its list.
 Codes = Annotated[tuple[Scalar, ...] | dict[str, tuple[Scalar, ...]], BeforeValidator(_as_codes)]
 # One set of conditions, or a list of sets of which any may hold.
-Alternatives = Annotated[tuple[Annotated[Where, Field(min_length=1)], ...], BeforeValidator(_as_list)]
+Alternatives = Annotated[tuple[Annotated[Where, Field(min_length=1)], ...], BeforeValidator(as_list)]
+# A column, a pattern with a *, or a list of these.
+Columns = Annotated[tuple[str, ...], BeforeValidator(as_list)]
 BY_COLUMN = ("missing", "not_missing", "blank", "recode", "take")
 
 
@@ -94,10 +96,14 @@ class Source(Section):
         """The columns to read from this file."""
         yield from ()
 
-    def _named(self, key: str, kind: Kind, *settings: str) -> Iterator[Use]:
+    def _codes(self, key: str, *settings: str) -> Iterator[Use]:
+        for setting in settings:
+            yield from (Use(column, "code", f"{key}.{setting}", True) for column in getattr(self, setting))
+
+    def _named(self, key: str, kind: Kind, *settings: str, several: bool = False) -> Iterator[Use]:
         for setting in settings:
             if (column := getattr(self, setting)) is not None:
-                yield Use(column, kind, f"{key}.{setting}")
+                yield Use(column, kind, f"{key}.{setting}", several)
 
 
 class Patients(Source):
@@ -106,6 +112,7 @@ class Patients(Source):
     patient: str | None = None
     index_date: str | None = None
     period_date: str | None = None
+    birth_date: str | None = None
     death_date: str | None = None
     follow_up_date: str | None = None
     follow_up_end: date | None = None
@@ -120,20 +127,27 @@ class Patients(Source):
         yield from self._named(key, "identifier", "id", "patient", "provider")
         yield from self._named(key, "date", "index_date", "period_date", "death_date", "follow_up_date")
         yield from self._named(key, "death", "death_date")
+        yield from self._named(key, "date", "birth_date")
+        yield from self._named(key, "birth", "birth_date")
 
 
 class Claims(Source):
+    """With no provider, claims only supply diagnoses."""
+
     patient: str
-    provider: str
+    provider: str | None = None
     date: str
     cost: str | None = None
+    diagnoses: Columns = ()
     where: Where = Field(default_factory=dict)
 
     def columns(self, key: str) -> Iterator[Use]:
-        yield from self._named(key, "identifier", "patient", "provider")
-        yield from self._named(key, "date", "date")
-        yield from self._named(key, "number", "cost")
-        yield from self._named(key, "amount", "cost")
+        yield from self._named(key, "identifier", "patient")
+        yield from self._named(key, "identifier", "provider", several=True)
+        yield from self._named(key, "date", "date", several=True)
+        yield from self._named(key, "number", "cost", several=True)
+        yield from self._named(key, "amount", "cost", several=True)
+        yield from self._codes(key, "diagnoses")
         yield from where_uses(self.where, f"{key}.where")
 
 

@@ -11,11 +11,15 @@ DEFINITIONS = ("readmitted_days", "died_days", "measure")
 
 
 class StayOutcome(Section):
-    """`unless` leaves out the episodes whose last stay meets it, such as a discharge against advice."""
+    """`unless` leaves out the episodes whose last stay meets it, such as a discharge against advice.
+
+    With `or_death`, a death in the window counts as a readmission does.
+    """
 
     readmitted_days: int | None = Field(default=None, ge=1, le=MOST_DAYS)
     died_days: int | None = Field(default=None, ge=0, le=MOST_DAYS)
     measure: Literal["length_of_stay", "cost"] | None = None
+    or_death: bool = False
     unless: Alternatives = ()
 
     @property
@@ -26,5 +30,13 @@ class StayOutcome(Section):
         chosen = next(key for key in DEFINITIONS if getattr(self, key) is not None)
         for key, field in type(self).model_fields.items():
             given = getattr(self, key) != field.get_default(call_default_factory=True)
-            if given and key not in (chosen, "unless", "better", "label"):
+            if given and key not in (
+                chosen,
+                "or_death",
+                "unless",
+                "expected",
+                "recalibrate",
+                "better",
+                "label",
+            ):
                 raise ValueError(f"{chosen} defines the outcome, and {key} does not go with it. Remove one.")

@@ -161,8 +161,9 @@ def _nearest(code: str, others: dict[str, int]) -> str:
     """`others` is in order of frequency, which settles ties."""
     key = level_key(code).replace(".", "")
     keys = {level_key(text).replace(".", ""): text for text in reversed(others)}
-    if longer := [keys[each] for each in reversed(keys) if len(key) > 2 and each.startswith(key)]:
-        return f" {count(len(longer), 'code')} like {longer[0]!r} start with it: did you mean it as a prefix?"
+    longer = [keys[each] for each in reversed(keys) if each.startswith(key)]
+    if longer and len(key) > 2 and key not in keys:
+        return f" Codes such as {longer[0]!r} start with {code!r}: did you mean it as a prefix?"
     likeness = {
         k: difflib.SequenceMatcher(None, key, k).ratio() for k in difflib.get_close_matches(key, keys, 20)
     }

@@ -10,6 +10,7 @@ import pyarrow as pa
 
 from casemix.errors import listing
 from casemix.methods.core import Note
+from casemix.readers.request import VALUE
 
 # These files are too long to hold, so their columns have each distinct text once.
 LONG = ("claims", "stays")
@@ -55,7 +56,11 @@ class Column:
             for name, part in parts.items()
             if part is not None
         }
-        return replace(self, **taken, rows=np.broadcast_to(1, len(places)))
+        column = replace(self, **taken, rows=np.broadcast_to(1, len(places)), conflicts=None)
+        if len(places) > len(self.text) and self.typed is not self.text:
+            # Converting the few texts is quicker than converting the many.
+            column.__dict__["typed"] = pd.Series(self.typed.to_numpy()[places], index, name=self.text.name)
+        return column
 
 
 @dataclass(frozen=True)
@@ -63,7 +68,8 @@ class Input:
     """`columns` holds those that every file has; `absent` maps each other to a file that lacks it.
 
     `members` gives the columns that each name with a * stands for. Where rows have been merged, `owners`
-    says which patient each row of the files went to.
+    says which patient each row of the files went to. Where rows are episodes,
+    `origins` gives each one's first stay.
     """
 
     role: str
@@ -75,9 +81,12 @@ class Input:
     notes: list[Note]
     members: Mapping[str, list[str]] = field(default_factory=dict)
     owners: np.ndarray | None = None
+    origins: np.ndarray | None = None
 
     @property
     def size(self) -> int:
+        if self.origins is not None:
+            return len(self.origins)
         return int(self.files["rows"].sum() if self.owners is None else self.owners.max() + 1)
 
     def spelt_out(self, names: Collection[str]) -> list[str]:
@@ -87,14 +96,18 @@ class Input:
         columns = {name: self.columns[name].typed for name in self.spelt_out(names)}
         return pd.DataFrame(columns, pd.RangeIndex(self.size))
 
-    def counts(self, name: str) -> pd.Series:
-        """How many cells hold each value, in one column or in all that a name with a * stands for."""
-        columns = [self.columns[each] for each in self.spelt_out([name])]
+    def values(self, categorical: Collection[str]) -> dict[str, pd.Series]:
+        """The columns as the table `patients` keeps them."""
+        return {VALUE + name: c.text if name in categorical else c.typed for name, c in self.columns.items()}
+
+    def counts(self, *names: str) -> pd.Series:
+        """How many cells of these columns hold each value."""
+        columns = [self.columns[name] for name in names]
         return pd.concat([pd.Series(c.rows, c.typed.array) for c in columns]).groupby(level=0).sum()
 
     def place(self, position: int) -> str:
         if self.owners is None:
-            return self._place(position)
+            return self._place(position if self.origins is None else self.origins[position])
         return listing([self._place(each) for each in np.flatnonzero(self.owners == position)], 3).replace(
             ", ", " with "
         )
@@ -116,6 +129,8 @@ class Input:
             numbers.append(reached + self._rows(path, np.arange(rows)))
             reached = numbers[-1].max(initial=reached)
         every = np.concatenate(numbers)
+        if self.origins is not None:
+            return every[self.origins]
         return every if self.owners is None else every[np.unique(self.owners, return_index=True)[1]]
 
     def _rows(self, path: str, positions: np.ndarray) -> np.ndarray:

@@ -30,21 +30,20 @@ def identifier_checks(
             yield Check(
                 name, "holds whole ids", remedy, "ExpectColumnValuesToNotMatchRegex", column.text, regex
             )
-    treating = ("claims", study.claims.provider) if study.claims else ("patients", study.patients.provider)
-    if role == treating[0] and (providers := ids(*treating)) is not None:
+    treating = "stays" if study.stays else "claims" if study.attributes else "patients"
+    if role == treating and (providers := ids(role, getattr(study, role).provider)) is not None:
         yield _no_twins(providers)
         if "providers" in inputs and (listed := ids("providers", study.provider_id)) is not None:
             yield from _joins(providers, listed, inputs["providers"].name)
-    if role in ("claims", "enrolment"):
+    if role in ("claims", "enrolment", "stays"):
         source = getattr(study, role)
         keys, registry = ids(role, source.patient), ids("patients", study.patients.id)
         if keys is not None and registry is not None:
             yield from _joins(keys, registry, inputs["patients"].name)
-        yield from _codes(source.where, inputs[role])
-    if role == "patients":
-        yield from _codes(study.eligibility.where, inputs[role])
-        if study.patients.id in inputs[role].columns:
-            yield from _patient_ids(study, inputs[role], period)
+    for _, where in study.conditions(role):
+        yield from _codes(where, inputs[role])
+    if role == "patients" and study.patients.id in inputs[role].columns:
+        yield from _patient_ids(study, inputs[role], period)
 
 
 def _patient_ids(study: Study, given: Input, period: str | None) -> Iterator[Check]:
@@ -52,10 +51,12 @@ def _patient_ids(study: Study, given: Input, period: str | None) -> Iterator[Che
     column = given.columns[name]
     ids = column.text
     # A patient may come back in another year, or with another diagnosis.
-    if not (ids.notna().all() and ids.is_unique):
+    if not study.stays and not (ids.notna().all() and ids.is_unique):
         ids = ids[_candidates(study, given, period)]
     remedy = column.advice or "Give each patient an id."
     yield Check(name, "is never missing", remedy, "ExpectColumnValuesToNotBeNull", ids)
+    if study.merges_patients:
+        return
     remedy = (
         "If a patient has a row for each form or year, set merge_rows = true in [patients]. If each row is "
         f'an operation to analyse, write patient = "{name}" in place of id. Or remove the extra rows.'
@@ -100,10 +101,11 @@ def _codes(where: Where, given: Input) -> Iterator[Check]:
         listed = [
             code.lower() for code in (*(condition.values or ()), *condition.exclude) if isinstance(code, str)
         ]
-        if listed and name in given.columns:
-            codes = given.columns[name].text.str.lower()
+        for column in (each for each in given.spelt_out([name]) if listed and each in given.columns):
+            codes = given.columns[column].text.str.lower()
             near = codes.str.lstrip("0").isin([code.lstrip("0") for code in listed]) & ~codes.isin(listed)
             remedy = (
                 "Codes in quotes are matched as text, so these do not match. List them too if they should."
             )
-            yield none_of(codes[near], "has the same leading zeros as the listed codes", remedy, False)
+            if near.any() or column == name:
+                yield none_of(codes[near], "has the same leading zeros as the listed codes", remedy, False)

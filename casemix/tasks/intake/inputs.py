@@ -11,12 +11,14 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from casemix.conditions import columns_like
 from casemix.errors import count, listing
 from casemix.methods.core import Note
 from casemix.readers.cells import TEXT, Cells, clean
 from casemix.readers.request import VALUE, find_columns, spelt_out
 from casemix.store.database import Database, quoted
 from casemix.study import Study
+from casemix.study.section import Use
 from casemix.tasks.context import Context
 from casemix.tasks.intake.columns import LONG, Column, Input
 from casemix.tasks.intake.merging import merged
@@ -47,6 +49,7 @@ def stored_input(context: Context, role: str) -> Input:
         if role == "patients":
             patients = study.patients
             given = merged(given, patients) if study.merges_patients else given
+            given = _in_order(given, patients.birth_date, patients.index_date)
             given = _in_order(given, patients.index_date, patients.death_date)
             given = _in_order(given, patients.index_date, patients.follow_up_date)
         elif role == "enrolment" and study.enrolment:
@@ -56,14 +59,19 @@ def stored_input(context: Context, role: str) -> Input:
 
 
 def _understand(database: Database, study: Study, role: str) -> Input:
-    source, uses = study.sources[role], study.columns(role)
-    files = database.read("input_files", role=role)
+    source, uses, files = (
+        study.sources[role],
+        _uses(database, study, role),
+        database.read("input_files", role=role),
+    )
     wanted = list(dict.fromkeys(use.column for use in uses))
-    headers = {path: json.loads(text) for path, text in zip(files["path"], files["header"], strict=True)}
+    headers = _headers(database, role)
     absent: dict[str, tuple[str, list[str]]] = {}
-    for path, header in headers.items():
-        absent |= dict.fromkeys(set(wanted) - set(find_columns(header, wanted)), (path, header))
     spelt = spelt_out([name for header in headers.values() for name in header], wanted)
+    # Only some settings can take several columns.
+    patterns = {use.column for use in uses if not use.several and spelt[use.column] != [use.column]}
+    for path, header in headers.items():
+        absent |= dict.fromkeys(set(wanted) - set(find_columns(header, wanted)) | patterns, (path, header))
     members = {name: each for name, each in spelt.items() if each != [name] and name not in absent}
     kinds: dict[str, set[str]] = {}
     for use in (use for use in uses if use.column not in absent):
@@ -72,15 +80,31 @@ def _understand(database: Database, study: Study, role: str) -> Input:
     found = {name: _distinct(database, role, name) for name in kinds}
     cells = {name: Cells(raw, rows, kinds[name]) for name, (raw, rows, _) in found.items()}
     notes = clean(cells, source, role, set(files["separator"]))
-    notes += [Note(f"{name} stands for the columns {_span(each)}.") for name, each in members.items()]
+    notes += [_span(name, each) for name, each in members.items()]
     columns = {name: _column(name, cells[name], places, role) for name, (_, _, places) in found.items()}
     name = files["path"].iloc[0] if len(files) == 1 else source.path
     return Input(role, name, columns, absent, files, database.read("skipped_rows", role=role), notes, members)
 
 
-def _span(names: list[str]) -> str:
-    numbered = len(names) > 3 and all(name[-1].isdigit() for name in names)
-    return f"{names[0]} to {names[-1]}" if numbered else listing(names, 30)
+def _headers(database: Database, role: str) -> dict[str, list[str]]:
+    files = database.read("input_files", role=role)
+    return {path: json.loads(text) for path, text in zip(files["path"], files["header"], strict=True)}
+
+
+def _uses(database: Database, study: Study, role: str) -> list[Use]:
+    """A column that could be the stay's or the patient's is taken from the stays if they have it."""
+    if not study.stays or role not in ("patients", "stays"):
+        return study.columns(role)
+    header = [name for each in _headers(database, "stays").values() for name in each]
+    in_stays, own = find_columns(header, study.shared_columns), study.own_columns(role)
+    return [use for use in study.columns(role) if use in own or (use.column in in_stays) == (role == "stays")]
+
+
+def _span(pattern: str, names: list[str]) -> Note:
+    """A column among numbered ones that has no number, such as DX_DATE among DX_*, is probably a stray."""
+    numbered = [part.strip().isdecimal() for part in columns_like(pattern, names).values()]
+    shown = f"{names[0]} to {names[-1]}" if all(numbered) and len(names) > 3 else listing(names, 60)
+    return Note(f"{pattern} stands for the columns {shown}.", warning=len(set(numbered)) > 1)
 
 
 def _column(name: str, cells: Cells, places: np.ndarray, role: str) -> Column:

@@ -1,26 +1,48 @@
 """Store the patients typed, each with a provider and outcomes, or with the reason for having none."""
 
+import numpy as np
 import pandas as pd
 
 from casemix.errors import count
 from casemix.methods.core import Note
 from casemix.readers.request import VALUE
+from casemix.study.intake import AGE
 from casemix.tasks.context import Context, Stage
 from casemix.tasks.intake.attribution import attribute
+from casemix.tasks.intake.comorbidity import comorbidities
+from casemix.tasks.intake.derived import completed_years, with_derived
 from casemix.tasks.intake.eligibility import clock_starts, ineligibility
-from casemix.tasks.intake.inputs import stored_input
+from casemix.tasks.intake.episodes import link_episodes
+from casemix.tasks.intake.inputs import Input, locate, stored_input
+from casemix.tasks.intake.look_ups import day_numbers
 from casemix.tasks.intake.outcomes import derive_outcomes
 
 
 def link(context: Context) -> None:
+    study = context.study
+    if study.stays:
+        link_episodes(context)
+    else:
+        _link_patients(context)
+    if study.characteristics and ("providers" in study.sources or not study.stays):
+        _store_providers(context)
+    # Only the patients' text is needed later, and the rest can be large.
+    for role in study.sources.keys() - {"patients"}:
+        context.memo.pop(("input", role), None)
+    context.database.connection.execute("DROP TABLE IF EXISTS temp.unfolded_claims")
+
+
+def _link_patients(context: Context) -> None:
     study, database = context.study, context.database
     given = stored_input(context, "patients")
+    if study.patients.birth_date or study.comorbidity:
+        given = with_derived(context, given, _derive(context, given))
     columns, reasons = given.columns, ineligibility(context, given)
     patients = pd.DataFrame({"row": given.row_numbers()})
     person = study.patients.patient or study.patients.id
     patients["patient"] = columns[person].text if person else patients["row"].astype("string")
     starts = {"index_date": columns[study.patients.index_date].typed} if study.patients.index_date else {}
-    if study.claims:
+    if study.attributes:
         evidence = attribute(context, given, reasons)
         database.append("attribution", patients[["patient"]].join(evidence, how="inner"))
         patients["provider"] = evidence["provider"]
@@ -29,17 +51,26 @@ def link(context: Context) -> None:
         named = study.patients.provider
         patients["provider"] = columns[named].text if named else pd.Series(dtype="string")
     patients["reason"] = pd.Series(reasons, dtype="string").mask(reasons == "")
-    values = {VALUE + n: c.text if n in study.covariates.categorical else c.typed for n, c in columns.items()}
+    values = given.values(study.covariates.categorical)
     starts = clock_starts(study, starts)
     values |= derive_outcomes(
         context, given, {name: day.where(reasons == "") for name, day in starts.items()}
     )
     database.append("patients", pd.concat([patients, pd.DataFrame(values)], axis=1))
-    if study.characteristics:
-        _store_providers(context)
-    # Nothing later needs the text, and it can be large.
-    for role in study.sources:
-        context.memo.pop(("input", role), None)
+
+
+def _derive(context: Context, given: Input) -> dict[str, np.ndarray]:
+    """Age and comorbidities, at the index date."""
+    settings, derived = context.study.patients, {}
+    index = given.columns[settings.index_date or ""].typed.to_numpy()
+    if context.study.comorbidity:
+        ids = given.columns[settings.id or ""].text
+        derived = comorbidities(context, ids, locate(ids, ids), day_numbers(index))
+        keys = {"row": given.row_numbers(), "patient": ids}
+        context.database.append("comorbidities", pd.DataFrame(keys | derived))
+    if settings.birth_date:
+        derived[AGE] = completed_years(given.columns[settings.birth_date].typed.to_numpy(), index)
+    return derived
 
 
 def _store_providers(context: Context) -> None:
@@ -54,4 +85,4 @@ def _store_providers(context: Context) -> None:
         context.note([Note(f"{count(int(ids.isna().sum()), 'row')} of {given.name} name no provider.")])
 
 
-STAGE = Stage("link", "Link patients to providers", link, ("attribution",))
+STAGE = Stage("link", "Link patients to providers", link, ("attribution", "comorbidity"))

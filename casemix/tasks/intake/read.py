@@ -13,6 +13,7 @@ from casemix.readers.files import expand, read_file
 from casemix.readers.request import VALUE, Reading, Request
 from casemix.store.database import quoted
 from casemix.study import Study
+from casemix.study.intake import ROLES
 from casemix.tasks.context import Context, Stage
 
 PERIOD = "{period}"
@@ -43,7 +44,7 @@ def _check_period(study: Study, period: str | None) -> None:
             raise InputError(f"{yearly[0]}.path holds {PERIOD}. Say which year, with --period.")
     elif not re.fullmatch("[0-9]{4}", period):
         raise InputError(f"The period is {period!r}. Give a year, such as 2024.")
-    elif not (patients.period_date or patients.index_date or PERIOD in patients.path):
+    elif not (patients.period_date or patients.index_date or study.stays or PERIOD in patients.path):
         raise InputError(
             f"Nothing selects the patients of period {period}. Name their date column in "
             f"patients.period_date, or put {PERIOD} in patients.path."
@@ -96,4 +97,4 @@ def _record(context: Context, role: str, readings: Mapping[str, Reading]) -> Non
             context.note([Note(f"{name} has no rows of data.", warning=True)])
 
 
-STAGE = Stage("read", "Read files", read, ("patients", "claims", "enrolment", "providers"), reads_files=True)
+STAGE = Stage("read", "Read files", read, ROLES, reads_files=True)

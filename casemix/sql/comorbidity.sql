@@ -1,0 +1,26 @@
+-- The conditions in each anchor's look-back window, as the bits of a number. An anchor with none has no row.
+-- Reads anchors (position, patient, day) and diagnosed (patient, day, conditions, sure).
+-- A diagnosis that is not sure counts only if its condition is recorded on two days $confirm or more apart.
+
+WITH days AS (
+    -- One row a day bounds the join below, however many claims a patient has.
+    SELECT patient, day, sure, bit_or(conditions) AS conditions FROM diagnosed GROUP BY ALL
+),
+
+seen AS NOT MATERIALIZED (
+    SELECT position, days.day, sure, conditions
+    FROM anchors JOIN days USING (patient)
+    WHERE anchors.day - days.day BETWEEN 1 AND $lookback
+),
+
+confirmed AS (
+    SELECT position, 1::BIGINT << condition AS conditions
+    FROM seen, range(62) AS bits(condition)
+    WHERE $confirm::INTEGER IS NOT NULL AND NOT sure AND (conditions >> condition) & 1 = 1
+    GROUP BY position, condition
+    HAVING max(day) - min(day) >= $confirm::INTEGER
+)
+
+SELECT position, bit_or(conditions) AS conditions
+FROM (SELECT position, conditions FROM seen WHERE sure UNION ALL FROM confirmed)
+GROUP BY position;

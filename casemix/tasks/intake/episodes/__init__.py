@@ -1,0 +1,130 @@
+"""With [stays], a row to analyse is an episode of care. These are stored in `episodes` and in `patients`."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from casemix.errors import InputError
+from casemix.readers.request import VALUE
+from casemix.store.database import quoted
+from casemix.study.intake import AGE
+from casemix.tasks.context import Context
+from casemix.tasks.intake.checks import patient_checks
+from casemix.tasks.intake.comorbidity import comorbidities
+from casemix.tasks.intake.derived import completed_years, with_derived
+from casemix.tasks.intake.episodes.building import Episodes, build_episodes
+from casemix.tasks.intake.episodes.deaths import DIED
+from casemix.tasks.intake.episodes.measures import measure
+from casemix.tasks.intake.episodes.selection import REASONS, left_out
+from casemix.tasks.intake.inputs import Input, registered, stored_input
+from casemix.tasks.intake.look_ups import FIRST_DAY
+from casemix.tasks.intake.outcomes import derive_outcomes
+from casemix.tasks.intake.validate import apply_checks
+from casemix.tasks.stored_patients import OUTCOME
+
+
+def link_episodes(context: Context) -> None:
+    study, patients, stays = context.study, stored_input(context, "patients"), stored_input(context, "stays")
+    episodes = build_episodes(context, patients, stays)
+    derived = _derive(context, episodes, patients)
+    context.database.connection.execute("DROP TABLE temp.stay_rows")
+    given = with_derived(context, _as_input(context, episodes, patients, stays), derived)
+    reasons = left_out(context, episodes, given)
+    planned = episodes.meet(study.stay_conditions_at("stays.planned"), "first", "first")
+    names = [name for name, outcome in study.outcomes.items() if outcome.from_stays]
+    measured = {name: measure(context, name, episodes, patients, reasons, planned) for name in names}
+    outcomes = derive_outcomes(context, given, {}, {name: each.outcome for name, each in measured.items()})
+
+    ids = patients.columns[study.patients.id or ""].text
+    keys = {"row": given.row_numbers(), "patient": ids.array.take(episodes["patient"])}
+    providers = {
+        name: _labels(episodes[name] - 1, episodes.providers) for name in ("provider", "first_provider")
+    }
+    table = keys | providers | {name: FIRST_DAY + episodes[name] for name in ("admitted", "discharged")}
+    table |= {"stays": episodes["stays"] - episodes["repeats"], "planned": planned}
+    table |= {name: np.where(reasons < 0, outcomes[OUTCOME + name], np.nan) for name in study.outcomes}
+    _store(context, "episodes", table | derived)
+
+    table = keys | {"provider": providers["provider"], "reason": _labels(reasons, REASONS)}
+    table |= given.values(study.covariates.categorical) | outcomes
+    for name, each in measured.items():
+        table |= {
+            f"provider.{name}": providers[each.provider],
+            f"reason.{name}": _labels(each.reasons, REASONS),
+        }
+        table |= {} if each.died is None else {DIED + name: each.died}
+    _store(context, "patients", table)
+    if study.characteristics and "providers" not in study.sources:
+        _describe_providers(context, given, providers, reasons < 0)
+
+
+def _derive(context: Context, episodes: Episodes, patients: Input) -> dict[str, np.ndarray]:
+    study, patient, derived = context.study, episodes["patient"], {}
+    if study.patients.birth_date:
+        born = patients.columns[study.patients.birth_date].typed.to_numpy()[patient]
+        derived[AGE] = completed_years(born, (FIRST_DAY + episodes["admitted"]).astype(born.dtype))
+    if study.comorbidity:
+        ids = patients.columns[study.patients.id or ""].text
+        derived |= comorbidities(context, ids, patient, episodes["admitted"], episodes["secondary"])
+    return derived
+
+
+def _as_input(context: Context, episodes: Episodes, patients: Input, stays: Input) -> Input:
+    """The study's columns for each episode: its patient's or its first stay's. An outcome is its last's."""
+    study, shared = context.study, context.study.shared_columns
+    own = {}
+    for name in (name for name in stays.spelt_out(shared) if name in stays.columns):
+        column = stays.columns[name]
+        texts = pa.table(context.database.connection.sql(f"SELECT {quoted(VALUE + name)} FROM input_stays"))
+        chosen = texts.column(0).take(episodes["last_stay" if "outcome" in column.kinds else "first_stay"])
+        own[name] = column.take(pc.index_in(chosen, pa.array(column.raw.array).cast(chosen.type)).to_numpy())
+    theirs = [name for name in patients.spelt_out(shared) if name in patients.columns and name not in own]
+    columns = {name: patients.columns[name].take(episodes["patient"]) for name in theirs} | own
+    members = {**patients.members, **stays.members}
+    given = replace(stays, role="episodes", columns=columns, members=members, origins=episodes["first_stay"])
+    # Validation saw only the distinct values of a stay's columns.
+    if own and (problems := apply_checks(context, given, list(patient_checks(study, own)))):
+        raise InputError("\n".join(problems))
+    return given
+
+
+def _labels(places: np.ndarray, names: Any) -> pd.Categorical:
+    return pd.Categorical.from_codes(places, pd.Index(names, dtype="string"), validate=False)
+
+
+def _store(context: Context, name: str, columns: dict[str, Any]) -> None:
+    connection = context.database.connection
+    days = [f"{each}::DATE AS {each}" for each in ("admitted", "discharged") if each in columns]
+    select = f"* REPLACE ({', '.join(days)})" if days else "*"
+    with registered(connection, incoming=pd.DataFrame(columns, copy=False)):
+        connection.execute(f"CREATE TABLE {name} AS SELECT {select} FROM incoming")
+
+
+def _describe_providers(
+    context: Context, given: Input, providers: dict[str, pd.Categorical], kept: np.ndarray
+) -> None:
+    """With no file of providers, each is described by its episodes: their mean, or their commonest level."""
+    first, last = providers["first_provider"], providers["provider"]
+    moved = kept & (first.codes != last.codes)
+    at = np.concatenate([np.flatnonzero(kept), np.flatnonzero(moved)])
+    owner = pd.Series(
+        _labels(np.append(last.codes[kept], first.codes[moved]), last.categories), name="provider"
+    )
+    described = {}
+    for name in dict.fromkeys(use.column for use in context.study.characteristics):
+        values = given.columns[name].typed.take(at).reset_index(drop=True).rename("value")
+        if values.dtype.kind == "f":
+            # Rounded, so that the order of the sum changes no cluster.
+            described[VALUE + name] = values.groupby(owner, observed=True).mean().round(9)
+        else:
+            counts = values.groupby([owner, values], observed=True).size().rename("rows").reset_index()
+            commonest = counts.sort_values(["rows", "value"], ascending=[False, True]).drop_duplicates(
+                "provider"
+            )
+            described[VALUE + name] = commonest.set_index("provider")["value"]
+    table = pd.DataFrame(described).reindex(owner.dropna().unique()).sort_index().rename_axis("provider")
+    context.database.append("providers", table.reset_index().astype({"provider": "string"}))
