@@ -7,7 +7,7 @@ import sys
 import typer
 
 from casemix import __version__
-from casemix.cli import auditing, doctor, publishing, running, simulating, starting
+from casemix.cli import auditing, doctor, planning, publishing, running, simulating, starting
 from casemix.cli.surroundings import contained
 from casemix.errors import InputError
 from casemix.private import scratch
@@ -22,7 +22,7 @@ app = typer.Typer(
     # Typer's own tracebacks can print local variables, which hold patient data.
     pretty_exceptions_enable=False,
 )
-for module in (starting, running, auditing, publishing, simulating, doctor):
+for module in (starting, planning, running, auditing, publishing, simulating, doctor):
     for command in module.COMMANDS:
         app.command()(command)
 

@@ -86,7 +86,7 @@ def test_threads_change_nothing():
 
 def test_replicates_get_the_same_weights_and_verdicts_without_the_smallest_tolerance():
     full, quick = (solve(*many(300), tolerance=0.02, solver=solver) for solver in ("newton", IN_REPLICATES))
-    np.testing.assert_array_equal(quick.weights, full.weights)
+    np.testing.assert_allclose(quick.weights, full.weights, atol=1e-8)
     np.testing.assert_array_equal(quick.status, full.status)
     assert np.isnan(quick.smallest).all() and np.isfinite(full.smallest).any()
 

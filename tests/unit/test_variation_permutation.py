@@ -2,6 +2,7 @@
 
 import pickle
 from dataclasses import replace
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,7 @@ from scipy.stats import hypergeom
 
 import casemix
 from casemix.methods.core.targets import of_rows
-from casemix.methods.variation.permutation import permute
+from casemix.methods.variation.permutation import for_shuffling, permute
 from casemix.methods.variation.refitting import Refit
 from casemix.methods.variation.spread import measure_spread
 from tests.support import SMALL, small_data
@@ -124,3 +125,32 @@ def test_the_p_value_is_uniform_however_early_the_shuffles_stop(monkeypatch):
         error = np.sqrt(level * (1 - level) / 1500)
         assert np.mean(np.array(p) <= level) == pytest.approx(level, abs=3 * error)
     assert np.mean(done) == pytest.approx(0.9 * 99 + 0.1 * 499, rel=0.1)
+
+
+def test_the_quick_refit_of_censored_times_is_the_whole_fit():
+    data, rng = small_data(providers=15), np.random.default_rng(0)
+    data["days"] = rng.exponential(500, len(data)).round() + 1
+    analysis = casemix.standardize(data, **SMALL, time="days", horizon=300)._analysis
+    assert np.ptp(analysis.outcome.inflation) > 0
+    refit, whole = Refit(analysis), analysis.fit
+    with mock.patch("casemix.methods.standardize.estimators.linear.pooled_fit", side_effect=AssertionError):
+        np.testing.assert_allclose(refit(np.arange(len(data))), [whole.estimate, whole.se], atol=1e-8)
+
+
+def test_one_persons_rows_are_shuffled_together():
+    once = small_data(event_rate=None, quality_sd=0, median_size=30)
+    data = pd.concat([once.assign(person=once.index.astype(str))] * 3, ignore_index=True)
+    analysis = casemix.standardize(data, **SMALL, patient="person", method="fixed_effects")._analysis
+    dealt, call = [], Refit.__call__
+    with mock.patch.object(Refit, "__call__", lambda refit, rows: dealt.append(rows) or call(refit, rows)):
+        permute(analysis, analysis.fit.se, 3, 0)
+    for rows in dealt:
+        places = pd.Series(analysis.cohort.labels).groupby(analysis.outcome.patient[rows])
+        assert (places.nunique() == 1).all() and (rows != np.arange(len(rows))).mean() > 0.9
+
+
+def test_adaptive_is_tested_through_layered_on_both_sides():
+    data = small_data()
+    tested, (note,) = for_shuffling(analysis_of(data, method="adaptive"))
+    assert vars(spread_of(tested)) == vars(spread_of(analysis_of(data, method="layered")))
+    assert "layered" in note.text

@@ -68,6 +68,18 @@ class Permutations:
         return q * (len(self.se) - 1) / (self.present.sum(axis=1) - 1)
 
 
+def for_shuffling(analysis: Analysis) -> tuple[Analysis, list[Note]]:
+    """The analysis whose Q is tested. It must be the same on the data and on every shuffle."""
+    if analysis.options.method != "adaptive":
+        return analysis, []
+    text = (
+        'The test of variation and tau use the weights of "adaptive" with the plain regression of "layered", '
+        "since the adaptive model would have to be learned again for every shuffle."
+    )
+    plain = analysis.varied(settings=analysis.options.model_copy(update={"method": "layered"}))
+    return plain.given(weights=analysis.weights), [Note(text)]
+
+
 def permute(
     analysis: Analysis, se: np.ndarray, shuffles: int, seed: int, mapper: Mapper = in_process
 ) -> tuple[Permutations | None, list[Note]]:

@@ -24,14 +24,15 @@ def centre(
     x: np.ndarray,
     y: np.ndarray,
     w: np.ndarray,
+    inflation: np.ndarray,
     starts: np.ndarray,
     means: np.ndarray,
     leaning: np.ndarray,
     d: np.ndarray,
 ) -> None:
-    """d is a patient's columns and outcome less their provider's weighted `means`, and `leaning` its Σw²d.
+    """d is a patient's columns and outcome less their provider's weighted `means`.
 
-    It gets a row only for each patient who has some weight.
+    It gets a row only for each patient who has some weight. `leaning` gets Σw²d, and that with `inflation`.
     """
     size, row = x.shape[1], 0
     for j in range(starts.size - 1):
@@ -46,5 +47,6 @@ def centre(
                     d[row, k] = x[i, k] - means[j, k]
                 d[row, size] = y[i] - means[j, size]
                 for k in range(size + 1):
-                    leaning[j, k] += w[i] * w[i] * d[row, k]
+                    leaning[0, j, k] += w[i] * w[i] * d[row, k]
+                    leaning[1, j, k] += w[i] * w[i] * inflation[i] * d[row, k]
                 row += 1

@@ -62,6 +62,8 @@ def solve_block(
 ) -> None:
     """Write weights, status and duals for these providers; `solve.Solution` has their shapes.
 
+    `duals` has one more column, for ν, and comes in as the place to start from.
+
     Each step works out the weights from θ and the data alone, so the last one is the check: the weights are
     optimal exactly when θ is stationary, and none exist when θ separates the patients from the target.
     """
@@ -69,13 +71,12 @@ def solve_block(
         j = providers[place]
         first, n = starts[j], starts[j + 1] - starts[j]
         # With a literal 1, Numba would compile each kernel twice.
-        size = np.int64(1)
+        size, theta[0] = np.int64(1), duals[j, -1]
         for k in range(x.shape[1]):
             if use[j, k]:
-                chosen[size] = k
+                chosen[size], theta[size] = k, duals[j, k]
                 size += 1
         for k in range(size):
-            theta[k] = k == 0
             for other in range(size):
                 hessian[k, other] = 0.0
         for i in range(n):
@@ -125,5 +126,6 @@ def solve_block(
                 theta[k] += length * step[k]
         for i in range(n):
             weights[first + i] = own[i] / total
+        duals[j, -1] = theta[0]
         for k in range(1, size):
             duals[j, chosen[k]] = theta[k]

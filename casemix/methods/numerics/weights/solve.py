@@ -17,8 +17,8 @@ from casemix.methods.numerics.weights.compiled import (
     workspace,
 )
 
-BLOCK = 64
-# The compiled solver, for replicates. They already fill the cores, and nobody reads why one has no weights.
+BLOCK, SCOUTS = 64, 12
+# The compiled solver, for shuffles. They already fill the cores, and nobody reads why one has no weights.
 IN_REPLICATES = "newton, in replicates"
 
 
@@ -69,36 +69,47 @@ def solve(
     use = np.array(np.broadcast_to(True if use is None else use, shape), bool, order="C")
     todo = np.arange(shape[0]) if providers is None else np.array(providers, np.int64)
     limits = (float(penalty), float(tolerance), np.inf if max_weight is None else float(max_weight))
+    theta = np.zeros((shape[0], shape[1] + 1))
+    theta[:, -1] = 1
     found = Solution(
         weights=np.empty(len(x)),
         status=np.full(shape[0], UNVERIFIED),
         smallest=np.full(shape[0], np.nan),
-        duals=np.zeros(shape),
+        duals=theta[:, :-1],
         fallback=np.zeros(shape[0], bool),
     )
+
+    compiled = solver in ("newton", IN_REPLICATES)
 
     def gaps_of(j: int) -> np.ndarray:
         return (x[starts[j] : starts[j + 1]] - target).T[use[j]]
 
     def run(block: np.ndarray) -> None:
         room = workspace(shape[1], (starts[block + 1] - starts[block]).max())
-        solve_block(x, starts, target, use, block, *limits, found.weights, found.status, found.duals, *room)
+        solve_block(x, starts, target, use, block, *limits, found.weights, found.status, theta, *room)
         if not penalty:
             status = found.status[block]
             for j in block[status != SOLVED if solver == "newton" else status == UNVERIFIED]:
                 _measure_shortfall(found, j, gaps_of(j), use[j], tolerance)
         advance(int((found.status[block] != UNVERIFIED).sum()))
 
-    compiled = solver in ("newton", IN_REPLICATES)
-    if compiled:
+    if solver == IN_REPLICATES and len(todo) > SCOUTS:
+        # Shuffled providers are alike, so the first few show the others where to start.
+        scouts, rest = todo[:SCOUTS], todo[SCOUTS:]
+        run(scouts)
+        solved = scouts[found.status[scouts] == SOLVED]
+        theta[rest] = np.median(theta[solved if len(solved) > 2 else scouts], axis=0)
+        run(rest)
+    elif compiled:
         blocks = [todo[first : first + BLOCK] for first in range(0, len(todo), BLOCK)]
         workers = min(thread_count(threads), len(blocks))
-        if workers > 1 and solver != IN_REPLICATES:
+        if workers > 1:
             with ThreadPoolExecutor(workers) as pool:
                 list(pool.map(run, blocks))
         else:
             for block in blocks:
                 run(block)
+    if compiled:
         todo = todo[found.status[todo] == UNVERIFIED]
         found.fallback[todo] = True
     for j in todo:
