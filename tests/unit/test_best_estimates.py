@@ -91,7 +91,7 @@ def test_one_provider_without_such_patients_does_not_cost_the_others_their_balan
 
 @pytest.mark.parametrize("better", ["lower", "higher"])
 def test_the_table_hangs_together_whatever_the_method(better):
-    data = small_data(providers=30, event_rate=0.05, quality_sd=0.8)
+    data = small_data(providers=30, median_size=150, event_rate=0.1, quality_sd=1)
     result = casemix.standardize(data, **SMALL, better=better)
     best, average = result.smoothed, result.equality["average"]
     assert average == pytest.approx(data["y"].mean()) and (best["lower"] > 0).all()

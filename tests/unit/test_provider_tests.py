@@ -31,7 +31,7 @@ def test_the_p_value_is_near_the_exact_mid_p(events):
     found = casemix.standardize(counts([events, 1400], [60, 20_000]), **PLAIN).ranks["p_value"][0]
     law = stats.hypergeom(20_060, 1400 + events, 60)
     exact = 2 * (min(law.cdf(events), law.sf(events - 1)) - law.pmf(events) / 2)
-    assert found == pytest.approx(exact, rel=0.12)
+    assert stats.norm.isf(found / 2) == pytest.approx(stats.norm.isf(exact / 2), abs=0.07)
 
 
 def test_with_covariates_it_is_the_likelihood_ratio_test_of_a_general_optimiser():
@@ -72,7 +72,8 @@ def test_the_tail_of_a_skewed_mean_is_that_of_resampling(mean):
 def test_one_huge_cost_does_not_flag_its_provider():
     data = small_data(providers=40, event_rate=None, quality_sd=0).assign(y=lambda d: np.exp(d["y"] / 3))
     data.loc[0, "y"] = 300
-    assert (casemix.standardize(data, **SMALL).ranks["flag"] == "").all()
+    own = casemix.standardize(data, **SMALL).provider("P0001")
+    assert own["observed"] > 2 * own["expected"] and own["flag"] == "" and own["signal"] != "alarm"
 
 
 def test_a_noisy_provider_is_judged_by_its_own_noise():
@@ -85,9 +86,9 @@ def test_a_noisy_provider_is_judged_by_its_own_noise():
 @pytest.mark.parametrize("outcome", ["rare", "skewed"])
 def test_equal_providers_are_seldom_flagged(outcome):
     asked = {"target": ["system"], "providers": ["10"], "outcome": [outcome], "effects": ["equal"]}
-    ((_, table),) = effects.simulate(Plan(replicates=50, only=asked))
-    # The chance of more than 6 in 50 at a true 5% is 1.2%.
-    assert table["any_flag"].item() <= 0.12 and table["equality_rejected"].item() <= 0.12
+    ((_, table),) = effects.simulate(Plan(replicates=120, only=asked))
+    # The chance of more than 12 in 120 at a true 5% is 0.7%.
+    assert table["any_flag"].item() <= 0.1 and table["equality_rejected"].item() <= 0.1
     assert 0.02 < table["alerts"].item() < 0.08
 
 

@@ -50,6 +50,10 @@ def funnel(tests: Tests, withheld: np.ndarray) -> Funnel:
     unit = one.at(np.zeros(1))[2][0]
     slope = np.diff([one.shifted(step).funnel_axes()[1][0] for step in (1e-4, -1e-4)])[0] / 2e-4
     effective = tests.precision / unit
+    if ratio:
+        # Among patients at high risk, the same change in level moves the ratio less.
+        low, high = (plain.shifted(step).funnel_axes()[0] + 1e-300 for step in (-1e-4, 1e-4))
+        effective *= (slope / np.maximum(np.abs(np.log(high / low)) / 2e-4, 1e-9)) ** 2
     table = {
         "provider": tests.risk.cohort.providers,
         "observed": observed,

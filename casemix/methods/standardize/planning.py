@@ -52,8 +52,7 @@ def forecast(
     tested = np.flatnonzero(np.isfinite(tests.precision))
     if not len(tested):
         raise InputError(f"No provider can be compared on {analysis.outcome.name!r}. {tests.unexplained[0]}")
-    ordered = tested[np.argsort(tests.precision[tested], kind="stable")]
-    chosen = {name: ordered[int(share * len(ordered))] for name, share in SIZES.items()}
+    chosen = {name: _ordinary(tests, tested, share) for name, share in SIZES.items()}
     # A flag among providers that are otherwise alike must pass the strictest of its thresholds.
     levels = SIGNALS | {"flag": 1 - analysis.inference.false_discovery_rate / len(tested)}
     detectable = [
@@ -82,6 +81,13 @@ def forecast(
         pd.DataFrame(reliability, columns=["spread", "gap", "reliability", "cohorts"]),
         found.assign(error=np.sqrt(found["error"])).reset_index(),
     )
+
+
+def _ordinary(tests: Tests, tested: np.ndarray, share: float) -> int:
+    """Among the providers near this quantile of size, the one whose test has the middle precision."""
+    by_size, reach = tested[np.argsort(tests.patients[tested], kind="stable")], len(tested) // 20
+    near = by_size[(middle := int(share * len(tested))) - reach : middle + reach + 1]
+    return int(near[np.argsort(tests.precision[near], kind="stable")[len(near) // 2]])
 
 
 def _detectable(tests: Tests, provider: int, level: float) -> np.ndarray:

@@ -10,7 +10,7 @@ from casemix.methods.compare.smoothing.best_estimates import as_shrunken
 from casemix.methods.standardize.analysis import Analysis
 from casemix.methods.variation.binomial import RATES, require_sampler
 from casemix.methods.variation.inverse_weights import require_booster
-from casemix.methods.variation.permutation import permute
+from casemix.methods.variation.permutation import for_shuffling, permute
 from casemix.methods.variation.spread import cautions, comparable, measure_spread, raw_tau
 from casemix.tasks.context import Context, Stage
 from casemix.tasks.stored_patients import analysed
@@ -38,13 +38,14 @@ def _require_tools(context: Context) -> None:
 
 
 def _measure(context: Context, analysis: Analysis) -> None:
-    fit = analysis.fit
+    tested, said = for_shuffling(analysis) if settings(context).permutations else (analysis, [])
+    fit = tested.fit
     kept, notes = comparable(fit.estimate, fit.se)
     estimate, se, confidence = fit.estimate[kept], fit.se[kept], analysis.options.confidence
     reference = None
     if shuffles := settings(context).permutations:
         reference, more = permute(
-            analysis, np.where(kept, fit.se, np.nan), shuffles, context.study.seed, context.mapper
+            tested, np.where(kept, fit.se, np.nan), shuffles, context.study.seed, context.mapper
         )
         notes += more
     spread, plain = (measure_spread(estimate, se, confidence, against) for against in (reference, None))
@@ -62,7 +63,7 @@ def _measure(context: Context, analysis: Analysis) -> None:
     context.database.append("shrunken", shrunken, analysis.keys)
     if reference is not None:
         context.database.append("permutations", pd.DataFrame({"q": reference.q}), analysis.keys)
-    context.note(notes + cautions(spread), **analysis.keys)
+    context.note(said + notes + cautions(spread), **analysis.keys)
 
 
 STAGE = Stage(
