@@ -34,7 +34,7 @@ PATIENT_STAGES = (
 TOTALS_STAGES = (read.STAGE, totals.STAGE, report.STAGE, seal.STAGE)
 STAGES = (*PATIENT_STAGES, totals.STAGE)
 # What `casemix check` runs.
-CHECKED = (*intake.STAGES, totals.STAGE)
+CHECKED = (*intake.STAGES, *monitoring.CHECKS, totals.STAGE)
 
 
 def stages_for(study: Study, period: str | None = None) -> list[Stage]:

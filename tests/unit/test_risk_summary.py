@@ -7,6 +7,7 @@ from scipy.optimize import root
 from scipy.special import expit, logit
 
 from casemix import InputError, standardize, standardized_ratios
+from casemix.methods.compare.calibration import concordance
 from tests.support import DATA, IST, SMALL, needs_data, small_data
 
 
@@ -114,3 +115,13 @@ def test_the_stroke_trials_figures_from_r():
     assert (model.c_statistic, model.brier) == pytest.approx((0.7832307, 0.1416792), abs=1e-7)
     supplied = standardize(data, **IST, method="indirect", expected="EXPD6").risk_model
     assert supplied.c_statistic == pytest.approx(0.7944679, abs=1e-7)
+
+
+def test_concordance_counts_every_pair_with_a_known_order():
+    rng = np.random.default_rng(0)
+    time, events = rng.integers(0, 12, 300), rng.integers(0, 2, 300)
+    score = rng.integers(0, 25, 300) - time * 1.0
+    first = (events[:, None] > 0) & ((time[:, None] < time) | ((time[:, None] == time) & (events == 0)))
+    assert concordance(time, events, score) == pytest.approx(
+        (1 + np.sign(score[:, None] - score)[first].mean()) / 2
+    )

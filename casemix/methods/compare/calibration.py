@@ -25,6 +25,29 @@ def c_statistic(y: np.ndarray, risk: np.ndarray) -> float:
     return float((ranks @ y - events * (events + 1) / 2) / (events * (len(y) - events)))
 
 
+def concordance(time: np.ndarray, events: np.ndarray, score: np.ndarray) -> float:
+    """Harrell's c: how often the one of a pair who is known to have had the event first scores higher.
+
+    Pairs are counted by the highest bit in which their ranks differ, which takes a sort for each bit.
+    """
+    ranks = rankdata(score.round(12), "dense").astype(int)
+    order = np.lexsort([ranks, -events, time])
+    ranks, struck, time = ranks[order], events[order] > 0, time[order]
+    lead, pairs = 0.0, float((len(time) - 1 - np.flatnonzero(struck)).sum())
+    for bit in range(int(ranks.max()).bit_length()):
+        at = np.argsort(ranks >> (bit + 1), kind="stable")
+        shared, high = ranks[at] >> (bit + 1), (ranks[at] >> bit) & 1
+        last, highs = np.searchsorted(shared, shared, "right") - 1, high.cumsum()
+        above = highs[last] - highs
+        lead += np.where(high, last - np.arange(len(at)) - above, -above) @ struck[at]
+    # Events at one time are no pair. In this order each counted against the score, unless their scores tie.
+    together, alike = (
+        float(np.sum((n := np.unique(keys, axis=0, return_counts=True)[1]) * (n - 1)) / 2)
+        for keys in (time[struck], np.column_stack([time, ranks])[struck])
+    )
+    return (1 + (lead + together - alike) / (pairs - together)) / 2 if pairs > together else np.nan
+
+
 def event_fit(y: np.ndarray, risk: np.ndarray) -> dict[str, float]:
     varies = np.ptp(logit(bounded := risk.clip(EDGE, 1 - EDGE))) > 1e-6
     return {
@@ -72,7 +95,7 @@ def _groups(cohort: Cohort, score: np.ndarray) -> Iterator[tuple[str, str, np.nd
             known = values[MISSING] < 0 if MISSING in values else np.ones(len(score), bool)
             plain = np.where(known, values.pop(None) * columns[0].sd + columns[0].mean, np.nan).round(9)
             yield from ((str(covariate), name, own) for name, own in _bands(plain, 4))
-        common = sorted(values, key=lambda level: -np.sum(values[level] > 0))[:MOST_LEVELS]
+        common = sorted(values, key=lambda level: -int(np.sum(values[level] > 0)))[:MOST_LEVELS]
         yield from ((str(covariate), str(level), values[level] > 0) for level in values if level in common)
     if len(cohort) >= FEWEST_PATIENTS:
         yield from ((BY_SIZE, name, own) for name, own in _bands(cohort.spread(cohort.sizes), 3))

@@ -163,9 +163,10 @@ def _not_due(dates: np.ndarray, y: np.ndarray, timing: Timing) -> np.ndarray:
     if timing.due_days is None:
         # With no stated wait, a last stretch in which only one result is ever recorded is still open.
         lasts = [dates[seen].max() for value in (0, 1) if (seen := dated & (y == value)).any()]
-        recent = dates > min(lasts) if lasts else late
-        if 2 * np.isnan(y[recent]).sum() > recent.sum():
-            late = late | recent
+        if lasts:
+            stretch = (dates > min(lasts)) & (dates <= max(lasts))
+            still_open = 2 * np.isnan(y[stretch]).sum() > stretch.sum()
+            late = late | (dates > (min(lasts) if still_open else max(lasts)))
     return late
 
 

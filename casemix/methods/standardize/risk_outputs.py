@@ -49,7 +49,7 @@ class RiskSummary(Displayed):
     expected      (patients,) in the cohort's order, or in a notebook a Series on the data's index
     held_out      likewise, from models that had not seen the patient, if fit was measured on those
 
-    The c-statistic, Brier score and calibration slope are NaN unless the outcome is yes or no.
+    A figure that does not apply to the kind of outcome is NaN. For times, the c-statistic is Harrell's.
     """
 
     description: str
@@ -96,7 +96,9 @@ def summarize_risk(analysis: Analysis) -> RiskSummary:
     y, expected = risk.observed, _expected(analysis, risk)
     judged, score = (expected, risk.score) if held_out is None else (held_out, held_out)
     figures = fit.event_fit(y, judged) if binary else {}
-    if outcome.family == CONTINUOUS:
+    if outcome.family.timed and outcome.follow_up is not None:
+        figures = {"c_statistic": fit.concordance(outcome.follow_up.time, outcome.follow_up.events, score)}
+    elif outcome.family == CONTINUOUS:
         figures = {"r_squared": float(1 - np.mean((y - judged) ** 2) / y.var())}
     scale = "difference" if additive else RATIOS.get(outcome.family.name, "hazard ratio")
     calibration = fit.calibration_table(cohort, y, judged, score, binary, confidence)
@@ -142,7 +144,7 @@ def _supplied(analysis: Analysis) -> tuple[str, pd.DataFrame]:
         np.array([[0, np.nan], [1, np.nan]]).T if source.recalibration is None else source.recalibration.T
     )
     table = with_limits(
-        terms.assign(level=None, reference=None), values, se, True, analysis.settings.confidence
+        terms.assign(level=None, reference=None), values, se, False, analysis.settings.confidence
     )
     how = (
         "as they stand" if source.recalibration is None else "with a new intercept and slope for this cohort"

@@ -156,7 +156,10 @@ def _lines(
             **values,
         }
     )
-    x = alt.X("date:T", title=None) if dated else alt.X("date:Q", title="Date").scale(zero=False, nice=False)
+    x = alt.X("date:Q", title="Date").scale(zero=False, nice=False)
+    if dated:
+        short = (points["date"].max() - points["date"].min()).days < 240
+        x = alt.X("date:T", title=None).axis(format="%-d %b %Y" if short else "%b %Y", tickCount=6)
     base = charts.source("points").transform_fold(list(values))
     base = base.encode(x=x, y=y, detail=["provider:N", "key:N"], tooltip=["provider:N"])
     colour = alt.Color("state:N").scale(domain=list(COLOURS), range=list(COLOURS.values())).legend(columns=3)

@@ -141,9 +141,8 @@ def _blocks(results: Results, view: dict[str, str]) -> Iterator[Block]:
                 "aside",
             )
         for group in groups[::-1][:MOST_CHARTS]:
-            yield funnel_chart(
-                rule, *(each[each["group"] == group] for each in (ratios, limits)), better, group
-            )
+            own, curves = (each[each["group"] == group] for each in (ratios, limits))
+            yield funnel_chart(rule, own, curves, better, group)
     yield _table(rule, ratios)
     spread = {"tau": np.sqrt(summary["tau2"])} if "tau2" in summary else {}
     spread |= {"typical": np.exp(summary["centre"])} if "centre" in summary else {}

@@ -59,12 +59,18 @@ def _blocks(results: Results, measure: Measure, model: pd.Series) -> Iterator[Bl
 def _answers(measure: Measure, model: pd.Series, groups: pd.DataFrame) -> Iterator[tuple[str, str, str]]:
     overall, wrong = groups.iloc[0], groups[groups["verdict"] != ""]
     if pd.notna(c := model["c_statistic"]):
+        pair = (
+            "only one of whom had the event"
+            if pd.notna(model["brier"])
+            else "one of whom had the event sooner"
+        )
         yield (
             "Does it tell patients apart?",
             f"c-statistic {c:.3f}",
-            f"Of two patients, one with the event and one without, it gives the first the higher risk "
+            f"Of two patients, {pair}, it gives that one the higher risk "
             f"{c:.0%} of the time. Guessing would give 50%.",
         )
+    if pd.notna(model["brier"]):
         plain = overall["observed"] * (1 - overall["observed"])
         yield (
             "How close are its risks?",
@@ -115,7 +121,7 @@ def _coefficients(table: pd.DataFrame, scale: str) -> Table:
     # The usual three digits would show the ratio for a year of age, and both its limits, as 1.00.
     ratios = {name: table[name].map(_ratio) for name in ("ratio", "ratio_lower", "ratio_upper")}
     fields = [Field("term", "Term"), Field("against", "Compared")]
-    if scale != "difference":
+    if table["ratio"].notna().any():
         fields.append(Field("ratio", scale.capitalize(), "number", ("ratio_lower", "ratio_upper")))
     fields.append(Field("estimate", "Coefficient", "number", ("lower", "upper")))
     fields += [Field("reason", "Remark")] * bool((table["reason"] != "").any())

@@ -64,8 +64,8 @@ def _once(cell: dict[str, Any], rng: np.random.Generator) -> dict[str, float]:
             {"expected": "risk"} if cell["risks"] == "supplied" else {"numeric": ["score"]}
         )
         model |= {"time": "time", "horizon": HORIZON, "as_of": 10**6} if censored else {}
-        roles = {"provider": "provider", "outcome": "event", "date": "day"}
-        return monitor(data, **roles, **model, baseline=data["day"] < 0, seed=int(rng.integers(2**31)))
+        model |= {"provider": "provider", "outcome": "event", "date": "day"}
+        return monitor(data, **model, baseline=data["day"] < 0, seed=int(rng.integers(2**31)))
 
     steady = watch(1)
     found = {"false_worse": steady, "false_better": steady.opposite}

@@ -1,5 +1,6 @@
 """Follow each provider's results over time, and say which signals are new since the last run."""
 
-from casemix.tasks.monitoring import following, last_run
+from casemix.tasks.monitoring import following, last_run, selection
 
-STAGES = (last_run.STAGE, following.STAGE)
+CHECKS = (selection.STAGE,)
+STAGES = (*CHECKS, last_run.STAGE, following.STAGE)

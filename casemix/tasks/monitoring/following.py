@@ -1,19 +1,16 @@
 """Run each provider's two CUSUMs, under the limits that earlier runs set, and store them."""
 
-from datetime import date
+from contextlib import suppress
 
-import numpy as np
 import pandas as pd
 
-from casemix.errors import InputError
 from casemix.methods.core import Note, Output
-from casemix.methods.core.matching import matches
 from casemix.methods.monitoring import signals
 from casemix.methods.monitoring.cusum import cusum
-from casemix.methods.monitoring.monitored import CannotMonitor, Monitored, RiskSource, Timing, monitored
+from casemix.methods.monitoring.monitored import CannotMonitor
 from casemix.study.monitoring import Monitoring
 from casemix.tasks.context import Context, Stage
-from casemix.tasks.stored_patients import stored_outcome, user_columns
+from casemix.tasks.monitoring.selection import eligible, monitored_patients
 
 # Beyond this many times the stated chance of a false signal, repeated runs are worth a warning.
 INFLATED = 1.5
@@ -22,23 +19,18 @@ INFLATED = 1.5
 def follow(context: Context) -> None:
     asked = context.study.monitoring
     assert asked is not None
-    # Small providers are monitored too. One that joined on growing would change the past.
-    patients = context.database.read("patients")
-    patients = patients[patients["reason"].isna()].reset_index(drop=True)
+    patients = eligible(context)
     for outcome in context.each(asked.outcomes or context.study.outcomes):
-        try:
+        # The stage that checks the baseline has given the reason.
+        with suppress(CannotMonitor):
             context.store(_follow(context, asked, outcome, patients))
-        except CannotMonitor as error:
-            context.note([Note(str(error), warning=True)], outcome)
-        except InputError as error:
-            raise InputError(f"monitoring: {error}") from None
 
 
 def _follow(context: Context, asked: Monitoring, outcome: str, patients: pd.DataFrame) -> Output:
     before = context.database.read_if_any("earlier_monitoring_summary", outcome=outcome)
     # A model of the monitored patients is learned once, on the first run's, or it would move every chart.
     learned_to = before["model_to"].iloc[0] if len(before) else None
-    found = _monitored(context, asked, outcome, patients, learned_to)
+    found = monitored_patients(context, asked, outcome, patients, learned_to)
     series, earlier = found.series, _earlier(context, outcome) if len(before) else None
     first, last = pd.Timestamp(series.dates.min()), pd.Timestamp(series.dates.max())
     spent = None
@@ -81,36 +73,6 @@ def _follow(context: Context, asked: Monitoring, outcome: str, patients: pd.Data
         "monitored_patients": keys.assign(date=series.dates, observed=series.y, expected=series.risk),
     }
     return Output({"outcome": outcome}, tables, [*notes, *found.notes])
-
-
-def _monitored(
-    context: Context, asked: Monitoring, name: str, patients: pd.DataFrame, learned_to: pd.Timestamp | None
-) -> Monitored:
-    study, values = context.study, user_columns(patients)
-    defined = study.outcomes[name]
-    dates = values[asked.date or study.patients.index_date].to_numpy("datetime64[us]")
-    baseline = matches(values, asked.baseline) if asked.baseline else None
-    if asked.baseline_end:
-        baseline = dates <= np.datetime64(asked.baseline_end)
-    risks = RiskSource(
-        study.covariates.numeric,
-        study.covariates.categorical,
-        defined.expected,
-        defined.recalibrate,
-        baseline,
-        None if learned_to is None else dates <= learned_to.to_datetime64(),
-    )
-    timing = Timing(asked.due_days, _day(asked.as_of), _day(asked.until))
-    outcome = stored_outcome(context, name, patients)
-    found = monitored(values, patients["provider"], dates, outcome, risks, timing)
-    if defined.better is None:
-        text = f'Monitoring takes the event of {name} to be a bad one. If it is good, set better = "higher".'
-        found.notes.append(Note(text, warning=True))
-    return found
-
-
-def _day(given: date | None) -> np.datetime64 | None:
-    return None if given is None else np.datetime64(given)
 
 
 def _earlier(context: Context, outcome: str) -> signals.Earlier:

@@ -95,7 +95,7 @@ def _one_group(rule: str, group: str, rows: pd.DataFrame, total: Collection[str]
     sums = {name: float(known[name].sum()) for name in ("observed", "expected")}
     summary = {"group": group, "rule": rule, "providers": len(known), **sums, **standard.parameters}
     ends = known["expected"].agg(["min", "max"]).to_numpy() * [0.9, 1.05]
-    grid = np.geomspace(*ends, POINTS) if len(known) else np.zeros(0)
+    grid = np.geomspace(ends[0], ends[1], POINTS) if len(known) else np.zeros(0)
     curves = dict(zip(("lower", "upper"), standard.funnel(grid), strict=True))
     tables = {
         "ratios": ratios,

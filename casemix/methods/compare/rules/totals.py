@@ -1,7 +1,7 @@
 """A table of providers' totals, as published: with suppressed cells, and perhaps a national row."""
 
 import re
-from collections.abc import Collection
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -47,7 +47,7 @@ def cell_ranges(cells: pd.Series) -> tuple[np.ndarray, np.ndarray]:
     return low, high
 
 
-def require(cells: pd.Series, failing: Collection[int], rule: str, remedy: str) -> None:
+def require(cells: pd.Series, failing: list[Any] | np.ndarray, rule: str, remedy: str) -> None:
     if len(failing):
         found = listing([f"{cells.iloc[k]} (row {cells.index[k]})" for k in failing], 3)
         raise InputError(
