@@ -159,3 +159,10 @@ def test_a_total_row_is_known_by_its_sum_unless_told_otherwise():
 def test_bad_totals_are_explained(change, arguments, message):
     with pytest.raises(InputError, match=message):
         standardized_ratios(made().assign(**change), **arguments)
+
+
+def test_thousands_are_read_only_where_they_cannot_be_decimals():
+    data = pd.DataFrame({"provider": ["a", "b"], "observed": ["1,200", "<5"], "expected": ["1,000.0", "3"]})
+    assert standardized_ratios(data).ratios["ratio"][0] == 1.2
+    with pytest.raises(InputError, match="1,000"):
+        standardized_ratios(data.assign(expected="1,000"))

@@ -37,10 +37,10 @@ def band_providers(
 
     `total` names the rows that are totals. With None they are recognised.
     """
-    low, high = cell_ranges(observed)
+    low, high = cell_ranges(observed, whole=True)
     remedy = "Check that observed and expected are not swapped, and that it is a count and not a rate."
     require(observed, np.flatnonzero(np.abs(low - low.round()) > 1e-6), "must hold whole numbers", remedy)
-    least, most = cell_ranges(expected)
+    least, most = cell_ranges(expected, whole=False)
     rows = pd.DataFrame({"provider": as_text(providers).array, "low": low.round(), "high": high.round()})
     rows = rows.assign(expected=np.where(least == most, least, np.nan), group=_group_names(groups))
     if unknown := [name for name in total or () if name not in set(rows["provider"].dropna())]:

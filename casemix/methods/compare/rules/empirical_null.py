@@ -92,6 +92,8 @@ def _fit(scores: np.ndarray, size: np.ndarray, start: np.ndarray, reach: np.ndar
     Those of a normal truncated at ±`reach` or, for a start that outliers cannot drag, of Student's t.
     """
     inside = np.ones(len(scores), bool) if reach is None else np.abs(scores) < reach
+    if not inside.any():
+        return start
     z, size = scores[inside], size[inside]
 
     def loss(at: np.ndarray) -> float:

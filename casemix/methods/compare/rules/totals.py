@@ -11,6 +11,7 @@ from casemix.methods.core.values import folded
 
 UNDER = re.compile(r"(?:(<=|=<|≤|up to)|<|less than|fewer than|under) ?(\d+)")
 BETWEEN = re.compile(r"(\d+) ?(?:-|–|to) ?(\d+)")
+GROUPED = re.compile(r"[1-9]\d{0,2}(?:,\d{3})+(\.\d+)?")
 MARKS = re.compile(r"[*†‡#~^:.\-–—]+|\[?[cdsux]\]?|np|n\.p\.|ds|supp\w*\.?|redacted|masked|withheld|")
 TOTAL = re.compile(
     r"((grand|national|overall|state|england|all) )?(sub-?)?totals?:?"
@@ -27,7 +28,7 @@ def is_suppressed(cell: str) -> bool:
     return any(pattern.fullmatch(folded(cell)) for pattern in (UNDER, BETWEEN, MARKS))
 
 
-def cell_ranges(cells: pd.Series) -> tuple[np.ndarray, np.ndarray]:
+def cell_ranges(cells: pd.Series, whole: bool) -> tuple[np.ndarray, np.ndarray]:
     """The least and the greatest value that each cell can stand for. The index names rows in errors."""
     low = pd.to_numeric(cells, errors="coerce").to_numpy(float, na_value=np.nan, copy=True)
     high, unread = low.copy(), []
@@ -37,6 +38,9 @@ def cell_ranges(cells: pd.Series) -> tuple[np.ndarray, np.ndarray]:
             low[k], high[k] = 0, int(found[2]) - (not found[1])
         elif (found := BETWEEN.fullmatch(text)) and int(found[1]) <= int(found[2]):
             low[k], high[k] = int(found[1]), int(found[2])
+        elif (found := GROUPED.fullmatch(text)) and (whole or found[1]):
+            # One suppressed cell keeps a whole column as text. In a count, a comma can only mark thousands.
+            low[k] = high[k] = float(text.replace(",", ""))
         elif MARKS.fullmatch(text):
             low[k], high[k] = 0, np.inf
         else:
