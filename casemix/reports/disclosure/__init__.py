@@ -1,0 +1,94 @@
+"""The cell-size rule: no count of patients from 1 to threshold − 1 is shown, or can be worked out.
+
+Public reports and exports read only what `release` returns. It starts from nothing, so a table or column that
+is not named here stays private. docs/publishing.md gives the rules and their limits.
+"""
+
+import itertools
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from casemix.methods.core.families import outcome_row
+from casemix.methods.standardize.analysis import Analysis
+from casemix.reports.disclosure.covers import covers_of
+from casemix.reports.disclosure.public_best import PublicBest
+from casemix.reports.disclosure.public_estimates import KEYS, public_estimates
+from casemix.reports.disclosure.public_flow import public_flows
+from casemix.reports.disclosure.public_summaries import public_notes, public_subgroups, public_summaries
+from casemix.reports.disclosure.tallies import Rule, tally
+from casemix.reports.results import Results
+
+
+def release(
+    results: Results, threshold: int, analysis_of: Callable[[str], Analysis] | None = None
+) -> Results:
+    """The run as the public may see it.
+
+    Best estimates need `analysis_of`, which gives an outcome's analysis on the whole cohort.
+    """
+    rule, measures = Rule(threshold), results.measures
+    providers = pd.Index(results.table("cohort")["provider"].fillna("").unique()).sort_values()
+    tallies = {measure.name: tally(results, measure, providers) for measure in measures}
+    needed = covers_of(list(tallies.values()), rule, providers)
+    flows, covers = public_flows(results, rule, dict(zip(tallies, needed, strict=True)))
+    outcomes = pd.DataFrame(
+        [outcome_row(each.name, each.label, each.family, each.better) for each in measures]
+    )
+    # For a censored time or a rate, the mean of y is not the overall result.
+    outcomes["overall"] = [
+        tallies[each.name].patients["y"].mean()
+        if covers[each.name].rate and each.family.name in ("binary", "continuous")
+        else np.nan
+        for each in measures
+    ]
+    tables = {"outcomes": outcomes, "cohort_flow": flows, "notes": public_notes(results.table("notes"))}
+    if results.has("estimates"):
+        rows = [
+            public_estimates(
+                results, each, target, rule, providers, tallies[each.name], covers[each.name], k == 0
+            )
+            for (k, each), target in itertools.product(enumerate(measures), results.targets)
+        ]
+        tables["estimates"] = pd.concat(rows, ignore_index=True)
+        tables |= public_summaries(results, tables["estimates"])
+        if analysis_of is not None and results.has("smoothed"):
+            parts = [
+                PublicBest(results, analysis_of(name), rule, providers, tallies[name], covers[name]).tables(
+                    tables["estimates"]
+                )
+                for name in tallies
+            ]
+            tables |= {
+                name: pd.concat([part[name] for part in parts], ignore_index=True) for name in parts[0]
+            }
+            tables |= _in_agreement(tables)
+    # The effect of being seen by some providers would give away a result that is withheld for them.
+    if (asked := results.study.subgroups) and asked.treatment not in (None, results.study.patients.provider):
+        tables |= public_subgroups(results, rule, asked.method, tallies)
+    tables |= _descriptions(results)
+    facts = {**results.facts, "Smallest count shown": str(threshold)}
+    return Results(results.study, facts, sorted(tables), tables.__getitem__, public=True)
+
+
+def _in_agreement(tables: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
+    """One average and one flag, wherever they appear. A second, exact, copy would undo the first's cover."""
+    averages = tables["equality"].query("target == 'system'").set_index("outcome")["average"]
+    estimates = tables["estimates"]
+    flags = estimates[KEYS].merge(tables["ranks"], how="left")["flag"].mask(estimates["flag"].isna())
+    return {
+        "outcomes": tables["outcomes"].assign(overall=tables["outcomes"]["outcome"].map(averages)),
+        "estimates": estimates.assign(flag=flags),
+    }
+
+
+def _descriptions(results: Results) -> dict[str, pd.DataFrame]:
+    """Tables that hold no count. A date is cut to its month, since the first and the last are a patient's."""
+    columns = {"clusters": ["outcome", "provider", "member"], "provider_names": ["provider", "name"]}
+    tables = {name: results.table(name)[kept] for name, kept in columns.items() if results.has(name)}
+    if results.has("dates"):
+        dates = results.table("dates")
+        months = {end: dates[end].astype("string").str[:7] for end in ("first", "last")}
+        tables["dates"] = dates[["outcome"]].assign(**months)
+    return tables

@@ -1,0 +1,89 @@
+"""Best estimates and bands worked out again, with each small count replaced by the middle of its block.
+
+Whatever comes from this is the same for every count in a block, so it cannot tell them apart, however much
+else a reader knows.
+"""
+
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+import pandas as pd
+
+from casemix.methods.compare.provider_tests import Tests
+from casemix.methods.compare.risk_models.base import Likelihood, RiskModel
+from casemix.methods.compare.smoothing.best_estimates import BestEstimates, best_estimates
+from casemix.methods.compare.tables import equality_table, tests_table
+from casemix.methods.standardize.analysis import Analysis
+
+BAND = ["flag", "signal", "direction"]
+
+
+@dataclass(frozen=True)
+class _WithTotals(RiskModel):
+    """A risk model for all of a cohort's patients, whose providers have other totals of events."""
+
+    model: RiskModel
+    totals: np.ndarray
+
+    def result(self, score: np.ndarray) -> np.ndarray:
+        return self.model.result(score)
+
+    def mean(self, score: np.ndarray) -> np.ndarray:
+        return self.model.mean(score)
+
+    def information(self, score: np.ndarray) -> np.ndarray:
+        return self.model.information(score)
+
+    def likelihood(self, rows: np.ndarray) -> Likelihood:
+        return _recounted(self.model.likelihood(rows), self.totals * (self.cohort.sums(rows) > 0))
+
+
+def _recounted(likelihood: Likelihood, totals: np.ndarray) -> Likelihood:
+    return replace(likelihood, events=totals)  # type: ignore[call-arg]
+
+
+@dataclass(frozen=True)
+class Recount:
+    """`best` has a row a provider: estimate, lower, upper and the band. `equality` has one row."""
+
+    best: pd.DataFrame
+    equality: pd.DataFrame
+
+
+def recount(analysis: Analysis, blocks: np.ndarray | None, sealed: np.ndarray) -> Recount:
+    """`blocks` is (2, providers): the least and the most events. `sealed` providers count for nothing.
+
+    A provider's interval covers those of both ends of its block, and it has a band only if both have it.
+    """
+    risk, apart = analysis.risk, analysis.reservations.apart | sealed
+    everyone, rate = np.ones(len(risk.score), bool), analysis.inference.false_discovery_rate
+
+    def tested(totals: np.ndarray) -> Tests:
+        # A sealed provider's own test would still move the others' false discovery rate.
+        model = _WithTotals(
+            *(getattr(risk, field.name) for field in fields(RiskModel)), risk, totals * ~sealed
+        )
+        return _without(Tests.of(model, everyone, apart), sealed)
+
+    def best(tests: Tests) -> BestEstimates:
+        settings = analysis.settings.confidence, analysis.inference.use_volume, analysis.seed
+        return best_estimates(tests, analysis.target, *settings)
+
+    if blocks is None:
+        middle, moved, levelled = _without(Tests.of(risk, everyone, apart), sealed), [], []
+    else:
+        middle, levelled = tested(blocks.mean(axis=0)), [tested(end) for end in blocks]
+        moved = [replace(middle, plain=_recounted(middle.plain, end * ~sealed)) for end in blocks]
+    found = best(middle)
+    table, blocked = found.table[["estimate", "lower", "upper"]].copy(), np.zeros(len(sealed), bool)
+    if blocks is not None and (blocked := blocks[0] < blocks[1]).any():
+        ends = [table, *(best(tests).table for tests in moved)]
+        table.loc[blocked, "lower"] = np.min([end["lower"] for end in ends], axis=0)[blocked]
+        table.loc[blocked, "upper"] = np.max([end["upper"] for end in ends], axis=0)[blocked]
+    bands = [tests_table(tests, np.full(len(table), ""), rate)[BAND] for tests in (middle, *moved, *levelled)]
+    agreed = np.all([band == bands[0] for band in bands], axis=0)
+    return Recount(table.join(bands[0].astype("string").where(agreed)), equality_table(middle, found))
+
+
+def _without(tests: Tests, sealed: np.ndarray) -> Tests:
+    return replace(tests, plain=tests.plain.inflated(np.where(sealed, np.nan, 1.0)))
