@@ -127,6 +127,9 @@ class PublicBest:
             summary["average"] *= 1.0 if self._narrow_average_is_safe(ranks, withheld) else np.nan
         if not self.cover.total:
             summary["average"] = np.nan
+        public["direction"] = public["direction"].where(
+            public[["flag", "signal"]].fillna("").ne("").any(axis=1), ""
+        )
         public.loc[withheld, NUMBERS + BAND] = np.nan
         public[NUMBERS] = public[NUMBERS].round(decimals_for(public))
         summary = summary.assign(
@@ -154,8 +157,10 @@ class PublicBest:
             return
         found, rows = self.recounted, self.blocked | (not self.as_stored)
         public.loc[rows, NUMBERS + BAND] = found.best.loc[rows, NUMBERS + BAND]
-        # Nobody is given a band in public that the run itself did not give.
-        public[BAND] = public[BAND].where((public[BAND] == stored[BAND]).fillna(False).astype(bool))
+        # Nobody is given a stronger band in public than the run itself gave.
+        for name in ("flag", "signal"):
+            upheld = public[name].eq("") | public[name].eq(stored[name]) | stored[name].eq("alarm")
+            public[name] = public[name].where(upheld.fillna(False))
         replaced = ["p_value", *SPREAD] * (not self.as_stored) + ["average"] * (not self.total_is_safe)
         for name in replaced:
             summary[name] = found.equality[name].item()

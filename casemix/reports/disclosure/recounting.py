@@ -25,6 +25,11 @@ class _WithTotals(RiskModel):
     model: RiskModel
     totals: np.ndarray
 
+    @classmethod
+    def of(cls, model: RiskModel, totals: np.ndarray) -> "_WithTotals":
+        shared = {field.name: getattr(model, field.name) for field in fields(RiskModel)}
+        return cls(**shared | {"score": _snapped(model.score)}, model=model, totals=totals)
+
     def result(self, score: np.ndarray) -> np.ndarray:
         return self.model.result(score)
 
@@ -59,10 +64,9 @@ def recount(analysis: Analysis, blocks: np.ndarray | None, sealed: np.ndarray) -
     everyone, rate = np.ones(len(risk.score), bool), analysis.inference.false_discovery_rate
 
     def tested(totals: np.ndarray) -> Tests:
-        # A sealed provider's own test would still move the others' false discovery rate.
-        model = _WithTotals(
-            *(getattr(risk, field.name) for field in fields(RiskModel)), risk, totals * ~sealed
-        )
+        counted = risk.cohort.spread(~apart if (~apart).any() else ~sealed)
+        model = _WithTotals.of(risk, totals * ~sealed)
+        model = _WithTotals.of(replace(risk, score=risk.score + model.level_of(counted)), model.totals)
         return _without(Tests.of(model, everyone, apart), sealed)
 
     def best(tests: Tests) -> BestEstimates:
@@ -86,4 +90,14 @@ def recount(analysis: Analysis, blocks: np.ndarray | None, sealed: np.ndarray) -
 
 
 def _without(tests: Tests, sealed: np.ndarray) -> Tests:
-    return replace(tests, plain=tests.plain.inflated(np.where(sealed, np.nan, 1.0)))
+    """With no test of the sealed providers, which would move the others' false discovery rate."""
+    arrays = {
+        name: _snapped(each) for name, each in vars(tests.plain).items() if isinstance(each, np.ndarray)
+    }
+    arrays["dispersion"] = np.where(sealed, np.nan, tests.plain.dispersion.round(2))
+    return replace(tests, plain=replace(tests.plain, **arrays))
+
+
+def _snapped(values: np.ndarray) -> np.ndarray:
+    """Rounding errors differ with the true counts, and a posterior's sampling would magnify them."""
+    return np.round(values * 2.0**24) / 2.0**24 + 0.0
