@@ -16,7 +16,7 @@ class Cover:
     sizes, results  providers whose number of patients, or whose every result, is withheld
     clashes         providers with a count that differs slightly from its like in an earlier outcome
     counts, rate    whether exact counts, and the overall raw result, may be shown at all
-    total           the outcome's total differs from every earlier one's by nothing or by a large count
+    total           its total of events differs from every earlier outcome's by nothing or by many
     """
 
     sizes: np.ndarray
@@ -33,9 +33,10 @@ def covers_of(tallies: list[Tally], rule: Rule, providers: pd.Index) -> list[Cov
     for k, tally in enumerate(tallies):
         hidden, rate_safe = _cover_events(tally, sealed, rule)
         gaps = [gap for earlier in tallies[:k] for gap in _gaps(earlier, tally, rule, providers)]
-        clashes = np.any([np.zeros(len(providers), bool), *map(rule.small, gaps)], axis=0)
         total = not any(rule.small(gap.sum()) for gap in gaps)
-        counts = total_safe and not clashes.any() and total
+        gaps += [earlier.sizes - tally.sizes for earlier in tallies[:k]]
+        clashes = np.any([np.zeros(len(providers), bool), *map(rule.small, gaps)], axis=0)
+        counts = total_safe and not clashes.any() and not any(rule.small(gap.sum()) for gap in gaps)
         covers.append(Cover(sealed, hidden, clashes, counts, counts and rate_safe, total))
     return covers
 
@@ -83,7 +84,7 @@ def _cover_events(tally: Tally, sealed: np.ndarray, rule: Rule) -> tuple[np.ndar
 
 def _gaps(first: Tally, second: Tally, rule: Rule, providers: pd.Index) -> list[np.ndarray]:
     """Differences between outcomes that are themselves counts, such as deaths between two dates."""
-    gaps = [first.sizes - second.sizes]
+    gaps = []
     a, b = first.patients["event"], second.patients["event"]
     for inner, outer in itertools.product((a, ~a), (b, ~b)):
         shared = inner.index.intersection(outer.index)
