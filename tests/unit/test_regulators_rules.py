@@ -166,3 +166,10 @@ def test_thousands_are_read_only_where_they_cannot_be_decimals():
     assert standardized_ratios(data).ratios["ratio"][0] == 1.2
     with pytest.raises(InputError, match="1,000"):
         standardized_ratios(data.assign(expected="1,000"))
+
+
+def test_missing_cells_do_not_make_a_total_of_a_large_provider():
+    cells = {"observed": [1030, "*", 60, 2411], "expected": [None, 3.5, 30, 2500]}
+    data = pd.DataFrame({"provider": list("abcd"), **cells})
+    assert standardized_ratios(data).exclusions.empty
+    assert len(standardized_ratios(data.replace({2411: 1093})).exclusions) == 1

@@ -22,6 +22,7 @@ COUNTRY = re.compile(r"england|scotland|wales|northern ireland|united (kingdom|s
 # Published counts are often rounded, so a total may miss the sum of its parts by this share.
 ROUNDING = 0.01
 FEWEST_PARTS = 3
+SUPPRESSED = 10
 
 
 def is_suppressed(cell: str) -> bool:
@@ -71,11 +72,12 @@ def total_rows(providers: pd.Series, low: np.ndarray, high: np.ndarray, expected
         # The file may hold only some of the country's providers.
         found[largest] = parts.any() and low[largest] >= (1 - ROUNDING) * low[parts].sum()
     elif parts.sum() >= FEWEST_PARTS:
-        unknown = np.inf if np.isnan(expected[parts]).any() else 0
-        found[largest] = _near(low[largest], low[parts].sum(), high[parts].sum()) and (
-            np.isnan(expected[largest])
-            or _near(size[largest], size[parts].sum(), size[parts].sum() + unknown)
+        # Counts are suppressed for being small. Any value for them would make a total of a large provider.
+        counts = _near(
+            low[largest], low[parts].sum(), np.where(np.isinf(high), SUPPRESSED, high)[parts].sum()
         )
+        sizes = _near(size[largest], size[parts].sum(), size[parts].sum())
+        found[largest] = counts and (sizes or np.isnan(expected[~found]).any())
     return found
 
 
