@@ -1,13 +1,15 @@
-"""A real Prefect server and worker, on loopback."""
+"""A real Prefect server, a worker, and `casemix serve`, on loopback."""
 
 import base64
 import os
 import shutil
-import socket
+import signal
 import subprocess
 import sys
 import time
-from contextlib import suppress
+from contextlib import contextmanager
+from datetime import UTC, datetime
+from functools import partial
 
 import httpx
 import pytest
@@ -15,50 +17,61 @@ import pytest
 from casemix.flows import NO_ANALYTICS
 from casemix.store.runs import list_runs
 from casemix.store.sealing import verify
+from tests.bystander import never_called
 from tests.support import ROOT, SMALL_STUDY, small_data, write_study
 
 PREFECT = [sys.executable, "-m", "prefect"]
 STUDY = SMALL_STUDY.replace('"patients.csv"', '"of{period}.csv"\nid = "id"')
 
 
+@contextmanager
+def started(line, log, **options):
+    """Gives the process, and a function that waits for a condition while the process lives."""
+    with (
+        log.open("ab") as said,
+        subprocess.Popen(line, **{"stdout": said, "stderr": said} | options) as process,
+    ):
+
+        def until(condition):
+            deadline = time.monotonic() + 300
+            while not (found := condition()):
+                assert process.poll() is None and time.monotonic() < deadline, log.read_text()
+                time.sleep(0.5)
+            return found
+
+        try:
+            yield process, until
+        finally:
+            process.kill()
+
+
+def without_prefects_settings():
+    return {key: value for key, value in os.environ.items() if not key.startswith("PREFECT_")} | NO_ANALYTICS
+
+
 @pytest.fixture
 def server(tmp_path):
     """A client, and the environment for commands. All that Prefect writes is in the folder `prefect`."""
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        port = free.getsockname()[1]
-    home, url = tmp_path / "prefect", f"http://127.0.0.1:{port}/api"
-    home.mkdir()
-    environment = {key: value for key, value in os.environ.items() if not key.startswith("PREFECT_")}
-    environment |= NO_ANALYTICS | {
+    (home := tmp_path / "prefect").mkdir()
+    environment = without_prefects_settings() | {
         "PREFECT_HOME": str(home),
-        "PREFECT_API_URL": url,
         "PREFECT_API_AUTH_STRING": "test:test",
         "PREFECT_SERVER_API_AUTH_STRING": "test:test",
         "PREFECT_SERVER_UI_ENABLED": "false",
+        "PREFECT_SERVER_DATABASE_MIGRATE_ON_START": "false",
+        "PREFECT_SERVER_REGISTER_BLOCKS_ON_START": "false",
+        "PREFECT_SERVER_MEMOIZE_BLOCK_AUTO_REGISTRATION": "false",
+        "PREFECT_SERVER_SERVICES_SCHEDULER_ENABLED": "false",
+        "PREFECT_WORKER_QUERY_SECONDS": "1",
         "no_proxy": "127.0.0.1",
     }
-    line = [*PREFECT, "server", "start", "--host", "127.0.0.1", "--port", str(port)]
-    with (
-        (home / "server.log").open("wb") as log,
-        subprocess.Popen(line, env=environment, stdout=log, stderr=log, cwd=home) as process,
-        httpx.Client(base_url=url, auth=("test", "test"), trust_env=False, timeout=60) as client,
-    ):
-        try:
-            deadline = time.monotonic() + 240
-            while not is_up(client):
-                assert process.poll() is None and time.monotonic() < deadline, (
-                    home / "server.log"
-                ).read_text()
-                time.sleep(0.3)
-            yield client, environment
-        finally:
-            process.terminate()
-
-
-def is_up(client):
-    with suppress(httpx.TransportError):
-        return client.get("/health").is_success
-    return False
+    # Prefect's own server with its records on, less ten seconds of migrations.
+    line = [sys.executable, "-m", "casemix.flows.embedded", tmp_path / "unused", "scheduling"]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with started(line, home / "server.log", env=environment, cwd=home, **pipes) as (process, _):
+        url = f"http://127.0.0.1:{int(process.stdout.readline())}/api"
+        with httpx.Client(base_url=url, auth=("test", "test"), trust_env=False, timeout=240) as client:
+            yield client, environment | {"PREFECT_API_URL": url}
 
 
 def test_a_worker_runs_the_deployment_for_its_scheduled_year_and_prefect_sees_no_patient(server, tmp_path):
@@ -83,21 +96,55 @@ def test_a_worker_runs_the_deployment_for_its_scheduled_year_and_prefect_sees_no
     deployment = client.get("/deployments/name/casemix-scheduled/annual").raise_for_status().json()
     assert deployment["schedules"][0]["schedule"]["cron"] == "0 6 1 7 *"
     states = []
-    for year in (2020, 2021):
-        due = {"type": "SCHEDULED", "state_details": {"scheduled_time": f"{year}-07-01T06:00:00Z"}}
-        made = client.post(f"/deployments/{deployment['id']}/create_flow_run", json={"state": due}).json()
-        prefect("worker", "start", "--pool", "casemix", "--run-once")
-        states.append(client.get(f"/flow_runs/{made['id']}").json()["state_type"])
+    worker = [*PREFECT, "worker", "start", "--pool", "casemix"]
+    with started(worker, home / "commands.log", env=environment, cwd=home) as (_, until):
+
+        def final_state(flow_run):
+            state = client.get(f"/flow_runs/{flow_run['id']}").json()["state_type"]
+            return state in ("COMPLETED", "FAILED", "CRASHED") and state
+
+        def recorded():
+            return {task["name"].split("-")[0] for task in client.post("/task_runs/filter").json()}
+
+        for year in (2020, 2021):
+            due = {"type": "SCHEDULED", "state_details": {"scheduled_time": f"{year}-07-01T06:00:00Z"}}
+            made = client.post(f"/deployments/{deployment['id']}/create_flow_run", json={"state": due}).json()
+            states.append(until(partial(final_state, made)))
+        until(lambda: {"validate", "weights"} <= recorded())
 
     assert states == ["COMPLETED", "FAILED"], (home / "commands.log").read_text()
     (run,) = list_runs(out)
     assert run.manifest["period"] == "2019" and verify(run) == []
     (artifact,) = client.post("/artifacts/filter", json={"artifacts": {"key": {"exists_": True}}}).json()
     assert run.manifest["digest"] in artifact["data"]
-    assert {"validate", "weights"} <= {
-        task["name"].split("-")[0] for task in client.post("/task_runs/filter").json()
-    }
     assert "Zq7mark-cell" in next((out / "failures").iterdir()).read_text()
     kept = b"".join(path.read_bytes() for path in home.rglob("*") if path.is_file())
     kept += b"".join(base64.b64decode(path.read_bytes()) for path in home.glob("storage/*"))
     assert run.id.encode() in kept and b"Zq7mark" not in kept and str(data["x2"][0])[:12].encode() not in kept
+
+
+@pytest.mark.skipif(os.name != "posix", reason="sends Ctrl-C as a signal")
+def test_serve_runs_the_study_when_it_is_due_and_stops_on_ctrl_c(tmp_path):
+    write_study(tmp_path, STUDY + '[schedule]\ncron = "* * * * *"\nyears_back = 2\n')
+    data, year = small_data().assign(id=lambda d: d.index), datetime.now(UTC).year
+    for period in (year - 2, year - 1):
+        data.to_csv(tmp_path / f"of{period}.csv", index=False)
+    (tmp_path / ".env").write_text("A=1", encoding="utf-16")
+    (temporary := tmp_path / "temporary").mkdir()
+    line, log = [sys.executable, "-m", "casemix", "serve", "study.toml", "--out", "out"], tmp_path / "log"
+    with never_called() as proxy:
+        environment = without_prefects_settings() | {
+            "TMPDIR": str(temporary),
+            "ALL_PROXY": f"socks5://{proxy}",
+            "PREFECT_HOME": str(tmp_path / "prefect"),
+            "PREFECT_RUNNER_POLL_FREQUENCY": "2",
+        }
+        with started(line, log, env=environment, cwd=tmp_path, start_new_session=True) as (process, until):
+            run = until(lambda: list_runs(tmp_path / "out"))[0]
+            # A terminal sends it to the whole group.
+            os.killpg(process.pid, signal.SIGINT)
+            assert process.wait(120) in (0, 130), log.read_text()
+    period = run.manifest["period"]
+    assert int(period) in (year - 2, datetime.now(UTC).year - 2) and verify(run) == []
+    assert "Serving casemix-scheduled/study-" in log.read_text() and "Traceback" not in log.read_text()
+    assert list(temporary.iterdir()) == [] and not (tmp_path / "out" / "failures").exists()

@@ -2,17 +2,23 @@
 
 import hashlib
 import json
+import os
 import shutil
 import stat
+import subprocess
+import sys
+import tomllib
 from importlib import metadata
+from pathlib import Path
 
 import duckdb
 import pytest
 
 from casemix.store import sealing
-from casemix.store.database import Database
+from casemix.store.database import STORAGE, Database
+from casemix.store.formats import FORMAT
 from casemix.store.runs import Run, list_runs
-from tests.support import SMALL_STUDY, run_study, small_data, write_study
+from tests.support import ROOT, SMALL_STUDY, run_study, small_data, write_study
 
 STUDY = SMALL_STUDY + "[bootstrap]\nreplicates = 30\n"
 
@@ -90,6 +96,8 @@ CHANGES = {
     "manifest.json: No such file": lambda run: (run.folder / "manifest.json").unlink(),
     "Cannot read report.html": lambda run: (run.folder / "report.html").unlink(),
     "Cannot open": lambda run: (run.folder / "run.duckdb").write_bytes(b"damaged"),
+    "database does not exist": lambda run: (run.folder / "run.duckdb").unlink(),
+    "not read enough bytes": lambda run: os.truncate(run.folder / "run.duckdb", 20_000),
     "has been renamed": lambda run: run.folder.rename(run.folder.with_name("20990101-000000-0000000")),
 }
 
@@ -171,11 +179,60 @@ def test_diff_tells_what_changed(run, tmp_path, cli):
 
 
 def test_a_newer_format_is_refused(run, tmp_path, cli):
-    alter(run, "UPDATE meta SET value = '2' WHERE key = 'format'")
-    with pytest.raises(ValueError, match="format 2, from a newer casemix"):
+    alter(run, "UPDATE meta SET value = '99' WHERE key = 'format'")
+    with pytest.raises(ValueError, match="format 99, from a newer casemix"):
         Database.open(run.folder / "run.duckdb")
-    edit(run, "manifest.json", '"format": 1', '"format": 2')
+    edit(run, "manifest.json", f'"format": {FORMAT}', '"format": 99')
     for command in (["verify"], ["rerun"], ["export", "estimates"]):
         status, _, error = cli(*command, "--out", tmp_path)
         assert status == 2
         assert "Upgrade casemix" in error
+
+
+def cannot_check(cli, out, command="verify"):
+    status, shown, error = cli(command, "--out", out)
+    assert status == 2 and "Cannot check" in error and "fails" not in shown + error
+    return error
+
+
+def test_a_run_that_another_program_holds_open_is_not_called_altered(run, tmp_path, cli):
+    hold = "import duckdb, sys; held = duckdb.connect(sys.argv[1]); print(flush=True); sys.stdin.read()"
+    line = [sys.executable, "-c", hold, run.folder / "run.duckdb"]
+    with subprocess.Popen(line, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as other:
+        other.stdout.readline()
+        assert all("has it open. Close" in cannot_check(cli, tmp_path, each) for each in ("verify", "rerun"))
+        # What can be checked still is.
+        edit(run, "study.toml", "lower", "LOWER")
+        status, shown, _ = cli("verify", "--out", tmp_path)
+        assert status == 1 and "study.toml has changed" in shown and "Not checked" in shown
+    edit(run, "study.toml", "LOWER", "lower")
+    assert cli("verify", "--out", tmp_path)[0] == 0
+
+
+@pytest.mark.parametrize(("name", "method"), [("manifest.json", "read_text"), ("report.html", "read_bytes")])
+def test_a_file_that_may_not_be_read_is_not_called_altered(run, tmp_path, cli, monkeypatch, name, method):
+    read = getattr(Path, method)
+
+    def guarded(path, **how):
+        if path.name == name:
+            raise PermissionError(13, "Permission denied")
+        return read(path, **how)
+
+    monkeypatch.setattr(Path, method, guarded)
+    assert "Permission denied" in cannot_check(cli, tmp_path)
+
+
+def test_runs_are_written_for_the_oldest_permitted_duckdb_and_a_newer_file_is_not_called_altered(
+    run, tmp_path, cli, monkeypatch
+):
+    wanted = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+    assert f"duckdb>={STORAGE[1:-2]}" in wanted
+    with run.open() as database:
+        query = "SELECT tags['storage_version'] FROM duckdb_databases() WHERE database_name = 'run'"
+        assert database.connection.execute(query).fetchall() == [(f"{STORAGE}+",)]
+
+    def as_duckdb_1_3_does(*_, **__):
+        raise duckdb.IOException("Trying to read a database file with version number 999, but we can only")
+
+    monkeypatch.setattr(duckdb, "connect", as_duckdb_1_3_does)
+    assert "needs a newer DuckDB" in cannot_check(cli, tmp_path)
