@@ -2,7 +2,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: demo test lint lock
+LOWEST := .venv/lowest
+
+.PHONY: demo test lint lock lowest wheels
 
 demo: $(READY)
 	$(BIN)/casemix demo --out casemix-demo
@@ -18,6 +20,21 @@ lint: $(READY)
 lock: $(READY)
 	$(BIN)/uv pip compile -q pyproject.toml --all-extras --group dev --universal --python-version 3.11 \
 		--no-header --no-annotate -o requirements.txt
+
+# A study, on the oldest version of each dependency that pyproject.toml permits.
+lowest: $(LOWEST)/.ready
+	$(BIN)/uv pip install -q --python $(LOWEST)/bin/python --no-deps --reinstall .
+	$(BIN)/python -m tests.lowest $(LOWEST)/bin
+
+# All that an install with no network needs, for a machine with this system and version of Python.
+wheels:
+	$(PYTHON) -m pip wheel --wheel-dir dist/wheels --constraint requirements.txt ".$(if $(EXTRAS),[$(EXTRAS)])"
+
+$(LOWEST)/.ready: $(READY)
+	$(BIN)/uv venv -q --clear --python $(BIN)/python $(LOWEST)
+	$(BIN)/uv pip install -q --compile-bytecode --python $(LOWEST)/bin/python --resolution lowest-direct \
+		-r pyproject.toml --all-extras
+	touch $@
 
 # uv is several times faster than pip, but does not read pip's settings, so pip is the second try.
 $(READY): pyproject.toml requirements.txt

@@ -27,6 +27,9 @@ def cvxpy_pass(cohort, penalty=0.001):
 
 def whole_test(analysis, estimate, se):
     reference, _ = permute(analysis, se, PERMUTATIONS, seed=0)
+    assert len(reference.q) == PERMUTATIONS, (
+        "these providers really differ, so the shuffles cannot stop early"
+    )
     return measure_spread(estimate, se, 0.95, reference)
 
 

@@ -6,21 +6,24 @@ from pathlib import Path
 
 import pandas as pd
 
-from benchmarks.measure import alone, process
+from benchmarks.measure import process
 from casemix.store.runs import REPORT, list_runs
+
+# With -P, PYTHONPATH can choose another checkout.
+PYTHON = [sys.executable, "-P"]
+# The demo's study with its three targets, but not its optional analyses, which have their own benchmarks.
+MAKE = """
+import pathlib, sys
 from casemix.synthetic.demo import write_demo
-
-
-def make(folder, providers):
-    """The demo's study with its three targets, but not its optional analyses, which have their own."""
-    study = write_demo(Path(folder), int(providers))
-    study.write_text(study.read_text(encoding="utf-8").partition("[estimation]")[0], encoding="utf-8")
+study = write_demo(pathlib.Path(sys.argv[1]), int(sys.argv[2]))
+study.write_text(study.read_text(encoding="utf-8").partition("[estimation]")[0], encoding="utf-8")
+"""
 
 
 def measured(providers):
     with tempfile.TemporaryDirectory() as folder:
-        alone(make, folder, providers)
-        whole = process([sys.executable, "-m", "casemix", "run", f"{folder}/study.toml", "--out", folder])
+        process([*PYTHON, "-c", MAKE, folder, providers])
+        whole = process([*PYTHON, "-m", "casemix", "run", f"{folder}/study.toml", "--out", folder])
         (run,) = list_runs(Path(folder))
         stages = {f"{stage['name']}, s": stage["seconds"] for stage in run.manifest["stages"]}
         return stages | {

@@ -17,7 +17,7 @@ from casemix.private import scratch
 from casemix.store import digests
 from casemix.store.formats import FORMAT, Unreadable, check_format
 
-# The oldest DuckDB that pyproject.toml permits. Left alone, DuckDB writes files that older ones cannot read.
+# Every DuckDB that casemix has ever permitted reads this. Left alone, each writes its own newest.
 STORAGE = "v1.3.0"
 CACHE_BYTES = 64_000_000
 DAMAGE = "not a valid DuckDB|[Cc]orrupt|[Cc]hecksum|not read (enough|all) bytes"

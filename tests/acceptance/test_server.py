@@ -139,7 +139,10 @@ def test_serve_runs_the_study_when_it_is_due_and_stops_on_ctrl_c(tmp_path):
             "PREFECT_HOME": str(tmp_path / "prefect"),
             "PREFECT_RUNNER_POLL_FREQUENCY": "2",
         }
-        with started(line, log, env=environment, cwd=tmp_path, start_new_session=True) as (process, until):
+        # A test run in the background has Ctrl-C ignored, which a child would inherit.
+        as_in_a_terminal = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+        how = {"cwd": tmp_path, "start_new_session": True, "preexec_fn": as_in_a_terminal}
+        with started(line, log, env=environment, **how) as (process, until):
             run = until(lambda: list_runs(tmp_path / "out"))[0]
             # A terminal sends it to the whole group.
             os.killpg(process.pid, signal.SIGINT)

@@ -13,6 +13,7 @@ from pathlib import Path
 
 import duckdb
 import pytest
+from packaging.version import Version
 
 from casemix.store import sealing
 from casemix.store.database import STORAGE, Database
@@ -226,7 +227,8 @@ def test_runs_are_written_for_the_oldest_permitted_duckdb_and_a_newer_file_is_no
     run, tmp_path, cli, monkeypatch
 ):
     wanted = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
-    assert f"duckdb>={STORAGE[1:-2]}" in wanted
+    (oldest,) = [each.removeprefix("duckdb>=") for each in wanted if each.startswith("duckdb")]
+    assert Version(STORAGE) <= Version(oldest)
     with run.open() as database:
         query = "SELECT tags['storage_version'] FROM duckdb_databases() WHERE database_name = 'run'"
         assert database.connection.execute(query).fetchall() == [(f"{STORAGE}+",)]

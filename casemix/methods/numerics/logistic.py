@@ -6,8 +6,9 @@ import numpy as np
 from scipy.special import expit, logit
 
 from casemix.methods.core import Groups
+from casemix.methods.core.products import weighted_gram, weighted_sums
 from casemix.methods.numerics.descent import descend
-from casemix.methods.numerics.design import covariance_root, orthonormal, split_directions, standardizer
+from casemix.methods.numerics.design import covariance_root, orthonormal, split_directions
 
 # Keeps the Newton system definite under separation, and moves no finite estimate visibly.
 RIDGE = 1e-9
@@ -75,8 +76,10 @@ def losses(score: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 def curvatures(score: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """p(1 − p), floored for separated patients. `columns` are uncorrelated, with mean square 1."""
-    leverage = np.einsum("nk,nk->n", columns, columns) / len(columns)
-    return np.maximum(expit(score) * expit(-score), leverage / SEPARATED_SD**2 * fitted_exactly(score))
+    odds, exact = np.exp(-np.abs(score)), fitted_exactly(score)
+    found, leverage = odds / (1 + odds) ** 2, (columns[exact] ** 2).sum(axis=1) / len(columns)
+    found[exact] = np.maximum(found[exact], leverage / SEPARATED_SD**2)
+    return found
 
 
 def fit_logistic(x: np.ndarray, y: np.ndarray, weights: np.ndarray | None = None) -> Logistic:
@@ -88,7 +91,7 @@ def fit_logistic(x: np.ndarray, y: np.ndarray, weights: np.ndarray | None = None
     def newton(at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         p = expit(columns @ at)
         gradient = (weights * (y - p)) @ columns - RIDGE * at
-        return np.linalg.solve((columns.T * (weights * p * (1 - p))) @ columns + ridge, gradient), gradient
+        return np.linalg.solve(weighted_gram(columns, weights * p * (1 - p)) + ridge, gradient), gradient
 
     start = np.zeros(columns.shape[1])
     start[0] = logit((weights @ y + 0.5) / (weights.sum() + 1))
@@ -96,7 +99,7 @@ def fit_logistic(x: np.ndarray, y: np.ndarray, weights: np.ndarray | None = None
         lambda at: weights @ losses(columns @ at, y) + RIDGE * at @ at / 2, newton, start
     )
     score = columns @ found
-    root = covariance_root((columns.T * (weights * curvatures(score, columns))) @ columns + ridge)
+    root = covariance_root(weighted_gram(columns, weights * curvatures(score, columns)) + ridge)
     return Logistic(basis.back @ found, basis.back @ root, converged, bool(fitted_exactly(score).any()))
 
 
@@ -109,26 +112,29 @@ def fit_provider_logistic(x: np.ndarray, y: np.ndarray, groups: Groups) -> Provi
     sizes, events = groups.sizes, groups.sums(y)
     firth = (events == 0) | (events == sizes)
     rows, inner = groups.spread(~firth), groups.select(~firth)
-    scale = np.diag(standardizer(x))[1:]
     means = groups.means(x)
-    within = (x - groups.spread(means)) * scale
-    back, unknown = split_directions(within[rows].T @ within[rows], len(y))
-    back *= np.sqrt(rows.sum())
+    within = groups.spread(-means)
+    within += x
+    gram, left_out = within.T @ within, within[~rows]
+    variance = (np.diag(gram) + sizes @ (means - sizes @ means / len(y)) ** 2) / len(y)
+    scale = np.divide(1, np.sqrt(variance), out=np.zeros(len(variance)), where=(x != x[:1]).any(axis=0))
+    back, unknown = split_directions((gram - left_out.T @ left_out) * np.outer(scale, scale), len(y))
+    back *= np.sqrt(rows.sum()) * scale[:, None]
     columns = within @ back
     levels = logit((events + 0.5) / (sizes + 1))
     slopes, root, converged, separated = np.zeros(0), np.zeros((0, 0)), True, False
     if rows.any():
-        levels[~firth], slopes, converged = _block_newton(columns[rows], y[rows], inner, levels[~firth])
-        score = inner.spread(levels[~firth]) + columns[rows] @ slopes
-        root = covariance_root(_absorb(columns[rows], curvatures(score, columns[rows]), inner)[2])
+        used = columns[rows] if firth.any() else columns
+        levels[~firth], slopes, converged = _block_newton(used, y[rows], inner, levels[~firth])
+        score = inner.spread(levels[~firth]) + used @ slopes
+        root = covariance_root(_absorb(used, curvatures(score, used), inner)[2])
         separated = bool(fitted_exactly(score).any())
     offset = columns @ slopes
     if firth.any():
         levels[firth] = firth_levels(offset[~rows], events[firth], groups.select(firth))
     curvature = curvatures(groups.spread(levels) + offset, columns) + RIDGE
     information = groups.sums(curvature)
-    centres = groups.sums(curvature[:, None] * x) / information[:, None]
-    back *= scale[:, None]
+    centres = weighted_sums(groups.starts, curvature, x) / information[:, None]
     unknown = np.linalg.qr(unknown * np.where(scale > 0, scale, 1)[:, None])[0]
     return ProviderLogistic(
         levels - means @ back @ slopes,
@@ -153,9 +159,10 @@ def _absorb(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The intercepts' information, providers' weighted means, and the slopes' information given them."""
     information = groups.sums(curvature) + RIDGE
-    centres = groups.sums(curvature[:, None] * columns) / information[:, None]
-    within = columns - groups.spread(centres)
-    return information, centres, (within.T * curvature) @ within + RIDGE * np.eye(columns.shape[1])
+    centres = weighted_sums(groups.starts, curvature, columns) / information[:, None]
+    # The columns are centred within providers already, so the difference loses no digits.
+    reduced = weighted_gram(columns, curvature) - weighted_gram(centres, information)
+    return information, centres, reduced + RIDGE * np.eye(columns.shape[1])
 
 
 def _block_newton(

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import brentq
-from scipy.special import expit, ndtri
+from scipy.special import expit, logit, ndtri
 
 from casemix.methods.core import Cohort, Fit, Link, Outcome, Target, Weights
 from casemix.methods.core.fit import FAILED, INAPPLICABLE, RELAXED, UNIDENTIFIED
@@ -47,7 +47,8 @@ def fit(cohort: Cohort, target: Target, weights: Weights, outcome: Outcome, opti
     # A provider's own standard error shrinks with its rate, so that luck would look like certainty.
     offset = cohort.x @ model.slopes
     common = _common_intercept(offset, outcome.y)
-    information = cohort.sums(expit(common + offset) * expit(-common - offset)) + 1e-12
+    risk = expit(common + offset)
+    information = cohort.sums(risk * (1 - risk)) + 1e-12
     average = curve.derivatives(np.array([common]))[0] * np.sqrt(1 / information + borrowed)
     se = np.maximum(steepness * spread, average)
     if unseen_risk(cohort, patients, common, model.slopes) > np.median(se):
@@ -76,4 +77,8 @@ def fit(cohort: Cohort, target: Target, weights: Weights, outcome: Outcome, opti
 def _common_intercept(offset: np.ndarray, y: np.ndarray) -> float:
     """The one intercept that would give the cohort its events."""
     rate = np.clip(y.mean(), 1e-9, 1 - 1e-9)
-    return brentq(lambda at: expit(at + offset).mean() - rate, -offset.max() - 25, -offset.min() + 25)
+    # It lies between the intercepts that would do if everyone had the highest risk, or the lowest.
+    low, high = logit(rate) - offset.max() - 0.1, logit(rate) - offset.min() + 0.1
+    return brentq(
+        lambda at: logit(expit(at + offset).mean().clip(1e-300, 1 - 1e-16)) - logit(rate), low, high
+    )

@@ -1,0 +1,74 @@
+"""This checkout against an earlier one, in turns and with the same dependencies.
+
+python -m benchmarks.releases EARLIER_CHECKOUT PATH/TO/ist.csv [first] [ist] [demo] [scale]
+"""
+
+import os
+import shutil
+import sys
+import tempfile
+from pathlib import Path
+
+from benchmarks.measure import process
+from benchmarks.scale import PYTHON, measured
+
+HERE = Path(__file__).parent.parent
+FIRST = """
+import sys, time, pandas, casemix
+data = pandas.read_csv(sys.argv[1], encoding="latin-1", low_memory=False)
+began = time.perf_counter()
+casemix.standardize(data, provider="HOSPNUM", outcome="DIED", numeric=["AGE", "RSBP", "RDELAY"],
+                    categorical=["SEX", "RCONSC", "STYPE", "RSLEEP", "RVISINF"])
+print(time.perf_counter() - began)
+"""
+
+
+def first(checkout, data, folder):
+    """The first `standardize` with nothing compiled, the loading of its modules included."""
+    found = process(["env", f"NUMBA_CACHE_DIR={folder}", *PYTHON, "-c", FIRST, data])
+    return {"seconds": float(found.output.split()[-1])}
+
+
+def ist(checkout, data, folder):
+    shutil.copy(data, folder / "ist.csv")
+    study = shutil.copy(checkout / "examples" / "ist" / "study.toml", folder)
+    return _command("run", study, "--out", folder)
+
+
+def demo(checkout, data, folder):
+    return _command("demo", "--out", folder)
+
+
+def ten_times(checkout, data, folder):
+    return measured(6000)
+
+
+def _command(*arguments):
+    found = process([*PYTHON, "-m", "casemix", *arguments])
+    return {"seconds": found.seconds, "processor seconds": found.processor_seconds}
+
+
+# Each with its number of turns, of which the best counts. The first turn of a command may have to compile.
+MEASURES = {"first": (first, 2), "ist": (ist, 3), "demo": (demo, 2), "scale": (ten_times, 1)}
+
+
+def main(earlier, data, *wanted):
+    for name in wanted or MEASURES:
+        measure, turns = MEASURES[name]
+        found = {Path(earlier).absolute(): [], HERE: []}
+        for _ in range(turns):
+            for checkout, results in found.items():
+                os.environ["PYTHONPATH"] = str(checkout)
+                with tempfile.TemporaryDirectory() as folder:
+                    results.append(measure(checkout, data, Path(folder)))
+        before, now = ({key: min(each[key] for each in side) for key in side[0]} for side in found.values())
+        for key, value in now.items():
+            ratio = f"{before[key]:8.2f}{value / before[key]:8.2f}" if before.get(key) else ""
+            print(f"{name:<6}{key:<26}{value:8.2f}{ratio}", flush=True)
+
+
+if __name__ == "__main__":
+    if len(sys.argv) < 3:
+        sys.exit(__doc__)
+    print(f"{'':<32}{'now':>8}{'earlier':>8}{'ratio':>8}")
+    main(*sys.argv[1:])
