@@ -22,9 +22,13 @@ def demo(
 
 
 def init(
-    data: Annotated[Path, typer.Argument(metavar="DATA", help="A file with a row for each patient.")],
-    provider: Annotated[str, typer.Option(metavar="COL", help="The column that names the provider.")],
-    outcome: Annotated[str, typer.Option(metavar="COL", help="The column that holds the outcome.")],
+    data: Annotated[Path, typer.Argument(metavar="DATA", help="A file of patients, or a claims extract.")],
+    provider: Annotated[
+        str | None, typer.Option(metavar="COL", help="The column that names the provider.")
+    ] = None,
+    outcome: Annotated[
+        str | None, typer.Option(metavar="COL", help="The column that holds the outcome. Stays need none.")
+    ] = None,
     member: Annotated[str | None, typer.Option(metavar="NAME", help="Which file of a zip archive.")] = None,
     sheet: Annotated[str | None, typer.Option(metavar="NAME", help="Which sheet of a workbook.")] = None,
     table: Annotated[str | None, typer.Option(metavar="NAME", help="Which table of a DuckDB file.")] = None,
@@ -32,7 +36,7 @@ def init(
     separator: Annotated[str | None, typer.Option(metavar="CHAR", help="If not , ; | or a tab.")] = None,
 ) -> None:
     """Print a commented study file for this data."""
-    from casemix.tasks.intake.draft import draft_study
+    from casemix.tasks.intake.drafting import draft_study
 
     layout = {"member": member, "sheet": sheet, "table": table, "encoding": encoding, "separator": separator}
     given = {key: value for key, value in layout.items() if value is not None}

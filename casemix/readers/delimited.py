@@ -121,6 +121,9 @@ def _stream(request: Request, top: list[Row], separator: str) -> Reading | None:
     types = {f"c{k}": "VARCHAR" for k in range(len(reading.header))}
     path = glob.escape(str(request.path.resolve()))
     blank = " AND ".join(f"coalesce(trim({quoted(VALUE + name)}, ' \t\xa0'), '') = ''" for name in places)
+    # Trimming is slow, and a comparison rules out nearly every row.
+    first = f"coalesce({quoted(VALUE + next(iter(places)))}, '')"
+    blank = f"CASE WHEN {first} < '!' OR {first} >= '\xa0' THEN {blank} END"
     connection = request.connection
     connection.begin()
     try:

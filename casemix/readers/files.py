@@ -3,7 +3,7 @@
 import glob
 import hashlib
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -14,6 +14,8 @@ from casemix.readers.delimited import read_delimited
 from casemix.readers.request import Reading, Request
 from casemix.readers.typed import STATISTICAL, read_duckdb, read_parquet, read_statistical
 from casemix.readers.workbooks import read_workbook
+from casemix.store.database import Database
+from casemix.study.sources import Source
 
 
 @dataclass(frozen=True)
@@ -66,6 +68,25 @@ def _format(path: Path) -> Format:
     if ending in STREAMS and (ending != ".gz" or inner in FORMATS):
         return Format(_read_packed, SETTINGS[1:])
     return FORMATS.get(ending, TEXT)
+
+
+class _Found(Exception):
+    """Carries a header out of a reader, before any row is read."""
+
+
+class _HeaderRequest(Request):
+    def places(self, header: Sequence[str]) -> dict[str, int]:
+        raise _Found(list(header))
+
+
+def read_header(path: Path, source: Source) -> list[str]:
+    with Database.create(None) as database:
+        try:
+            return read_file(
+                _HeaderRequest(path, str(path), "patients", source, ["*"], database.connection, "")
+            ).header
+        except _Found as found:
+            return found.args[0]
 
 
 def read_file(request: Request) -> Reading:

@@ -93,7 +93,9 @@ class IntakeTables(Section):
     @classmethod
     def _hospitals_described_by_case_mix(cls, given: Any) -> Any:
         """A claims extract says nothing else about a hospital, so this is what clustering has to go on."""
-        if not isinstance(given, dict) or not given.get("stays") or given.get("providers"):
+        if not isinstance(given, dict) or not given.get("stays"):
+            return given
+        if not isinstance(listed := given.get("providers") or {}, dict) or listed.keys() - {"name"}:
             return given
         small, covariates, patients = (
             table if isinstance(table := given.get(key), dict) else {}
@@ -101,7 +103,11 @@ class IntakeTables(Section):
         )
         described = {key: covariates[key] for key in ("numeric", "categorical") if covariates.get(key)}
         described = described or ({"numeric": [AGE]} if patients.get("birth_date") else {})
-        return given | {"providers": described} if described and small.get("action") == "cluster" else given
+        return (
+            given | {"providers": listed | described}
+            if described and small.get("action") == "cluster"
+            else given
+        )
 
     @property
     def has_providers(self) -> bool:
@@ -136,11 +142,12 @@ class IntakeTables(Section):
     def characteristics(self) -> list[Use]:
         """The columns that describe a provider, in whichever file."""
         small = self.small_providers
-        return [
+        uses = [
             *(self.providers.columns("providers") if self.providers else ()),
             *(Use(column, "category", "small_providers.near_exact") for column in small.near_exact),
             *(Use(column, "number", "small_providers.calipers") for column in small.calipers),
         ]
+        return uses if any(use.kind != "identifier" for use in uses) else []
 
     def derives(self, column: str) -> bool:
         """Whether the study works this column out, and does not read it."""
@@ -172,9 +179,9 @@ class IntakeTables(Section):
                 if not self.derives(use.column) or use.key.startswith("patients.")
             )
             return [use for use in read if use not in shared]
-        if role == "providers":
-            return self.characteristics
         uses = list(self.sources[role].columns(role))
+        if role == "providers":
+            return self.characteristics or uses
         if self.comorbidity and getattr(self.sources[role], "diagnoses", ()):
             uses += self.comorbidity.columns(role)
         if role == "stays":
@@ -183,7 +190,16 @@ class IntakeTables(Section):
 
     def columns(self, role: str) -> list[Use]:
         """All that the study reads from one of its sources."""
-        return self.own_columns(role) + (self._shared_uses() if role in ("patients", "stays") else [])
+        uses = self.own_columns(role) + (self._shared_uses() if role in ("patients", "stays") else [])
+        if self.providers and self.providers.name and role == self.provider_ids[0]:
+            uses.append(Use(self.providers.name, "text", "providers.name"))
+        return uses
+
+    @property
+    def provider_ids(self) -> tuple[str, str | None]:
+        """The source and the column that list the providers."""
+        role = next(role for role in ("providers", "stays", "patients") if role in self.sources)
+        return role, self.stays.provider if self.stays and role == "stays" else self.provider_id
 
     @property
     def stay_conditions(self) -> list[tuple[str, Where]]:
@@ -278,9 +294,10 @@ class IntakeTables(Section):
         if self.attribution.landmark_days is not None and not patients.death_date:
             yield "attribution.landmark_days needs patients.death_date, to tell who is alive on that day."
         described = [use for use in self.characteristics if use.kind != "identifier"]
-        if (self.providers or self.small_providers.action == "cluster") and not described:
+        named = self.providers is not None and self.providers.name is not None
+        if ((self.providers and not named) or self.small_providers.action == "cluster") and not described:
             yield "Nothing describes the providers. List columns in providers.numeric or .categorical."
-        if described and not self.has_providers:
+        if (described or named) and not self.has_providers:
             yield "[providers] and clustering need patients.provider or [claims]."
-        if described and self.attributes and "providers" not in self.sources:
+        if (described or named) and self.attributes and "providers" not in self.sources:
             yield "With [claims], providers' characteristics need a file: give providers.path and .id."

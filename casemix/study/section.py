@@ -8,7 +8,9 @@ from casemix.conditions import Where
 from casemix.settings import Settings
 
 # A code is a diagnosis or a procedure. The last three add to another kind: a number, a date and a date.
-Kind = Literal["identifier", "number", "category", "code", "outcome", "date", "amount", "death", "birth"]
+Kind = Literal[
+    "identifier", "number", "category", "text", "code", "outcome", "date", "amount", "death", "birth"
+]
 REFINEMENTS = ("amount", "death", "birth")
 
 

@@ -170,6 +170,7 @@ class Providers(Source):
 
     path: str = ""
     id: str | None = None
+    name: str | None = None
     numeric: tuple[str, ...] = ()
     categorical: tuple[str, ...] = ()
 

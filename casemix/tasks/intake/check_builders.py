@@ -1,6 +1,6 @@
 """The common forms of a check, each as a Great Expectations expectation."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
 
 import pandas as pd
@@ -11,15 +11,22 @@ from casemix.tasks.intake.expectations import Check
 from casemix.tasks.intake.inputs import Column
 
 USUAL_MISSING = 0.2
+LONG_COLUMN = 50_000
 
 
 def present(columns: Mapping[str, Column], names: Iterable[str | None]) -> list[Column]:
     return [columns[name] for name in names if name and name in columns]
 
 
+def suspects(values: pd.Series, doubtful: Callable[[], pd.Series]) -> pd.Series:
+    """Of a long column, only the doubtful values. Great Expectations matches patterns one value at a time."""
+    return values[doubtful().to_numpy(bool)] if len(values) > LONG_COLUMN else values
+
+
 def written_as(column: Column, rule: str, regex: str, remedy: str) -> Check:
     # What could not be read may still look right, as 2015-02-30 does.
     values = column.text.mask(column.unread, "?")
+    values = suspects(values, lambda: ~values.str.match(regex).fillna(True))
     return Check(str(values.name), rule, remedy, "ExpectColumnValuesToMatchRegex", values, {"regex": regex})
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 from casemix.conditions import Where
 from casemix.methods.core.matching import matches
 from casemix.study import Study
-from casemix.tasks.intake.check_builders import none_of
+from casemix.tasks.intake.check_builders import none_of, suspects
 from casemix.tasks.intake.columns import Input
 from casemix.tasks.intake.expectations import Check
 from casemix.tasks.intake.inputs import locate
@@ -23,13 +23,7 @@ def identifier_checks(
         columns = inputs[source].columns
         return columns[column].text if column in columns else None
 
-    for name, column in inputs[role].columns.items():
-        if "identifier" in column.kinds:
-            remedy = f"A spreadsheet has rounded these ids. {AS_TEXT}"
-            regex = {"regex": r"^\d[.,]\d+[eE]\+\d+$"}
-            yield Check(
-                name, "holds whole ids", remedy, "ExpectColumnValuesToNotMatchRegex", column.text, regex
-            )
+    yield from (_whole_ids(c.text) for c in inputs[role].columns.values() if "identifier" in c.kinds)
     treating = "stays" if study.stays else "claims" if study.attributes else "patients"
     if role == treating and (providers := ids(role, getattr(study, role).provider)) is not None:
         yield _no_twins(providers)
@@ -44,6 +38,12 @@ def identifier_checks(
         yield from _codes(where, inputs[role])
     if role == "patients" and study.patients.id in inputs[role].columns:
         yield from _patient_ids(study, inputs[role], period)
+
+
+def _whole_ids(ids: pd.Series) -> Check:
+    remedy, regex = f"A spreadsheet has rounded these ids. {AS_TEXT}", {"regex": r"^\d[.,]\d+[eE]\+\d+$"}
+    values = suspects(ids, lambda: ids.str.contains("+", regex=False).fillna(False))
+    return Check(str(ids.name), "holds whole ids", remedy, "ExpectColumnValuesToNotMatchRegex", values, regex)
 
 
 def _patient_ids(study: Study, given: Input, period: str | None) -> Iterator[Check]:

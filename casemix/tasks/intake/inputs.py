@@ -23,7 +23,7 @@ from casemix.tasks.context import Context
 from casemix.tasks.intake.columns import LONG, Column, Input
 from casemix.tasks.intake.merging import merged
 
-__all__ = ["Column", "Input", "locate", "registered", "stored_input"]
+__all__ = ["Column", "Input", "in_full", "locate", "registered", "stored_input"]
 
 
 def locate(keys: pd.Series, known: pd.Series) -> np.ndarray:
@@ -56,6 +56,17 @@ def stored_input(context: Context, role: str) -> Input:
             given = _in_order(given, study.enrolment.start, study.enrolment.end)
         context.memo[key] = given
     return context.memo[key]
+
+
+def in_full(context: Context, given: Input, name: str, positions: np.ndarray | None = None) -> Column:
+    """A column with a row for each of these rows of the file, or for all, even if the file is a long one."""
+    column = given.columns[name]
+    if given.role not in LONG:
+        return column if positions is None else column.take(positions)
+    query = f"SELECT {quoted(VALUE + name)} FROM input_{given.role}"
+    texts = pa.table(context.database.connection.sql(query)).column(0)
+    texts = texts if positions is None else texts.take(positions)
+    return column.take(pc.index_in(texts, pa.array(column.raw.array).cast(texts.type)).to_numpy())
 
 
 def _understand(database: Database, study: Study, role: str) -> Input:
@@ -97,7 +108,8 @@ def _uses(database: Database, study: Study, role: str) -> list[Use]:
         return study.columns(role)
     header = [name for each in _headers(database, "stays").values() for name in each]
     in_stays, own = find_columns(header, study.shared_columns), study.own_columns(role)
-    return [use for use in study.columns(role) if use in own or (use.column in in_stays) == (role == "stays")]
+    uses = study.columns(role)
+    return [u for u in uses if u in own or u.kind == "text" or (u.column in in_stays) == (role == "stays")]
 
 
 def _span(pattern: str, names: list[str]) -> Note:

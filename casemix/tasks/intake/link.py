@@ -13,7 +13,7 @@ from casemix.tasks.intake.comorbidity import comorbidities
 from casemix.tasks.intake.derived import completed_years, with_derived
 from casemix.tasks.intake.eligibility import clock_starts, ineligibility
 from casemix.tasks.intake.episodes import link_episodes
-from casemix.tasks.intake.inputs import Input, locate, stored_input
+from casemix.tasks.intake.inputs import Input, in_full, locate, stored_input
 from casemix.tasks.intake.look_ups import day_numbers
 from casemix.tasks.intake.outcomes import derive_outcomes
 
@@ -26,6 +26,8 @@ def link(context: Context) -> None:
         _link_patients(context)
     if study.characteristics and ("providers" in study.sources or not study.stays):
         _store_providers(context)
+    if study.providers and study.providers.name:
+        _store_names(context, study.providers.name)
     # Only the patients' text is needed later, and the rest can be large.
     for role in study.sources.keys() - {"patients"}:
         context.memo.pop(("input", role), None)
@@ -83,6 +85,20 @@ def _store_providers(context: Context) -> None:
     context.database.append("providers", listed.reset_index())
     if given.role == "providers" and ids.isna().any():
         context.note([Note(f"{count(int(ids.isna().sum()), 'row')} of {given.name} name no provider.")])
+
+
+def _store_names(context: Context, column: str) -> None:
+    """A provider that has been renamed keeps its commonest name."""
+    role, id_column = context.study.provider_ids
+    given, columns = stored_input(context, role), {"provider": id_column or "", "name": column}
+    pairs = pd.DataFrame({key: in_full(context, given, name).text for key, name in columns.items()})
+    counts = pairs.value_counts().reset_index().sort_values(["count", "name"], ascending=[False, True])
+    if renamed := counts.loc[counts["provider"].duplicated(), "provider"].nunique():
+        context.note(
+            [Note(f"{column} has several names for {count(renamed, 'provider')}. The commonest is used.")]
+        )
+    names = counts.drop_duplicates("provider").sort_values("provider")
+    context.database.append("provider_names", names[["provider", "name"]])
 
 
 STAGE = Stage("link", "Link patients to providers", link, ("attribution", "comorbidity"))

@@ -20,7 +20,7 @@ from casemix.tasks.intake.episodes.building import Episodes, build_episodes
 from casemix.tasks.intake.episodes.deaths import DIED
 from casemix.tasks.intake.episodes.measures import measure
 from casemix.tasks.intake.episodes.selection import REASONS, left_out
-from casemix.tasks.intake.inputs import Input, registered, stored_input
+from casemix.tasks.intake.inputs import Input, in_full, registered, stored_input
 from casemix.tasks.intake.look_ups import FIRST_DAY
 from casemix.tasks.intake.outcomes import derive_outcomes
 from casemix.tasks.intake.validate import apply_checks
@@ -52,10 +52,8 @@ def link_episodes(context: Context) -> None:
     table = keys | {"provider": providers["provider"], "reason": _labels(reasons, REASONS)}
     table |= given.values(study.covariates.categorical) | outcomes
     for name, each in measured.items():
-        table |= {
-            f"provider.{name}": providers[each.provider],
-            f"reason.{name}": _labels(each.reasons, REASONS),
-        }
+        table[f"reason.{name}"] = _labels(each.reasons, REASONS)
+        table |= {} if each.provider == "provider" else {f"provider.{name}": providers[each.provider]}
         table |= {} if each.died is None else {DIED + name: each.died}
     _store(context, "patients", table)
     if study.characteristics and "providers" not in study.sources:
@@ -78,10 +76,8 @@ def _as_input(context: Context, episodes: Episodes, patients: Input, stays: Inpu
     study, shared = context.study, context.study.shared_columns
     own = {}
     for name in (name for name in stays.spelt_out(shared) if name in stays.columns):
-        column = stays.columns[name]
-        texts = pa.table(context.database.connection.sql(f"SELECT {quoted(VALUE + name)} FROM input_stays"))
-        chosen = texts.column(0).take(episodes["last_stay" if "outcome" in column.kinds else "first_stay"])
-        own[name] = column.take(pc.index_in(chosen, pa.array(column.raw.array).cast(chosen.type)).to_numpy())
+        stay = "last_stay" if "outcome" in stays.columns[name].kinds else "first_stay"
+        own[name] = in_full(context, stays, name, episodes[stay])
     theirs = [name for name in patients.spelt_out(shared) if name in patients.columns and name not in own]
     columns = {name: patients.columns[name].take(episodes["patient"]) for name in theirs} | own
     members = {**patients.members, **stays.members}
