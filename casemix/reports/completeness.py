@@ -14,7 +14,7 @@ REMARKS = {MORE: "Unusually many", FEWER: "Unusually few", "": ""}
 def completeness_of(standings: Standings) -> pd.DataFrame:
     """A row a provider, the least complete first. Empty if the run has none, or it is not released.
 
-    `best` and `worst` bound the result on the target: its missing share takes the best or the worst outcome.
+    `best` and `worst` move the result on the target as far as the missing outcomes could move the raw one.
     """
     results, measure = standings.results, standings.measure
     if not results.has("completeness"):
@@ -23,7 +23,7 @@ def completeness_of(standings: Standings) -> pd.DataFrame:
         table = results.table("completeness", outcome=measure.name)
         estimate = table["provider"].map(standings.table.set_index("provider")["estimate"]).astype(float)
         share = table["missing_share"]
-        ends = [(1 - share) * estimate + share * table[fill] for fill in ("low_fill", "high_fill")]
+        ends = [measure.family.clip(estimate + table[end] - table["raw"]) for end in ("lowest", "highest")]
         best, worst = ends[::-1] if measure.better == "higher" else ends
         table = table.assign(estimate=estimate, best=best, worst=worst, remark=table["unusual"].map(REMARKS))
         results.memo[key] = table.iloc[np.lexsort([-table["incomplete_share"], -share])]

@@ -1,5 +1,7 @@
 """Studies in which equal providers would look different, from their files to their flags."""
 
+import tomllib
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,12 +9,17 @@ import pytest
 import casemix
 from casemix.reports.feedback import Sheets
 from casemix.reports.results import Results
+from casemix.store.database import Database
+from casemix.study import Study
 from casemix.study.attribution import RULES
 from casemix.synthetic.demo import write_demo
 from casemix.synthetic.designs import biases as design
 from casemix.synthetic.designs.plan import Plan
 from casemix.tasks.audit.changes import changes
+from casemix.tasks.context import Context
 from casemix.tasks.execution import check
+from casemix.tasks.intake import biases, cohort, link, read
+from casemix.tasks.standardization.analyses import analyses
 from tests.reports import visible_text
 from tests.support import SMALL_STUDY, checked, ist_study, needs_data, run_study, small_data, write_study
 
@@ -29,17 +36,26 @@ def practices(first_visits, size=500, hazards=1.0, seed=0):
     rng, n = np.random.default_rng(seed), size * len(first_visits)
     lived = (rng.exponential(450, (size, len(first_visits))) / hazards).ravel().astype(int)
     practice, day = np.resize(list("ABCDEF"[: len(first_visits)]), n), np.resize(first_visits, n)
-    patients = pd.DataFrame({"id": range(n), "dx": DAY, "death": DAY + lived, "died": 1 * (lived <= 365)})
+    patients = pd.DataFrame({"id": range(n), "dx": DAY, "death": DAY + lived, "died": 1 * (lived <= 500)})
     claims = pd.DataFrame({"id": range(n), "practice": practice, "day": DAY + day})[day <= lived]
-    return {"patients": patients.assign(site=practice), "claims": claims}
+    return {"patients": patients.assign(site=practice, lived=lived.clip(max=500)), "claims": claims}
 
 
 def outcome_of(folder, text, files):
     """The flags with no guard and as run, and the warnings."""
     for name, frame in files.items():
         frame.to_csv(folder / f"{name}.csv", index=False)
-    unguarded, flags, warnings = design.flags_and_warnings(text, folder)
-    return dict(unguarded[unguarded != ""]), dict(flags[flags != ""]), " ".join(warnings)
+    with Database.create(None) as database:
+        context = Context(Study.checked(tomllib.loads(text)), folder, database)
+        for stage in (read.STAGE, link.STAGE, cohort.STAGE, biases.STAGE):
+            stage.run(context)
+        (plain,) = analyses(context, stored=())
+        both = (
+            each.flags.set_index("provider")["flag"]
+            for each in (plain, plain.varied(doubts=biases.doubts(context, "result")))
+        )
+        warnings = database.read("notes", stage="biases", warning=True)["text"]
+        return *(dict(flags[flags != ""]) for flags in both), " ".join(warnings)
 
 
 @pytest.fixture(scope="module")
@@ -65,6 +81,7 @@ def test_a_practice_that_sees_patients_late_is_not_flagged_and_the_first_screen_
         ([5, 5, 150], ALIVE, [0, 180], 180),
         ([-10, -10, -300], ALIVE + 'after = "first_visit"\n', [-365, -1], 0),
         ([5, 5, 150], DEATHS + DIED, [0, 160], 160),
+        ([5, 5, 150], f'{DEATHS}{DIED}time = "lived"\nhorizon = 300\n', [0, 160], 160),
     ],
 )
 def test_the_landmark_that_the_warning_names_makes_equal_practices_alike(
@@ -93,14 +110,14 @@ def test_the_landmark_starts_the_clock_drops_the_dead_and_ends_the_window(tmp_pa
     patients = pd.DataFrame({"id": range(6), "dx": DAY, "death": DAY + lived})
     visits = [(k, "A", DAY + 9) for k in range(6)] + [(5, "B", DAY + day) for day in (101, 102)]
     text = f'{PATIENTS}{ALIVE}{CLAIMS}[attribution]\nlandmark_days = 100\n[small_providers]\naction = "keep"'
-    read = checked(
+    table = checked(
         tmp_path, text, patients=patients, claims=pd.DataFrame(visits, columns=["id", "practice", "day"])
     )
-    assert list(read("exclusions")["reason"]) == ["died by the landmark"] * 2
-    assert list(read("patients")["outcome.result"][2:]) == [0, 0, 1, 1] and set(
-        read("cohort")["provider"]
+    assert list(table("exclusions")["reason"]) == ["died by the landmark"] * 2
+    assert list(table("patients")["outcome.result"][2:]) == [0, 0, 1, 1] and set(
+        table("cohort")["provider"]
     ) == {"A"}
-    assert read("notes", warning=True)["text"].str.contains("Visits after day 100 are not counted").any()
+    assert table("notes", warning=True)["text"].str.contains("Visits after day 100 are not counted").any()
 
 
 @pytest.mark.parametrize("rule", RULES)
@@ -123,10 +140,10 @@ def test_spells_are_the_attribution_of_a_window_that_ends_on_each_day(rule, tmp_
         cost=rng.choice(["0.1", "0.2"], len(owners)),
         day=lambda d: [index_day(int(k + offset)) for k, offset in zip(owners, d["offset"], strict=True)],
     )
-    read = checked(
+    table = checked(
         tmp_path, STUDY.format(more=f'{CLAIMS}rule = "{rule}"'), patients=registry(60), claims=lines
     )
-    spells = read("attribution_spells").merge(read("patients")[["row", "patient"]]).fillna({"left": 99})
+    spells = table("attribution_spells").merge(table("patients")[["row", "patient"]]).fillna({"left": 99})
     for day in range(FIRST, LAST + 1):
         so_far = {patient: naive(rows, rule) for patient, rows in lines[lines["offset"] <= day].groupby("id")}
         open_then = spells[(spells["joined"] <= day) & (day < spells["left"])]
@@ -140,8 +157,8 @@ def test_enrolment_that_ends_at_death_is_warned_of_until_death_date_is_named(tmp
     files = {"patients": patients, "spans": patients.assign(start=DAY - 400)}
     spans = '[enrolment]\npath = "spans.csv"\npatient = "id"\nstart = "start"\nend = "death"\n'
     spans += "window_days = [0, 90]"
-    read = checked(tmp_path, f'{PATIENTS}provider = "site"\n{DIED}{spans}', **files)
-    (warning,) = read("notes", warning=True)["text"]
+    table = checked(tmp_path, f'{PATIENTS}provider = "site"\n{DIED}{spans}', **files)
+    (warning,) = table("notes", warning=True)["text"]
     assert "patients.death_date" in warning and "100% among them" in warning
     assert f"({patients['died'].mean():.0%} together)" in warning
     assert outcome_of(tmp_path, f'{PATIENTS}provider = "site"\n{DEATHS}{DIED}{spans}', files)[2] == ""
@@ -195,20 +212,57 @@ def test_a_clusters_name_means_one_set_of_members_in_outcomes_sheets_and_diff(tm
 
 
 def test_the_demo_raises_no_warning_of_bias(tmp_path):
-    read = check(write_demo(tmp_path, 30)).database.read
-    assert read("notes", stage="biases", warning=True).empty and len(read("excluded_outcomes")) > 3
+    table = check(write_demo(tmp_path, 30)).database.read
+    assert table("notes", stage="biases", warning=True).empty and len(table("excluded_outcomes")) > 3
 
 
 @needs_data
 def test_the_ist_study_raises_no_warning_of_bias(tmp_path):
-    read = check(ist_study(tmp_path)).database.read
-    assert read("notes", stage="biases").empty and len(read("completeness")) == 188
+    table = check(ist_study(tmp_path)).database.read
+    assert table("notes", stage="biases").empty and len(table("completeness")) == 188
 
 
-def test_the_design_runs():
-    plan = Plan(replicates=2, only={"providers": ["equal"], "fault": ["together"]})
-    ((_, table),) = design.simulate(plan)
-    assert table["warned"].item() == 1 and table["unguarded"].item() > table["remedied"].item()
+def test_the_simulation_selects_and_judges_as_a_run_does(tmp_path):
+    faults = (design.FIRST_VISIT, design.MISSINGNESS, design.ENROLMENT)
+    made = design.Registry.drawn(np.random.default_rng(1), faults)
+    patients = pd.DataFrame({"id": range(len(made.age)), "dx": DAY, "age": made.age})
+    patients["died"] = made.patients(remedied=False).outcome.y
+    days = {"start": np.where(made.latecomer, 10, -400), "end": np.where(made.lapses, made.death, 6000)}
+    claims = patients.assign(practice=design.NAMES[made.first], day=DAY + made.seen)[made.death >= made.seen]
+    files = {
+        "patients": patients,
+        "claims": claims,
+        "spans": patients.assign(**{k: DAY + v for k, v in days.items()}),
+    }
+    text = f'{PATIENTS}{DIED}{CLAIMS}[covariates]\nnumeric = ["age"]\n[enrolment]\npath = "spans.csv"\n'
+    text += 'patient = "id"\nstart = "start"\nend = "end"\nwindow_days = [0, 180]'
+    *flags, warnings = outcome_of(tmp_path, text, files)
+    *expected, warned = design.judged(made, remedied=False)
+    assert flags == [dict(each[each != ""]) for each in expected] and flags[0] != flags[1]
+    words = dict(zip(faults, ("Immortal time biases", "unusually often", "ends at death"), strict=True))
+    assert warned == {fault for fault in faults if words[fault] in warnings}
+    ((_, table),) = design.simulate(Plan(2, only={"providers": ["equal"], "fault": ["together"]}))
+    assert table["warned"].item() == 1
+
+
+def test_deaths_that_are_recorded_as_lost_to_follow_up_earn_no_flag(tmp_path):
+    patients = practices([0, 0, 0])["patients"]
+    lost = (patients["site"] == "A") & (patients["died"] == 1) & (patients["id"] % 2 == 0)
+    patients = patients.assign(seen=patients["death"], death=patients["death"].mask(lost))
+    text = f'{PATIENTS}provider = "site"\nfollow_up_date = "seen"\n{ALIVE}'
+    unguarded, flags, warnings = outcome_of(tmp_path, text, {"patients": patients})
+    assert unguarded["A"] == "better" and not flags and "unusually often at 1 provider: A" in warnings
+
+
+def test_a_provider_that_joined_too_late_to_be_followed_is_not_suspected(tmp_path):
+    patients = practices([0, 0, 0], 200)["patients"]
+    late = (patients["site"] == "A") & (patients["id"] % 2 == 0)
+    patients.loc[late, ["dx", "death"]] += np.timedelta64(3100, "D")
+    assert outcome_of(tmp_path, f'{PATIENTS}provider = "site"\n{ALIVE}', {"patients": patients}) == (
+        {},
+        {},
+        "",
+    )
 
 
 def test_a_landmark_before_the_window_is_refused(tmp_path):

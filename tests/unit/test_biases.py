@@ -213,3 +213,13 @@ def test_which_designs_let_survival_decide_the_provider(rule):
     assert can((-365, -1), "first_visit") and can((-30, 30), "first_visit")
     assert not can((-365, 0), "index_date") and not can((0, 0), "first_visit")
     assert not can((-365, 180), "first_visit", landmark_days=180)
+
+
+@pytest.mark.parametrize(
+    "kind", [{"time": "stay", "horizon": 12}, {"exposure": "stay"}, {"expected": "risk"}, {"patient": "id"}]
+)
+def test_hidden_events_of_every_kind_earn_no_flag(kind):
+    data = hospitals().assign(risk=lambda d: 0.3 + 0.005 * (d.age - 70), id=lambda d: d.index // 2)
+    data = hide(data, (data.hospital == "A") & (data.died == 1) & (data.chance < 0.7))
+    assert verdicts(compared(data.dropna(), **kind))[0]["A"] == "better"
+    assert verdicts(compared(data, **kind)) == ({}, {"A"})

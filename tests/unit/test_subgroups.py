@@ -169,7 +169,8 @@ def sites(decided):
 
 def by_site(data, more=None, **options):
     masks = {site: data["site"] == site for site in "wxy"} | (more or {})
-    return effects(data, masks, outcome="y", numeric=["age", "frailty"], **options).effects
+    found = effects(data, masks, outcome="y", numeric=["age", "frailty"], **options)
+    return pd.concat([found.effects, found.overall])
 
 
 @pytest.mark.parametrize("estimand", ["ate", "att"])

@@ -1,7 +1,6 @@
 """Withhold each flag that would go if missing outcomes were known, or if the clock started at a landmark."""
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -19,7 +18,6 @@ from casemix.methods.numerics.design import orthonormal
 
 # A flag is put to the worst case on weaker evidence than it takes to warn about a provider with no flag.
 SOMEWHAT_UNUSUAL = 0.05
-OWN = ("exposure", "expected", "patient")
 ITS_OWN = "Unusually many of its outcomes are missing, and the verdict depends on what they are."
 OTHERS = "Other providers lack many more outcomes than it does, and those could explain its gap."
 LANDMARK = "Its gap may be immortal time: it goes once the clock starts at a landmark (landmark_days)."
@@ -80,14 +78,16 @@ class Doubts:
         standing_out = (now.flag != 0) | (now.signal != 0)
         for side in (-1, 1):
             if (more | (suspect & standing_out)).any():
-                then = under(self._filled(names[suspect], side))
+                then = under(self._filled(plain.risk, names[suspect], side))
                 # To hide enough deaths to look ordinary is the likelier game, so no flag is in doubt too.
                 reason[(suspect & now.lost_in(then)) | (more & (now.flag != then.flag))] = ITS_OWN
             blamed = (
                 fewer & (now.signal == side) & (tests.risk.outcome.better != ("lower", "higher")[side > 0])
             )
             if blamed.any():
-                reason[blamed & now.lost_in(under(self._filled(names[~fewer & ~more], side)))] = OTHERS
+                reason[blamed & now.lost_in(under(self._filled(plain.risk, names[~fewer & ~more], side)))] = (
+                    OTHERS
+                )
         apart, notes = more | (reason == ITS_OWN), ()
         if (unannounced := (reason != "") & ~more & (now.flag != 0)).any():
             text = (
@@ -99,46 +99,58 @@ class Doubts:
         if (apart != more).any():
             now = Verdicts.of(Tests.of(plain.risk, plain.rows, apart), false_discovery_rate)
         if self.at_landmark is not None and (now.signal.any() or now.flag.any()):
-            then = self._retest(self._landmark, tests, apart, false_discovery_rate)
+            then = self._retest(self._landmark(plain.risk), tests, apart, false_discovery_rate)
             reason[(reason == "") & now.lost_in(then)] = LANDMARK
         if self.pushed is not None:
             reason[(reason == "") & (now.signal * self.pushed.reindex(names).to_numpy(float) > 0)] = UNDATED
         return Reservations(reason, apart, notes)
 
-    @cached_property
-    def _landmark(self) -> Scenario:
+    def _landmark(self, original: RiskModel) -> Scenario:
         assert self.at_landmark is not None
-        rows = np.flatnonzero(self.patients.analysed & ~np.isnan(self.at_landmark.y))
-        return self._fitted(rows, self.at_landmark.take(rows))
+        if (key := (b"", 0)) not in self._scenarios:
+            rows = np.flatnonzero(self.patients.analysed & ~np.isnan(self.at_landmark.y))
+            self._scenarios[key] = self._fitted(original, rows, self.at_landmark.take(rows))
+        return self._scenarios[key]
 
-    def _filled(self, providers: np.ndarray, side: int) -> Scenario:
+    def _filled(self, original: RiskModel, providers: np.ndarray, side: int) -> Scenario:
         """These providers' patients who have no outcome take the lowest or the highest."""
         patients, outcome = self.patients, self.patients.outcome
         codes, names = patients.providers
         chosen = np.append(pd.Index(names).isin(providers), False)
         if (key := (chosen.tobytes(), side)) not in self._scenarios:
-            absent = patients.due & np.isnan(outcome.y) & chosen[codes]
-            donor = extremes(np.where(patients.due, outcome.y, np.nan))[side > 0]
+            absent = patients.absent & chosen[codes]
+            donor = extremes(outcome, patients.due & ~patients.absent)[side > 0]
             rows = np.flatnonzero(patients.analysed | absent)
-            self._scenarios[key] = self._fitted(rows, _with_donor(outcome, rows, absent[rows], donor))
+            self._scenarios[key] = self._fitted(
+                original, rows, _with_donor(outcome, rows, absent[rows], donor)
+            )
         return self._scenarios[key]
 
-    def _fitted(self, rows: np.ndarray, outcome: Outcome) -> Scenario:
+    def _fitted(self, original: RiskModel, rows: np.ndarray, outcome: Outcome) -> Scenario:
         if not len(rows) or not np.ptp(outcome.y):
             return Scenario(None, rows)
         given = self.patients
         values, provider = given.values.iloc[rows], given.provider.iloc[rows]
-        cohort = assemble(values, provider, given.numeric, given.categorical, outcome.y, self.features)
+        if (supplied := original.outcome.expected) is not None:
+            # A patient who was not analysed takes the mean risk of the provider's others.
+            risks = pd.Series(self._placed(original, supplied)[rows])
+            risks = risks.fillna(risks.groupby(given.providers[0][rows]).transform("mean"))
+            outcome = replace(outcome, expected=risks.to_numpy(), supplied=original.outcome.supplied)
+        cohort = assemble(values, provider, given.numeric, given.categorical, outcome.tiebreak, self.features)
         return Scenario(fit_risk(cohort, outcome.take(cohort.positions)), rows[cohort.positions])
+
+    def _placed(self, original: RiskModel, values: np.ndarray) -> np.ndarray:
+        """Values of the cohort's rows, among all patients; NaN for the others."""
+        placed = np.full(len(self.patients.reasons), np.nan)
+        placed[np.flatnonzero(self.patients.analysed)[original.cohort.positions]] = values
+        return placed
 
     def _retest(self, scenario: Scenario, tests: Tests, apart: np.ndarray, rate: float) -> Verdicts:
         """On the patients like the target, and for the providers, of the original `tests`."""
         original, found = tests.risk.cohort, np.zeros((2, len(apart)))
         if scenario.risk is None:
             return Verdicts(*found)
-        like = np.full(len(self.patients.reasons), np.nan)
-        like[np.flatnonzero(self.patients.analysed)[original.positions]] = tests.rows
-        cohort = scenario.risk.cohort
+        like, cohort = self._placed(tests.risk, tests.rows), scenario.risk.cohort
         if (rows := _completed(like[scenario.rows], cohort.x)).any():
             at = pd.Index(original.providers).get_indexer(cohort.providers)
             then = Verdicts.of(Tests.of(scenario.risk, rows, apart[at]), rate)
@@ -149,8 +161,10 @@ class Doubts:
 def _with_donor(outcome: Outcome, rows: np.ndarray, absent: np.ndarray, donor: int) -> Outcome:
     """The absent take the donor's outcome, and keep whatever else is known of them."""
     filled, own = outcome.take(np.where(absent, donor, rows)), outcome.take(rows)
-    kept = {name: values for name in OWN if (values := getattr(own, name, None)) is not None}
-    return replace(filled, **{k: np.where(np.isnan(v), getattr(filled, k), v) for k, v in kept.items()})
+    if own.exposure is None or filled.exposure is None:
+        return replace(filled, patient=own.patient)
+    exposure = np.where(np.isnan(own.exposure), filled.exposure, own.exposure)
+    return replace(filled, patient=own.patient, exposure=exposure)
 
 
 def _completed(like: np.ndarray, x: np.ndarray) -> np.ndarray:

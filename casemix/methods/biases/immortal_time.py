@@ -85,6 +85,16 @@ def timing(spells: Spells, hazard: Hazard | None, providers: int) -> pd.DataFram
     return pd.DataFrame({**table, **found, "matters": beyond_chance & large})
 
 
+def pushed_sides(table: pd.DataFrame, unseen: pd.DataFrame) -> pd.Series:
+    """The side to which timing moves each provider's result, where deaths have no dates; 0 if unknown.
+
+    `unseen` holds the steps of `excluded_outcomes` for patients who never reached a visit. They show whether,
+    and which way, surviving bears on the outcome.
+    """
+    gap = (unseen["among_kept"] - unseen["among_excluded"])[unseen["differs"]].sum()
+    return np.sign(gap * table.set_index("provider")["head_start"])
+
+
 def _gaps(
     sizes: np.ndarray, own: np.ndarray, gains: np.ndarray, lost: np.ndarray, losses: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:

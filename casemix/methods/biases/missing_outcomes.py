@@ -7,7 +7,7 @@ import pandas as pd
 
 from casemix.errors import count, listing
 from casemix.methods.biases.wording import percent, shown
-from casemix.methods.core import Family, Note
+from casemix.methods.core import Family, Groups, Note, Outcome
 
 MORE, FEWER = "more missing", "fewer missing"
 FALSE_DISCOVERY_RATE = 0.01
@@ -16,10 +16,14 @@ TAIL = 0.01
 NAMED = 3
 
 
-def extremes(y: np.ndarray) -> tuple[int, int]:
-    """The places of two patients whose outcomes stand for the lowest and the highest case."""
-    known = np.flatnonzero(~np.isnan(y))
-    order = known[np.argsort(y[known], kind="stable")]
+def extremes(outcome: Outcome, known: np.ndarray) -> tuple[int, int]:
+    """The places of two patients in a mask whose outcomes stand for the lowest and the highest case."""
+    rows, y = np.flatnonzero(known), outcome.y
+    keys = [] if outcome.exposure is None else [outcome.exposure[rows]]
+    if outcome.follow_up is not None:
+        # The extremes are the earliest event, and the longest time without one.
+        keys.append(outcome.follow_up.time[rows] * (-1 if getattr(outcome.family, "rises", False) else 1))
+    order = rows[np.lexsort([*keys, y[rows]])]
     inward = int(TAIL * len(order))
     # With a rare event, the percentile is the usual value, and the event itself is the extreme.
     usual = y[order[len(order) // 2]]
@@ -27,22 +31,33 @@ def extremes(y: np.ndarray) -> tuple[int, int]:
     return int(low if y[low] < usual else order[0]), int(high if y[high] > usual else order[-1])
 
 
-def completeness(codes: np.ndarray, y: np.ndarray, gaps: Mapping[str, np.ndarray]) -> pd.DataFrame:
+def crude(outcome: Outcome, codes: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """The unadjusted result for each code, on the patients in a mask; NaN for a code that has none."""
+    sizes = np.bincount(codes[rows], minlength=codes.max() + 1)
+    found, order = np.full(len(sizes), np.nan), np.flatnonzero(rows)[np.argsort(codes[rows], kind="stable")]
+    if rows.any():
+        found[sizes > 0] = outcome.take(order).raw(Groups.of_sizes(sizes[sizes > 0]))
+    return found
+
+
+def completeness(
+    codes: np.ndarray, outcome: Outcome, absent: np.ndarray, gaps: Mapping[str, np.ndarray]
+) -> pd.DataFrame:
     """A row for each provider's code, from every patient who should have an outcome, with one or not."""
-    absent = np.isnan(y)
     patients, missing = np.bincount(codes), np.bincount(codes, absent).astype(int)
-    totals, (low, high) = np.bincount(codes, np.nan_to_num(y)), y[list(extremes(y))]
+    known, (low, high) = outcome.y[~absent], outcome.y[list(extremes(outcome, ~absent))]
     # The outcomes that would have to be hidden to move a result by its standard error.
-    mean = np.nanmean(y)
-    enough = np.nanstd(y) * np.sqrt(patients) / max(high - mean, mean - low)
+    enough = known.std() * np.sqrt(patients) / max(high - known.mean(), known.mean() - low, 1e-300)
+    share = missing / patients
+    rest = (1 - share) * np.nan_to_num(crude(outcome, codes, ~absent))
     table = {
         "patients": patients,
         "missing": missing,
-        "missing_share": missing / patients,
+        "missing_share": share,
         **_against_the_others(patients, missing, enough),
-        "raw": totals / np.where(patients > missing, patients - missing, np.nan),
-        "lowest": (totals + low * missing) / patients,
-        "highest": (totals + high * missing) / patients,
+        "raw": crude(outcome, codes, ~np.isnan(outcome.y)),
+        "lowest": rest + low * share,
+        "highest": rest + high * share,
         "low_fill": low,
         "high_fill": high,
     }

@@ -58,10 +58,16 @@ class Patients:
         return wanted & ((sizes >= self.min_patients) | (kept > 0))[codes + 1]
 
     @cached_property
+    def absent(self) -> np.ndarray:
+        """Those who are due an outcome, and have none."""
+        return self.due & np.isnan(self.outcome.y)
+
+    @cached_property
     def completeness(self) -> pd.DataFrame:
         (codes, names), due = self.providers, self.due
         present, codes = np.unique(codes[due], return_inverse=True)
-        table = missing_outcomes.completeness(codes, self.outcome.y[due], self.covariates.gaps(due))
+        outcome, gaps = self.outcome.take(due), self.covariates.gaps(due)
+        table = missing_outcomes.completeness(codes, outcome, self.absent[due], gaps)
         table.insert(0, "provider", pd.array(names, "string")[present])
         return table
 
@@ -85,16 +91,25 @@ class Patients:
     def check_exclusions(
         self,
         steps: Sequence[str] = LAST_STEPS,
-        y: np.ndarray | None = None,
+        outcome: Outcome | None = None,
         advice: Mapping[str, str | None] | None = None,
     ) -> Output:
-        """`y` replaces the outcome. `advice` says what to do about a step; None means never warn of it."""
+        """`outcome` replaces its own. `advice` says what to do about a step; None means never warn of it."""
         name, advice = self.outcome.name, advice or {}
-        y = np.where(self.reasons == NO_OUTCOME, np.nan, self.outcome.y if y is None else y)
+        y = self._comparable(outcome or self.outcome)
         table = exclusions.excluded_outcomes(y, self.reasons, steps, self.providers[0], self._columns)
         table["differs"] &= np.array([advice.get(step, "") is not None for step in table["step"]], bool)
         notes = list(exclusions.exclusion_notes(table, name, self.outcome.family, advice))
         return Output({"outcome": name}, {"excluded_outcomes": table}, notes)
+
+    def _comparable(self, outcome: Outcome) -> np.ndarray:
+        """A number a patient, whose mean for each reason allows for censoring and for exposure."""
+        y = np.where(self.reasons == NO_OUTCOME, np.nan, outcome.y)
+        if not outcome.censored and outcome.exposure is None:
+            return y
+        codes = pd.factorize(self.reasons)[0]
+        plain = pd.Series(y).groupby(codes).mean().to_numpy()
+        return y + (missing_outcomes.crude(outcome, codes, ~np.isnan(y)) - plain)[codes]
 
     def _columns(self, rows: np.ndarray) -> np.ndarray:
         try:

@@ -9,6 +9,7 @@ import pandas as pd
 from casemix.errors import count, listing
 from casemix.methods.clustering.clusters import cluster_name
 from casemix.methods.core.values import natural
+from casemix.reports.band_changes import band_and_signal_changes
 from casemix.reports.results import Measure, Results
 from casemix.store.runs import Run
 from casemix.tasks.audit.manifests import changed_keys, input_changes, setting_changes, software_changes
@@ -73,6 +74,7 @@ def changes(earlier: Run, later: Run) -> list[str]:
             "Cohort": list(_cohort(pair)),
             "Estimates": list(_estimates(pair)),
             "Flags": list(_flags(pair)),
+            **band_and_signal_changes(pair.old, pair.new),
         }
     lines = [f"From run {earlier.id} to run {later.id}", *warnings]
     for title, found in parts.items():
@@ -81,7 +83,7 @@ def changes(earlier: Run, later: Run) -> list[str]:
 
 
 def _incomparable(pair: Pair) -> Iterator[str]:
-    if not pair.measures:
+    if not pair.measures and not (pair.old.study.totals and pair.new.study.totals):
         yield "The runs have no outcome in common, so no results are compared."
     if keys := differing(population(pair.old.study), population(pair.new.study)):
         yield f"The runs define a provider's patients differently, in {listing(keys)}."

@@ -4,6 +4,7 @@ import pandas as pd
 
 from casemix.errors import listing
 from casemix.methods.core import Note
+from casemix.store.formats import Unreadable
 from casemix.store.sealing import verify
 from casemix.tasks.context import Context, Stage
 from casemix.tasks.history.comparable_runs import Earlier, definition, differing, earlier_runs, series
@@ -35,7 +36,13 @@ def read_periods(context: Context) -> None:
 
 
 def _is_sound(context: Context, earlier: Earlier) -> bool:
-    if changed := verify(earlier.run, only=COPIED):
+    try:
+        changed = verify(earlier.run, only=COPIED)
+    except Unreadable as error:
+        text = f"The run of period {earlier.period} could not be checked, so nothing is compared with it."
+        context.note([Note(f"{text} {error}", warning=True)])
+        return False
+    if changed:
         text = (
             f"The run of period {earlier.period} has changed since it was sealed, so nothing is compared "
             "with it. `casemix verify` says where."

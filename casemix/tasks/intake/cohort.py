@@ -14,7 +14,7 @@ from casemix.tasks.intake import attribution, eligibility
 from casemix.tasks.intake.episode_steps import EPISODE_STEPS
 from casemix.tasks.stored_patients import OUTCOME, user_columns
 
-STEPS = (*eligibility.REASONS, *attribution.REASONS, *EPISODE_STEPS, *LAST_STEPS)
+STEPS = (*eligibility.REASONS, *attribution.REASONS, eligibility.EARLY_EVENT, *EPISODE_STEPS, *LAST_STEPS)
 CLUSTERED = "providers clustered"
 
 
@@ -23,6 +23,8 @@ def select(context: Context) -> None:
     patients = database.read("patients")
     for name in study.outcomes:
         provider, reason = (patients.get(f"{each}.{name}", patients[each]) for each in ("provider", "reason"))
+        early = eligibility.ended_by_the_landmark(study, name, user_columns(patients))
+        reason = reason.mask(reason.isna() & early, eligibility.EARLY_EVENT)
         keys, linked = patients[["row", "patient"]].assign(provider=provider), reason.isna().to_numpy()
         y = patients[OUTCOME + name].to_numpy(float, na_value=np.nan)
         if np.isnan(y[linked]).all():

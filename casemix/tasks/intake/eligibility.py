@@ -22,6 +22,7 @@ NO_INDEX_DATE = "no index date"
 NO_ENROLMENT = "no enrolment record"
 ENROLMENT_GAP = "not continuously enrolled"
 EARLY_DEATH = "died by the landmark"
+EARLY_EVENT = "follow-up ended by the landmark"
 REASONS = (NO_PERIOD_DATE, OTHER_PERIOD, INELIGIBLE, NO_INDEX_DATE, EARLY_DEATH, NO_ENROLMENT, ENROLMENT_GAP)
 
 LOW_MATCH = 0.8
@@ -68,6 +69,17 @@ def clock_starts(study: Study, starts: Mapping[str, pd.Series]) -> dict[str, pd.
     if (landmark := study.attribution.landmark_days) is None:
         return dict(starts)
     return dict.fromkeys(starts, starts["index_date"] + np.timedelta64(landmark, "D"))
+
+
+def ended_by_the_landmark(study: Study, outcome: str, values: pd.DataFrame) -> np.ndarray:
+    """Those who had this outcome's event, or one that rules it out, before its clock could start."""
+    asked, landmark = study.outcomes[outcome], study.attribution.landmark_days
+    if landmark is None:
+        return np.zeros(len(values), bool)
+    index = values[study.patients.index_date]
+    days = [(values[column] - index).dt.days for column in (*asked.event_date, *asked.competing_date)]
+    days += [values[asked.time]] if asked.time and landmark else []
+    return np.any([np.zeros(len(values), bool), *(each <= landmark for each in days)], axis=0)
 
 
 def link(context: Context, other: Input, ids: Column, sought: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

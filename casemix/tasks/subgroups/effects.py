@@ -1,12 +1,14 @@
 """Weights, balance and effects in subgroups, for each outcome and method."""
 
+from collections.abc import Iterator
 from dataclasses import asdict
 
 import numpy as np
 import pandas as pd
 
-from casemix.methods.core import Note
+from casemix.methods.core import Note, Outcome
 from casemix.methods.core.outcome import require_variation
+from casemix.methods.standardize.completion import completed
 from casemix.methods.subgroups.analysis import NO_COUNTERPART, NO_TREATMENT, analyse
 from casemix.methods.subgroups.sample import assemble
 from casemix.methods.subgroups.treatment import require_both_arms
@@ -29,24 +31,27 @@ def _one_outcome(context: Context, settings: Subgroups, outcome: str) -> None:
     patients = analysed(context, outcome)
     arm, notes = treatment(context, settings, outcome)
     kept = np.flatnonzero(~np.isnan(arm))
-    treated, y, values = arm[kept] == 1, patients.outcome.y[kept], patients.values.iloc[kept]
+    treated, values = arm[kept] == 1, patients.values.iloc[kept]
+    numeric, categorical = study.covariates.numeric, study.covariates.categorical
     require_both_arms(treated)
+    observed = patients.outcome.take(kept)
+    if observed.censored:
+        # One arm may be lost to follow-up sooner than the other.
+        observed = completed(observed, values, pd.Series(treated, values.index), numeric, categorical)
+    y = observed.y
     require_variation(y, outcome)
     masks, about_subgroups = subgroups(settings, values)
-    numeric, categorical = study.covariates.numeric, study.covariates.categorical
     sample, coded, order = assemble(values, numeric, categorical, treated, masks, settings.estimand, y)
     for method in settings.methods:
         require_suitable(sample, method)
-    context.note([*notes, *about_subgroups, *coded.notes], outcome)
+    context.note([*notes, *about_subgroups, *coded.notes, *_about_the_outcome(observed)], outcome)
 
     rows, who = kept[order], patients.keys[["row", "patient"]]
     for method in settings.methods:
         keys = {"outcome": outcome, "method": method}
         weighting = weigh(sample, method)
         options = settings if method == settings.method else settings.model_copy(update={"bootstrap": 0})
-        found = analyse(
-            sample, coded, weighting, patients.outcome.take(rows), options, study.seed, context.mapper
-        )
+        found = analyse(sample, coded, weighting, observed.take(order), options, study.seed, context.mapper)
         weights = who.iloc[rows[weighting.kept]].assign(
             treated=weighting.sample.treated, weight=weighting.weights
         )
@@ -61,6 +66,14 @@ def _one_outcome(context: Context, settings: Subgroups, outcome: str) -> None:
             reasons = np.where(np.isnan(arm), NO_TREATMENT, "").astype(object)
             reasons[rows[~weighting.kept]] = NO_COUNTERPART
             _store_exclusions(context, outcome, who.assign(reason=reasons)[reasons != ""])
+
+
+def _about_the_outcome(outcome: Outcome) -> Iterator[Note]:
+    if outcome.exposure is not None:
+        yield Note("Effects in subgroups are differences in the mean of patients' own rates.")
+    if outcome.patient is not None:
+        text = "The subgroup intervals take each row as a separate patient, so they may be too narrow."
+        yield Note(text, warning=True)
 
 
 def _store_exclusions(context: Context, outcome: str, left_out: pd.DataFrame) -> None:

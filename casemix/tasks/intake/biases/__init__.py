@@ -17,6 +17,8 @@ def look_for_biases(context: Context) -> None:
         if context.study.has_providers:
             context.store(everyone.check_completeness())
         context.store(everyone.check_covariates(), check_exclusions(context, everyone))
+    # Nothing later needs the text, and it can be large.
+    context.memo.pop(("input", "patients"), None)
 
 
 def doubts(context: Context, outcome: str) -> Doubts:

@@ -7,13 +7,14 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
+from casemix.errors import InputError
 from casemix.methods.biases.patients import Patients
 from casemix.methods.core import Outcome
-from casemix.methods.core.families import stored_family
-from casemix.methods.core.outcome import alive_after
 from casemix.study import Study
 from casemix.tasks.context import Context
-from casemix.tasks.stored_patients import OUTCOME, user_columns
+from casemix.tasks.intake.dated_outcomes import from_dates
+from casemix.tasks.intake.inputs import stored_input
+from casemix.tasks.stored_patients import stored_outcome, user_columns
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,9 +33,7 @@ class Candidates(Patients):
         provider = patients.get(f"provider.{name}", patients["provider"])
         if len(clusters := database.read_if_any("clusters", outcome=name)):
             provider = provider.map(clusters.set_index("member")["provider"]).fillna(provider)
-        row = database.read("outcomes", outcome=name).iloc[0]
-        y = patients[OUTCOME + name].to_numpy(float, na_value=np.nan)
-        outcome = Outcome(y, stored_family(row), name, None if pd.isna(row["better"]) else row["better"])
+        outcome = stored_outcome(context, name, patients)
         study, small = context.study, context.study.small_providers
         covariates = study.covariates.numeric, study.covariates.categorical
         least = small.min_patients * (small.action != "keep")
@@ -49,23 +48,70 @@ class Candidates(Patients):
         """From each patient's index date; NaN where either is missing."""
         return (dates - self.dates(self.study.patients.index_date)) / np.timedelta64(1, "D")
 
+    @property
+    def has_dates(self) -> bool:
+        """Whether it is known when patients died, or had the event."""
+        timed = self.study.outcomes[self.outcome.name].time is not None
+        return timed or self.study.patients.death_date is not None
+
     @cached_property
     def death_day(self) -> np.ndarray:
         return self.days(self.dates(self.study.patients.death_date))
 
-    def from_day(self, day: int | None) -> Outcome:
-        """The outcome of those alive after `day`, with its clock, if it has one, starting then.
+    @cached_property
+    def followed_to(self) -> np.ndarray:
+        """The day up to which the study itself could follow each patient."""
+        end = self.study.patients.follow_up_end
+        return np.full(len(self.rows), np.inf) if end is None else self.days(np.datetime64(end))
+
+    @cached_property
+    def too_recent(self) -> np.ndarray:
+        """Those whose horizon may fall after the end of follow-up, which is no provider's doing."""
+        asked, settings = self.study.outcomes[self.outcome.name], self.study.attribution
+        if self.outcome.follow_up is None or not asked.from_dates:
+            return np.zeros(len(self.rows), bool)
+        start = settings.window_days[1] * (asked.after == "first_visit")
+        start = start if settings.landmark_days is None else settings.landmark_days
+        # With no stated end, the last date in the file shows when it was drawn.
+        end = self.followed_to
+        if self.study.patients.follow_up_end is None:
+            end = self.days(np.nanmax(self.dates(self.study.patients.follow_up_date)))
+        return end < start + self.outcome.follow_up.horizon
+
+    @cached_property
+    def due(self) -> np.ndarray:
+        return super().due & ~(self.too_recent & ~self.analysed)
+
+    @cached_property
+    def absent(self) -> np.ndarray:
+        """With dates, a patient who is lost before the horizon lacks an outcome too, and may hide a death."""
+        absent, follow_up = np.isnan(self.outcome.y), self.outcome.follow_up
+        if follow_up is not None and self.study.outcomes[self.outcome.name].from_dates:
+            absent = absent | (follow_up.lost & ~self.too_recent)
+        return self.due & absent
+
+    def from_day(self, context: Context, day: int | None) -> Outcome:
+        """The outcome of those still at risk after `day`, with its clock, if it has one, starting then.
 
         None stands for everyone, from the index date.
         """
-        settings, outcome = self.study.patients, self.outcome
-        if (days := self.study.outcomes[outcome.name].alive_days) is not None:
-            start = self.dates(settings.index_date) + np.timedelta64(day or 0, "D")
-            seen = self.dates(settings.follow_up_date) if settings.follow_up_date else None
-            end = np.datetime64(settings.follow_up_end) if settings.follow_up_end else None
-            outcome = replace(
-                outcome, y=alive_after(start, days, self.dates(settings.death_date), seen, end).y
+        study, outcome = self.study, self.outcome
+        asked, gone = study.outcomes[outcome.name], np.zeros(len(self.rows), bool)
+        if day is not None or asked.from_dates:
+            for column in (study.patients.death_date, *asked.event_date, *asked.competing_date):
+                gone |= self.days(self.dates(column)) <= (-1 if day is None else day)
+        if asked.from_dates:
+            start = pd.Series(self.dates(study.patients.index_date) + np.timedelta64(day or 0, "D")).mask(
+                gone
             )
-        return (
-            outcome if day is None else replace(outcome, y=np.where(self.death_day <= day, np.nan, outcome.y))
-        )
+            try:
+                found = from_dates(context, stored_input(context, "patients"), outcome.name, start)[0]
+            except InputError:
+                # Follow-up ends before the later horizon.
+                return replace(outcome, y=np.full(len(gone), np.nan))
+            return replace(found, name=outcome.name, better=outcome.better, patient=outcome.patient)
+        if day is not None and outcome.follow_up is not None and study.attribution.landmark_days is None:
+            left, horizon = outcome.follow_up.time - day, max(outcome.follow_up.horizon - day, 0)
+            gone |= ~(left > 0)
+            outcome = replace(outcome, follow_up=replace(outcome.follow_up, time=left, horizon=horizon))
+        return replace(outcome, y=np.where(gone, np.nan, outcome.y))

@@ -1,6 +1,9 @@
 """Whether the outcome decides who is left out, and which setting would put that right."""
 
+import numpy as np
+
 from casemix.methods.core import Output
+from casemix.methods.core.cohort import LAST_STEPS
 from casemix.study import Study
 from casemix.tasks.context import Context
 from casemix.tasks.intake import attribution, eligibility
@@ -12,8 +15,9 @@ def check_exclusions(context: Context, everyone: Candidates) -> Output:
     study, name = context.study, everyone.outcome.name
     steps = list(context.database.read("cohort_flow", outcome=name)["step"])
     # Those left out may have no first visit, so everyone's clock starts on one day.
-    y = everyone.from_day(study.attribution.landmark_days).y
-    return everyone.check_exclusions(steps, y, _advice(study))
+    unlinked = not np.isin(steps, ("read", *LAST_STEPS)).all()
+    outcome = everyone.from_day(context, study.attribution.landmark_days) if unlinked else None
+    return everyone.check_exclusions(steps, outcome, _advice(study))
 
 
 def _advice(study: Study) -> dict[str, str | None]:
@@ -21,7 +25,7 @@ def _advice(study: Study) -> dict[str, str | None]:
         # Other years are left out by design, and drift is what compares them.
         eligibility.OTHER_PERIOD: None,
         # These are part of an outcome's definition.
-        **dict.fromkeys(EPISODE_STEPS),
+        **dict.fromkeys((*EPISODE_STEPS, eligibility.EARLY_DEATH, eligibility.EARLY_EVENT)),
         eligibility.INELIGIBLE: "Check that eligibility.where uses only what was known before care began.",
     }
     if study.enrolment and study.enrolment.window_days[1] > 0:

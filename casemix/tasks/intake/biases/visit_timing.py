@@ -5,9 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from casemix.methods.biases.immortal_time import MANY_DAYS, Hazard, Spells, timing
+from casemix.methods.biases.immortal_time import MANY_DAYS, Hazard, Spells, pushed_sides, timing
 from casemix.methods.biases.wording import percent
 from casemix.methods.core import Note, Outcome, Output
+from casemix.methods.core.follow_up import CENSORED
 from casemix.methods.core.values import factorize
 from casemix.tasks.context import Context
 from casemix.tasks.intake.attribution import NO_CLAIMS, NO_VISIT
@@ -32,13 +33,10 @@ def timing_doubts(context: Context, everyone: Candidates) -> tuple[Outcome | Non
     table = context.database.read_if_any("immortal_time", outcome=name)
     if table.empty or not table["matters"].any():
         return None, None
-    if study.patients.death_date:
-        return everyone.from_day(study.attribution.safe_landmark), None
-    # Those who never reached a visit show whether, and which way, surviving bears on this outcome.
+    if everyone.has_dates:
+        return everyone.from_day(context, study.attribution.safe_landmark), None
     steps = context.database.read("excluded_outcomes", outcome=name)
-    unseen = steps[steps["differs"] & steps["step"].isin([NO_CLAIMS, NO_VISIT])]
-    side = np.sign((unseen["among_kept"] - unseen["among_excluded"]).sum())
-    return None, side * np.sign(table.set_index("provider")["head_start"])
+    return None, pushed_sides(table, steps[steps["step"].isin([NO_CLAIMS, NO_VISIT])])
 
 
 def _about_the_landmark(everyone: Candidates) -> Iterator[Note]:
@@ -68,13 +66,14 @@ def _measure(context: Context, everyone: Candidates) -> pd.DataFrame:
     seen, joined, left = (stored[day].to_numpy(float, na_value=np.nan) for day in ("seen", "joined", "left"))
     settings = study.outcomes[name]
     # An outcome from a column has no known horizon, so survival is followed through the window.
-    days = study.attribution.safe_landmark if settings.alive_days is None else settings.alive_days
+    follow_up = everyone.outcome.follow_up
+    days = study.attribution.safe_landmark if follow_up is None else follow_up.horizon
     ends = days + seen * (settings.after == "first_visit")
     # A provider lost a patient even if that patient is not analysed with the next one.
     counted = (provider >= 0) & (everyone.analysed[at] | ~np.isnan(left))
     spells = Spells(*(each[counted] for each in (provider, joined, left, ends)))
     hazard = None
-    if study.patients.death_date:
+    if everyone.has_dates:
         first = np.unique(at, return_index=True)[1]
         hazard = _hazard(everyone, at[first], joined[first])
     table = timing(spells, hazard, len(names))
@@ -83,13 +82,17 @@ def _measure(context: Context, everyone: Candidates) -> pd.DataFrame:
 
 
 def _hazard(everyone: Candidates, at: np.ndarray, first_seen: np.ndarray) -> Hazard:
-    settings, death = everyone.study.patients, everyone.death_day[at]
-    followed = np.full(len(at), np.inf)
-    if settings.follow_up_date:
-        followed = np.nan_to_num(everyone.days(everyone.dates(settings.follow_up_date))[at])
-    last = np.where(np.isnan(death), followed, death)
-    if settings.follow_up_end:
-        last = np.minimum(last, everyone.days(np.datetime64(settings.follow_up_end))[at])
+    study, follow_up = everyone.study, everyone.outcome.follow_up
+    asked = study.outcomes[everyone.outcome.name]
+    if follow_up is not None and not asked.from_dates:
+        # A column of times says when each patient stopped being able to reach a visit.
+        known = ~np.isnan(follow_up.time[at])
+        at, entered = at[known], np.maximum(first_seen[known], 0)
+        return Hazard.of(entered, follow_up.time[at], follow_up.status[at] != CENSORED)
+    death, followed = everyone.death_day[at], np.full(len(at), np.inf)
+    if study.patients.follow_up_date:
+        followed = np.nan_to_num(everyone.days(everyone.dates(study.patients.follow_up_date))[at])
+    last = np.minimum(np.where(np.isnan(death), followed, death), everyone.followed_to[at])
     # Nobody who died before the index date is in the study, so no one is at risk until then.
     return Hazard.of(np.maximum(first_seen, 0), last, death == last)
 
