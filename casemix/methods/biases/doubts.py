@@ -1,4 +1,4 @@
-"""Withhold each flag that would go if missing outcomes were known, or if the clock started at a landmark."""
+"""Withhold each flag that rests on missing outcomes, on immortal time or on who stayed enrolled."""
 
 from dataclasses import dataclass, field, replace
 
@@ -21,6 +21,7 @@ SOMEWHAT_UNUSUAL = 0.05
 ITS_OWN = "Unusually many of its outcomes are missing, and the verdict depends on what they are."
 OTHERS = "Other providers lack many more outcomes than it does, and those could explain its gap."
 LANDMARK = "Its gap may be immortal time: it goes once the clock starts at a landmark (landmark_days)."
+UNENROLLED = "Its gap goes once the patients who were left out for a break in enrolment are counted."
 UNDATED = "Its gap may be immortal time, which only death_date and landmark_days can rule out."
 
 
@@ -35,6 +36,10 @@ class Verdicts:
     def of(cls, tests: Tests, false_discovery_rate: float) -> "Verdicts":
         side = np.nan_to_num(np.sign(tests.deviates))
         return cls(side * (tests.q_values <= false_discovery_rate), side * (outside(tests.deviates) > 0))
+
+    @property
+    def any(self) -> np.ndarray:
+        return (self.flag != 0) | (self.signal != 0)
 
     def lost_in(self, other: "Verdicts") -> np.ndarray:
         flag, signal = self.flag != other.flag, self.signal != other.signal
@@ -55,59 +60,74 @@ class Doubts:
 
     at_landmark  where immortal time matters, the outcome that a landmark would give; NaN for the dead
     pushed       where it matters but deaths have no dates, the side to which it moves each named provider
+    unenrolled   where the outcome decides enrolment, the reason under which such patients were left out
     """
 
     patients: Patients
     features: Features | None = None
     at_landmark: Outcome | None = None
     pushed: pd.Series | None = None
+    unenrolled: str | None = None
     _scenarios: dict[tuple[bytes, int], Scenario] = field(default_factory=dict, init=False, repr=False)
 
     def __call__(self, plain: Tests, false_discovery_rate: float) -> Reservations:
         """`plain` is the test with every provider in the average."""
-        names = plain.risk.cohort.providers
+        found = self._about_missing_outcomes(plain, false_discovery_rate)
+        scenarios = {LANDMARK: self._landmark} if self.at_landmark is not None else {}
+        scenarios |= {UNENROLLED: self._with_the_unenrolled} if self.unenrolled else {}
+        if not scenarios and self.pushed is None:
+            return found
+        tests = Tests.of(plain.risk, plain.rows, found.apart) if found.apart.any() else plain
+        now, reason = Verdicts.of(tests, false_discovery_rate), found.reason.copy()
+        for why, scenario in scenarios.items() if now.any.any() else ():
+            then = self._retest(scenario(plain.risk), tests, found.apart, false_discovery_rate)
+            reason[(reason == "") & now.lost_in(then)] = why
+        if self.pushed is not None:
+            pushed = self.pushed.reindex(plain.risk.cohort.providers).to_numpy(float)
+            reason[(reason == "") & ((now.flag + now.signal) * pushed > 0)] = UNDATED
+        return replace(found, reason=reason)
+
+    def _about_missing_outcomes(self, plain: Tests, rate: float) -> Reservations:
+        names, better = plain.risk.cohort.providers, plain.risk.outcome.better
         table = self.patients.completeness.set_index("provider").loc[names]
         more, fewer = ((table["unusual"] == kind).to_numpy(bool) for kind in (MORE, FEWER))
         suspect = more | (table["p_value"] <= SOMEWHAT_UNUSUAL).to_numpy(bool)
+        if not (suspect | fewer).any():
+            return Reservations.none(len(names))
         tests = Tests.of(plain.risk, plain.rows, more) if more.any() else plain
-        now, reason = Verdicts.of(tests, false_discovery_rate), np.full(len(names), "", object)
+        now, reason = Verdicts.of(tests, rate), np.full(len(names), "", object)
 
-        def under(scenario: Scenario) -> Verdicts:
-            return self._retest(scenario, tests, more, false_discovery_rate)
+        def filling(providers: np.ndarray, side: int) -> Verdicts:
+            return self._retest(self._filled(plain.risk, names[providers], side), tests, more, rate)
 
-        standing_out = (now.flag != 0) | (now.signal != 0)
-        for side in (-1, 1):
-            if (more | (suspect & standing_out)).any():
-                then = under(self._filled(plain.risk, names[suspect], side))
+        for side, word in ((-1, "lower"), (1, "higher")):
+            if (more | (suspect & now.any)).any():
+                then = filling(suspect, side)
                 # To hide enough deaths to look ordinary is the likelier game, so no flag is in doubt too.
                 reason[(suspect & now.lost_in(then)) | (more & (now.flag != then.flag))] = ITS_OWN
-            blamed = (
-                fewer & (now.signal == side) & (tests.risk.outcome.better != ("lower", "higher")[side > 0])
-            )
-            if blamed.any():
-                reason[blamed & now.lost_in(under(self._filled(plain.risk, names[~fewer & ~more], side)))] = (
-                    OTHERS
-                )
-        apart, notes = more | (reason == ITS_OWN), ()
-        if (unannounced := (reason != "") & ~more & (now.flag != 0)).any():
-            text = (
-                f"Missing values of {self.patients.outcome.name} could explain the flag of "
-                f"{count(int(unannounced.sum()), 'provider')}, so it is withheld: "
-                f"{listing(list(names[unannounced]))}."
-            )
-            notes = (Note(text, warning=True),)
-        if (apart != more).any():
-            now = Verdicts.of(Tests.of(plain.risk, plain.rows, apart), false_discovery_rate)
-        if self.at_landmark is not None and (now.signal.any() or now.flag.any()):
-            then = self._retest(self._landmark(plain.risk), tests, apart, false_discovery_rate)
-            reason[(reason == "") & now.lost_in(then)] = LANDMARK
-        if self.pushed is not None:
-            reason[(reason == "") & (now.signal * self.pushed.reindex(names).to_numpy(float) > 0)] = UNDATED
-        return Reservations(reason, apart, notes)
+            # Where nearly all hide their bad outcomes, it is the honest who stand out.
+            if (blamed := fewer & (now.signal == side) & (better != word)).any():
+                reason[blamed & now.lost_in(filling(~fewer & ~more, side))] = OTHERS
+        unannounced = list(names[(reason != "") & ~more & (now.flag != 0)])
+        text = (
+            f"Missing values of {self.patients.outcome.name} could explain the flag of "
+            f"{count(len(unannounced), 'provider')}, so it is withheld: {listing(unannounced)}."
+        )
+        notes = (Note(text, warning=True),) * bool(unannounced)
+        return Reservations(reason, more | (reason == ITS_OWN), notes)
+
+    def _with_the_unenrolled(self, original: RiskModel) -> Scenario:
+        patients = self.patients
+        if (key := (b"unenrolled", 0)) not in self._scenarios:
+            known = patients.provider.isin(patients.provider[patients.analysed].unique()).to_numpy(bool)
+            restored = known & (patients.reasons == self.unenrolled) & ~np.isnan(patients.outcome.y)
+            rows = np.flatnonzero(patients.analysed | restored)
+            self._scenarios[key] = self._fitted(original, rows, patients.outcome.take(rows))
+        return self._scenarios[key]
 
     def _landmark(self, original: RiskModel) -> Scenario:
         assert self.at_landmark is not None
-        if (key := (b"", 0)) not in self._scenarios:
+        if (key := (b"landmark", 0)) not in self._scenarios:
             rows = np.flatnonzero(self.patients.analysed & ~np.isnan(self.at_landmark.y))
             self._scenarios[key] = self._fitted(original, rows, self.at_landmark.take(rows))
         return self._scenarios[key]

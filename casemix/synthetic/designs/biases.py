@@ -1,6 +1,6 @@
 """Equal providers that differ only in the timing of visits, in missing outcomes or in enrolment.
 
-Cohorts are selected here on arrays, as a run's files would take 30 times as long. The checks and the flags
+Cohorts are selected here on arrays, as a run's files would take over ten times as long. The checks and the flags
 are a run's own, and a test confirms that files give the same.
 """
 
@@ -163,12 +163,14 @@ def judged(registry: Registry, remedied: bool) -> tuple[pd.Series, pd.Series, se
     outcome = patients.outcome.take(kept)
     cohort = assemble(patients.values.iloc[kept], patients.provider.iloc[kept], ["age"], [], outcome.y)
     plain = Analysis(cohort, outcome.take(cohort.positions), targets.of_system(cohort))
-    guarded = plain.varied(doubts=Doubts(patients, None, at_landmark, pushed))
+    lapsing = steps["differs"][steps["step"] == ENROLMENT_GAP].any()
+    doubts = Doubts(patients, None, at_landmark, pushed, ENROLMENT_GAP if lapsing else None)
+    guarded = plain.varied(doubts=doubts)
     guarded.given(plain_tests=plain.plain_tests)
     warned = {
         FIRST_VISIT: matters,
         MISSINGNESS: patients.check_completeness().notes or guarded.reservations.notes,
-        ENROLMENT: steps["differs"][steps["step"] == ENROLMENT_GAP].any(),
+        ENROLMENT: lapsing,
     }
     first, second = (each.flags.set_index("provider")["flag"] for each in (plain, guarded))
     return first, second, {fault for fault, found in warned.items() if found}

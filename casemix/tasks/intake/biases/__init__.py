@@ -6,6 +6,7 @@ from casemix.tasks.intake.biases.candidates import Candidates
 from casemix.tasks.intake.biases.idle_settings import idle_settings
 from casemix.tasks.intake.biases.selection import check_exclusions
 from casemix.tasks.intake.biases.visit_timing import check_timing, timing_doubts
+from casemix.tasks.intake.eligibility import ENROLMENT_GAP
 
 
 def look_for_biases(context: Context) -> None:
@@ -24,7 +25,9 @@ def look_for_biases(context: Context) -> None:
 def doubts(context: Context, outcome: str) -> Doubts:
     """What the stage that flags providers must allow for."""
     everyone = Candidates.of(context, outcome)
-    return Doubts(everyone, context.study.features, *timing_doubts(context, everyone))
+    steps = context.database.read_if_any("excluded_outcomes", outcome=outcome, step=ENROLMENT_GAP)
+    unenrolled = ENROLMENT_GAP if len(steps) and steps["differs"].any() else None
+    return Doubts(everyone, context.study.features, *timing_doubts(context, everyone), unenrolled)
 
 
 STAGE = Stage("biases", "Look for biases", look_for_biases)
