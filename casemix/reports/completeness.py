@@ -37,7 +37,7 @@ def fields(standings: Standings) -> list[Field]:
         Field("patients", "Patients", "count"),
         Field("missing_share", "Outcome missing", "percent"),
         Field("remark", "Beside the others"),
-        Field("estimate", "On the target", kind),
+        Field("estimate", "On all patients", kind),
         Field("best", "Best case" if better else "Lowest case", kind),
         Field("worst", "Worst case" if better else "Highest case", kind),
         Field("incomplete_share", "A covariate missing", "percent"),

@@ -88,7 +88,7 @@ def weigh(sample: Sample, method: str) -> Weighting:
 
 
 def _remaining(sample: Sample, apart: np.ndarray) -> np.ndarray:
-    return ~sample.members[:, :-1][:, apart[:-1]].any(axis=1)
+    return sample.members[:, :-1][:, apart[:-1]].sum(axis=1) == 0
 
 
 def weigh_without(

@@ -25,13 +25,13 @@ def sections(results: Results) -> Iterator[Section]:
         for measure in results.measures:
             answers = Answers(_about_patients(results, measure))
             yield Section(TITLE, [answers, *_steps(results, measure)], measure.name)
-    for standings in all_standings(results):
+    for standings in (each for each in all_standings(results) if each.target == "system"):
         measure, items = standings.measure, [("Are outcomes missing?", *_missing(standings))]
         if results.has("attribution"):
             items.append(("Can survival decide the provider?", *_timing(results, measure)))
         blocks: list[Block] = [Answers(items + _about_patients(results, measure))]
         blocks += [*_completeness(standings), *_visits(results, measure), *_steps(results, measure)]
-        yield Section(TITLE, blocks, measure.name, standings.target)
+        yield Section(TITLE, blocks, measure.name)
 
 
 def _about_patients(results: Results, measure: Measure) -> list[tuple[str, str, str]]:
@@ -99,7 +99,7 @@ def _completeness(standings: Standings) -> Iterator[Block]:
         axis = alt.Axis(format=measure.axis_format, tickCount=6)
 
         def x(column: str) -> alt.X:
-            return alt.X(f"{column}:Q", title="On the target", axis=axis, scale=alt.Scale(zero=False))
+            return alt.X(f"{column}:Q", title="On all patients", axis=axis, scale=alt.Scale(zero=False))
 
         layers = [
             base.mark_rule(color=charts.GREY, strokeWidth=5).encode(x=x("best"), x2="worst:Q"),
@@ -117,7 +117,7 @@ def _completeness(standings: Standings) -> Iterator[Block]:
         )
     if table["missing"].any() or table["incomplete_share"].any():
         low, high = (measure.show(table[fill].iloc[0]) for fill in ("low_fill", "high_fill"))
-        reading = f"The two cases give every patient with no outcome a value of {low}, or of {high}."
+        reading = f"The two cases suppose that the result among patients with no outcome is {low}, or {high}."
         fields = completeness.fields(standings)
         yield Table("Completeness by provider", table, fields, reading, folded=not len(unusual))
 

@@ -1,7 +1,7 @@
 """Equal providers that differ only in the timing of visits, in missing outcomes or in enrolment.
 
-Cohorts are selected here on arrays, as a run's files would take over ten times as long. The checks and the flags
-are a run's own, and a test confirms that files give the same.
+Cohorts are selected here on arrays, as a run's files would take over ten times as long. The checks and the
+flags are a run's own, and a test confirms that files give the same.
 """
 
 from collections.abc import Collection, Iterator

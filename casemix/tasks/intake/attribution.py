@@ -12,8 +12,9 @@ from casemix.study.attribution import RULES
 from casemix.study.sources import Claims
 from casemix.tasks.context import Context
 from casemix.tasks.intake.columns import Input
+from casemix.tasks.intake.claim_lines import ClaimLines, claim_lines
 from casemix.tasks.intake.eligibility import link
-from casemix.tasks.intake.inputs import registered, stored_input
+from casemix.tasks.intake.inputs import registered
 
 NO_CLAIMS = "no claims"
 NO_VISIT = "no qualifying visit"
@@ -28,11 +29,12 @@ def attribute(context: Context, patients: Input, reasons: np.ndarray) -> pd.Data
     """The attributed patients' evidence, by position. Fills in `reasons` for the others."""
     study, connection = context.study, context.database.connection
     assert study.claims is not None
-    claims, eligible = stored_input(context, "claims"), reasons == ""
+    lines = claim_lines(context)
+    claims, eligible = lines.given, reasons == ""
     owners, found = link(context, claims, claims.columns[study.claims.patient], eligible)
     owners = np.where(eligible[owners], owners, -1)
-    names = _find_visits(context, study.claims, patients, claims, owners)
-    _count_lines(context, study.claims, int(claims.files["rows"].sum()))
+    names = _find_visits(context, study.claims, patients, lines, owners)
+    _count_lines(context, study.claims, lines.read)
     seen = connection.execute(sql_file("attribution"), {"rule": study.attribution.rule}).df()
     if any(study.attribution.immortal_time(outcome.after) for outcome in study.outcomes.values()):
         _store_spells(context, patients, names)
@@ -56,10 +58,11 @@ def _day_numbers(dates: pd.Series) -> np.ndarray:
 
 
 def _find_visits(
-    context: Context, settings: Claims, patients: Input, claims: Input, owners: np.ndarray
+    context: Context, settings: Claims, patients: Input, lines: ClaimLines, owners: np.ndarray
 ) -> pd.Index:
     """Make the temporary table `visits`, and return the provider ids that its numbers stand for."""
-    study, connection, columns = context.study, context.database.connection, claims.columns
+    study, connection, columns = context.study, context.database.connection, lines.given.columns
+    assert settings.provider is not None
     ids, providers, dates = (columns[name] for name in (settings.patient, settings.provider, settings.date))
     index_days = _day_numbers(patients.columns[study.patients.index_date or ""].typed)
     codes, names = pd.factorize(providers.text, sort=True)
@@ -76,7 +79,7 @@ def _find_visits(
     }
     # Conditions are decided for each distinct text, so SQL only ever looks text up.
     joins = []
-    for k, (name, condition) in enumerate(settings.where.items()):
+    for k, (name, condition) in enumerate(lines.where.items()):
         met = matches(columns[name].typed.to_frame(), {name: condition})
         look_ups[f"met_{k}"] = columns[name].raw[met].to_frame("text")
         joins.append(f"SEMI JOIN met_{k} ON {quoted(VALUE + name)} = met_{k}.text")
@@ -89,7 +92,7 @@ def _find_visits(
         connection.execute(
             f"CREATE TEMP VIEW claim_lines AS SELECT {patient} AS patient_text, {provider} AS provider_text, "
             f"{day} AS day_text, {'amount' if settings.cost else 'NULL'}::DECIMAL(18, 4) AS cost "
-            f"FROM input_claims {' '.join(joins)}"
+            f"FROM {lines.table} {' '.join(joins)}"
         )
         first, last = study.attribution.counted_days
         connection.execute(sql_file("visits"), {"first_day": first, "last_day": last})
