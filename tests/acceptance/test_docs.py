@@ -1,22 +1,18 @@
 """The manual's examples run, its links lead somewhere, and its lists are complete."""
 
 import re
-import shlex
-import tomllib
+import shutil
 import typing
 
-import numpy as np
-import pandas as pd
 import pytest
-import typer
 from pydantic import BaseModel
 
-from casemix.cli import app
 from casemix.methods.standardize.estimators import METHODS
 from casemix.study import Study
+from tests.manual import stand_ins
+from tests.manual.examples import PAGES, run_page
 from tests.support import ROOT
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md")), *sorted(ROOT.glob("examples/*/README.md"))]
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.relative_to(ROOT).as_posix())
 
 
@@ -27,63 +23,22 @@ def text(page):
 MANUAL = "\n".join(map(text, PAGES))
 
 
-def blocks(page, *languages):
-    return re.findall(rf"^```({'|'.join(languages)})\n(.*?)^```", text(page), re.S | re.M)
-
-
-def commands(block):
-    return [
-        shlex.split(line.partition(" > ")[0], comments=True)[1:]
-        for line in block.splitlines()
-        if line.startswith("casemix ")
-    ]
+@pytest.fixture(scope="module")
+def data(tmp_path_factory):
+    stand_ins.write_all(folder := tmp_path_factory.mktemp("stand-ins"))
+    return folder
 
 
 @pytest.fixture
-def folder(tmp_path, monkeypatch):
-    """With synthetic stand-ins, so that the examples run without the real data."""
-    rng, n = np.random.default_rng(0), 1800
-    levels = {"SEX": "MF", "RCONSC": "FDU", "STYPE": "ABC", "RSLEEP": "YN", "RVISINF": "YN", "RXASP": "YN"}
-    data = pd.DataFrame({name: rng.choice([*each], n) for name, each in levels.items()})
-    data = data.assign(**{name: rng.normal(72, 11, n).round() for name in ("AGE", "RSBP", "RDELAY")})
-    hospital = 535 + rng.geometric(0.1, n).clip(max=25) - 1
-    later = np.random.default_rng(1)
-    data = data.assign(TD=later.integers(1, 600, n), DEAD1=later.binomial(1, 0.5, n))
-    data.assign(
-        HOSPNUM=hospital, COUNTRY=hospital % 2, DIED=rng.binomial(1, 0.3, n), EXPD6=rng.uniform(0.1, 0.5, n)
-    ).to_csv(tmp_path / "ist.csv", index=False)
-    days = rng.choice([5, 90], n, p=[0.1, 0.9])
-    surgery = {"date": np.sort(rng.integers(1, 2558, n)), "time": days, "status": 1 * (days < 90)}
-    surgery |= {"Parsonnet": rng.integers(0, 40, n), "surgeon": rng.integers(1, 8, n)}
-    pd.DataFrame(surgery).to_csv(tmp_path / "cardiac_surgery.csv", index=False)
-    monkeypatch.chdir(tmp_path)
+def folder(data, tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(data, tmp_path, dirs_exist_ok=True))
     return tmp_path
 
 
 @each_page
 def test_examples(page, folder):
-    names, base = {}, tomllib.loads(blocks("tutorial.md", "toml")[0][1])
-    for language, block in blocks(page, "python", "toml", "sh"):
-        if language == "python":
-            exec(block, names)
-        elif language == "toml":
-            given = tomllib.loads(block)
-            study = Study.checked(given if "totals" in given else base | given)
-            assert study.outcomes or study.totals
-        else:
-            for name, *arguments in commands(block):
-                typer.main.get_command(app).commands[name].make_context(name, arguments)
-
-
-def test_the_tutorial_from_start_to_end(folder, cli, without_prefect):
-    for language, block in blocks("tutorial.md", "toml", "sh"):
-        if language == "toml":
-            with (folder / "study.toml").open("a", encoding="utf-8") as study:
-                study.write(block)
-        for line in commands(block):
-            status, printed, errors = cli(*line)
-            assert status == 0 and printed, errors
-    assert "small_providers" in printed and "Cluster" in printed
+    for shown, printed in run_page(page):
+        assert printed, f"The example prints nothing, yet the page shows:\n{shown.text}"
 
 
 @each_page
