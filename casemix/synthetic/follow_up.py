@@ -37,17 +37,22 @@ def patients(rng: np.random.Generator, providers: int, median_size: int, quality
 
 
 def censored(
-    rng: np.random.Generator, made: Patients, proportional: bool = True, competing: bool = False
-) -> tuple[pd.DataFrame, dict[str, np.ndarray]]:
+    rng: np.random.Generator,
+    made: Patients,
+    proportional: bool = True,
+    competing: bool = False,
+    restricted_mean: bool = False,
+) -> tuple[pd.DataFrame, np.ndarray]:
     """`y` is 0 for censored, 1 for the event and 2 for a competing one. About 40% are censored.
 
     Sicker patients are lost sooner, and providers differ both in how many they lose and in when. If hazards
-    are not `proportional`, the shape of the hazard differs by provider and by patient.
+    are not `proportional`, the shape of the hazard differs by patient, and by provider unless all are equal.
+    The truth is each provider's risk by the horizon, or its `restricted_mean`.
     """
     data, provider, size = made.data, made.provider, len(made.level)
     own, shape = np.zeros(size), np.zeros(len(data))
     if not proportional:
-        own, shape = rng.normal(0, 0.4, size), 0.3 * np.tanh(data["x2"].to_numpy())
+        own, shape = rng.normal(0, 0.4 * made.level.any(), size), 0.3 * np.tanh(data["x2"].to_numpy())
 
     def risks(level: np.ndarray, own: np.ndarray, times: np.ndarray) -> np.ndarray:
         hazard = 0.33 * np.exp(made.score + level) * times ** np.exp(shape + own)
@@ -67,13 +72,9 @@ def censored(
     )
     lost = (rng.exponential(size=len(data)) / rate) ** rng.lognormal(0, 0.3, size)[provider]
     end = np.minimum(lost, 1.5 * HORIZON)
-    middles = (STEPS[1:] + STEPS[:-1])[:, None] / 2
-    truth = {
-        "risk": np.array([risks(*each, np.ones(1)).mean() for each in zip(made.level, own, strict=True)]),
-        "restricted_mean": np.array(
-            [1 - risks(*each, middles).mean() for each in zip(made.level, own, strict=True)]
-        ),
-    }
+    times = (STEPS[1:] + STEPS[:-1])[:, None] / 2 if restricted_mean else np.ones(1)
+    risk = np.array([risks(*each, times).mean() for each in zip(made.level, own, strict=True)])
+    truth = 1 - risk if restricted_mean else risk
     return data.assign(time=np.minimum(time, end), y=np.where(time <= end, status, 0)), truth
 
 

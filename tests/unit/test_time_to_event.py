@@ -113,7 +113,7 @@ def test_intervals_cover_under_censoring_that_differs_by_provider_and_patient():
     data, truth = follow_up.censored(rng, follow_up.patients(rng, 200, 100, 0.3), proportional=False)
     table = (
         standardize(data, **follow_up.COLUMNS, time="time", horizon=1)
-        .estimates.assign(truth=truth["risk"])
+        .estimates.assign(truth=truth)
         .dropna(subset="estimate")
     )
     assert 0.35 < table["censored"].sum() / table["n"].sum() < 0.45 and len(table) > 190

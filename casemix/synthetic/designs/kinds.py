@@ -1,12 +1,21 @@
-"""Bias, coverage, width and flags for censored times, counts, and patients with several rows."""
+"""Bias, coverage, width and flags for censored times, counts, and patients with several rows.
+
+Each scenario is also analysed as if it were a plain outcome, to show what that would cost.
+"""
 
 from collections.abc import Iterator
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from casemix.api.standardize import standardize
+from casemix.methods.core import Outcome, targets
+from casemix.methods.core.cohort import assemble
+from casemix.methods.core.outcome import code_outcome
+from casemix.methods.core.outcome_definition import Definition
+from casemix.methods.core.outcome_reading import read_columns
+from casemix.methods.standardize.analysis import Analysis
+from casemix.methods.standardize.completion import completed
 from casemix.synthetic import follow_up
 from casemix.synthetic.designs.plan import Plan
 
@@ -30,56 +39,74 @@ TITLES = {
 
 def simulate(plan: Plan) -> Iterator[tuple[str, pd.DataFrame]]:
     cells = plan.cells(table=list(TITLES), scenario=list(SCENARIOS))
+    # The test of a restricted mean is that of the risk.
+    cells = [cell for cell in cells if (cell["table"], cell["scenario"]) != ("flags", "restricted_mean")]
     plan.progress.expect(len(cells))
-    for table, once, usual in (("estimates", _estimates, 100), ("flags", _flags, 400)):
-        rows = [
-            pd.concat(plan.repeat(once, cell["scenario"], usual))
+    for table, once, usual in (("estimates", _estimates, 50), ("flags", _flags, 400)):
+        rows = {
+            cell["scenario"]: pd.concat(plan.repeat(once, cell["scenario"], usual))
             .groupby(level=0, sort=False)
             .mean()
-            .assign(scenario=cell["scenario"])
             for cell in cells
             if cell["table"] == table
-        ]
+        }
         if rows:
-            found = pd.concat(rows).rename_axis("method").reset_index().set_index("scenario").reset_index()
+            found = pd.concat(rows, names=["scenario", "analysis"]).reset_index()
             if table == "estimates":
                 found["rmse"] **= 0.5
-            yield TITLES[table], found.drop(columns=["method"] * (table == "flags"))
+            yield TITLES[table], found
 
 
 def draw(
     scenario: str, rng: np.random.Generator, quality_sd: float
-) -> tuple[pd.DataFrame, dict[str, Any], np.ndarray]:
-    """The data, the arguments that describe its outcome, and each provider's true result."""
-    if scenario.startswith("repeated"):
-        made = follow_up.patients(rng, PROVIDERS, MEDIAN_SIZE // 4, quality_sd)
-        data, truth = follow_up.repeated(rng, made, scenario.endswith("binary"))
-        return data, {"patient": "person"}, truth
-    made = follow_up.patients(rng, PROVIDERS, MEDIAN_SIZE, quality_sd)
+) -> tuple[pd.DataFrame, Outcome, np.ndarray]:
+    """The data, their outcome, and each provider's true result."""
+    repeats = scenario.startswith("repeated")
+    made = follow_up.patients(rng, PROVIDERS, MEDIAN_SIZE // 4 if repeats else MEDIAN_SIZE, quality_sd)
+    if repeats:
+        data, truth = follow_up.repeated(rng, made, scenario == "repeated_binary")
+        return data, replace(code_outcome(data["y"]), patient=data["person"].to_numpy()), truth
     if scenario == "counts":
         data, truth = follow_up.counts(rng, made)
-        return data, {"exposure": "days"}, truth
-    # Providers that are to be equal must not differ in the shape of their hazards either.
-    proportional = scenario != "not_proportional" or not quality_sd
-    data, truths = follow_up.censored(rng, made, proportional, scenario == "competing")
-    kind = "restricted_mean" if scenario == "restricted_mean" else "risk"
-    competing = 2 if scenario == "competing" else None
-    return (
-        data,
-        {"time": "time", "horizon": follow_up.HORIZON, "type": kind, "competing": competing},
-        truths[kind],
+        return data, read_columns(data["y"], Definition(exposure="days"), None, data["days"])[0], truth
+    competes, in_time = scenario == "competing", scenario == "restricted_mean"
+    data, truth = follow_up.censored(rng, made, scenario != "not_proportional", competes, in_time)
+    definition = Definition(
+        time="time",
+        horizon=follow_up.HORIZON,
+        type="restricted_mean" if in_time else "risk",
+        competing=2 if competes else None,
     )
+    return data, read_columns(data["y"], definition, data["time"], None)[0], truth
+
+
+def _analysis(data: pd.DataFrame, outcome: Outcome) -> Analysis:
+    patients = data, data["provider"], follow_up.COLUMNS["numeric"], follow_up.COLUMNS["categorical"]
+    outcome = completed(outcome, *patients)
+    cohort = assemble(*patients, outcome.tiebreak)
+    return Analysis(cohort, outcome.take(cohort.positions), targets.of_system(cohort))
+
+
+def _as_plain(data: pd.DataFrame, outcome: Outcome) -> dict[str, Analysis]:
+    if outcome.patient is not None:
+        return {"rows taken as patients": _analysis(data, replace(outcome, patient=None))}
+    if outcome.follow_up is None:
+        return {}
+    kept = ~outcome.follow_up.lost
+    return {"censored left out": _analysis(data[kept], code_outcome(pd.Series(outcome.y[kept])))}
 
 
 def _estimates(scenario: str, rng: np.random.Generator) -> pd.DataFrame:
-    data, arguments, truth = draw(scenario, rng, QUALITY_SD)
-    rows = {}
-    for method in SCENARIOS[scenario]:
-        result = standardize(data, **follow_up.COLUMNS, **arguments, method=method, min_patients=0)
-        rows[method] = _judged(result.estimates, truth)
-    rows["best estimate"] = _judged(result.smoothed, truth)
-    censored = result.estimates.filter(["censored"]).to_numpy().sum() / len(data)
-    return pd.DataFrame(rows).T.assign(censored=censored)
+    data, outcome, truth = draw(scenario, rng, QUALITY_SD)
+    first = _analysis(data, outcome)
+    analyses = {method: first.varied(settings=first.settings.by(method)) for method in SCENARIOS[scenario]}
+    tables = {
+        name: pd.DataFrame({key: getattr(each.fit, key) for key in ("estimate", "lower", "upper")})
+        for name, each in (analyses | _as_plain(data, outcome)).items()
+    }
+    tables["best estimate"] = first.best.table
+    rows = pd.DataFrame({name: _judged(table, truth) for name, table in tables.items()}).T
+    return rows.assign(censored=outcome.follow_up.lost.mean() if outcome.follow_up else np.nan)
 
 
 def _judged(table: pd.DataFrame, truth: np.ndarray) -> dict[str, float]:
@@ -95,10 +122,10 @@ def _judged(table: pd.DataFrame, truth: np.ndarray) -> dict[str, float]:
 
 
 def _flags(scenario: str, rng: np.random.Generator) -> pd.DataFrame:
-    data, arguments, _ = draw(scenario, rng, 0.0)
-    # The tests are the same whatever the method, so the quickest is used.
-    ranks = standardize(data, **follow_up.COLUMNS, **arguments, method="fixed_effects", min_patients=0).ranks
-    p = ranks["p_value"].dropna()
-    return pd.DataFrame(
-        [{"any_flag": (ranks["flag"] != "").any(), "alerts": (p < 0.05).mean(), "alarms": (p < 0.002).mean()}]
-    )
+    """The tests are the same whatever the method."""
+    data, outcome, _ = draw(scenario, rng, 0.0)
+    rows = {}
+    for name, analysis in {"as declared": _analysis(data, outcome), **_as_plain(data, outcome)}.items():
+        p, flagged = analysis.flags["p_value"].dropna(), (analysis.flags["flag"] != "").any()
+        rows[name] = {"any_flag": float(flagged), "alerts": (p < 0.05).mean(), "alarms": (p < 0.002).mean()}
+    return pd.DataFrame(rows).T
