@@ -33,8 +33,8 @@ PLOTS = {
     "ranks": "targets",
     "balance": "balance",
     "survival": "survival",
+    "calibration": "risk_model",
 }
-PLOTS |= {"calibration": "risk_model"}
 LABELS = {"rows": "The selected patients", "values": "One kind of patient", "means": "The stated population"}
 
 
@@ -113,10 +113,12 @@ class Reporting:
 
     def _study(self) -> "Study":
         """Built unchecked, since a frame may have columns that a study file could not name."""
-        from casemix.study import Study, intake, sources, standardization
+        from casemix.study import Study, intake, outcomes, sources, standardization
 
         given, target = self.given, self.analysis.target.name
         aim = standardization.Target.model_construct(label=LABELS.get(target, "An earlier target"))
+        outcome = self.analysis.outcome
+        definition = outcomes.Outcome.model_construct(expected=outcome.supplied and outcome.supplied.column)
         return Study.model_construct(
             title=f"Providers compared on {self.analysis.outcome.name}",
             seed=given.seed,
@@ -124,7 +126,7 @@ class Reporting:
             covariates=intake.Covariates(
                 numeric=tuple(map(str, self.numeric)), categorical=tuple(map(str, self.categorical))
             ),
-            outcomes={},
+            outcomes={outcome.name: definition},
             small_providers=intake.SmallProviders(min_patients=given.min_patients),
             estimation=standardization.StudyEstimation.of(vars(given)),
             features=given.features,

@@ -40,6 +40,12 @@ def report(
     all_providers: Annotated[
         bool, typer.Option("--all-providers", help="Write every provider's sheet.")
     ] = False,
+    case_notes: Annotated[
+        bool,
+        typer.Option(
+            "--case-notes", help="With sheets, also write each provider's private list of patients."
+        ),
+    ] = False,
     public: Public = False,
     threshold: Threshold = None,
     pseudonyms: Pseudonyms = False,
@@ -53,8 +59,10 @@ def report(
 
     if provider and all_providers:
         raise InputError("Give --provider or --all-providers, not both.")
+    if case_notes and not (provider or all_providers):
+        raise InputError("--case-notes goes with sheets. Add --provider or --all-providers.")
     with publication(out, run, Audience(public, threshold, pseudonyms)) as source:
-        paths = source.sheets(provider, to) if provider or all_providers else [source.report(to)]
+        paths = source.sheets(provider, to, case_notes) if provider or all_providers else [source.report(to)]
     print(*paths, sep="\n")
 
 

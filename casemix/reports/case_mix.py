@@ -1,6 +1,7 @@
 """Each provider's patients against the target, compactly enough to embed for every provider."""
 
 import numpy as np
+import pandas as pd
 
 from casemix.reports.blocks import CaseMix
 from casemix.reports.standings import Standings
@@ -27,11 +28,13 @@ def case_mix(standings: Standings) -> CaseMix | None:
         share=columns["level"].notna(),
         target=(columns["target_mean"] - columns["mean"]) / columns["sd"],
     )
-    kept = np.sort(np.argsort(-np.abs(before).mean(axis=0), kind="stable")[:MOST_COLUMNS])
+    # A covariate's levels stay together, so that their shares add up.
+    gaps = pd.Series(np.abs(before).mean(axis=0)).groupby(columns["covariate"]).transform("max")
+    kept = np.sort(np.argsort(-gaps.to_numpy(), kind="stable")[:MOST_COLUMNS])
     own = before + columns["target"].to_numpy()
     return CaseMix(
-        columns.loc[kept, ["label", "share", "mean", "sd", "target"]].reset_index(drop=True),
-        np.round(100 * own[:, kept]),
+        columns.loc[kept, ["label", "covariate", "share", "mean", "sd", "target"]].reset_index(drop=True),
+        np.round(100 * own[:, kept], 1),
         np.round(100 * after[:, kept]),
         len(columns) - len(kept),
     )

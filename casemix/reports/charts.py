@@ -2,6 +2,7 @@
 
 import json
 import textwrap
+from collections.abc import Sequence
 from typing import Any
 
 import altair as alt
@@ -10,8 +11,11 @@ import pandas as pd
 from casemix.reports.blocks import Chart
 
 # Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
-BLUE, ORANGE, GREEN, PINK, SKY, AMBER = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#56B4E9", "#E69F00"
-PALETTE = [BLUE, ORANGE, GREEN, PINK, SKY, AMBER]
+BLUE, ORANGE, GREEN, PINK = "#0072B2", "#D55E00", "#009E73", "#CC79A7"
+# Blue always means better than expected, and orange worse. Green and pink are lower and higher, where neither
+# is better. Anything else is drawn in ink, grey or the colours of `PALETTE`.
+SIDES = {"better": BLUE, "worse": ORANGE, "lower": GREEN, "higher": PINK}
+PALETTE = ["#1b2733", "#882255", "#999933", "#8d7fd1", "#7a5c3e", "#6b7785"]
 INK, GREY, PALE = "#1b2733", "#6b7785", "#b9c2cc"
 
 CONFIG = {
@@ -31,7 +35,7 @@ CONFIG = {
     },
     "legend": {"orient": "top", "labelFontSize": 12, "title": None, "columns": 2, "labelLimit": 170},
     "range": {"category": PALETTE},
-    "mark": {"color": BLUE, "aria": False},
+    "mark": {"color": "#3d4a58", "aria": False},
 }
 
 
@@ -49,6 +53,14 @@ def ring_chosen(name: str, x: Any, y: Any) -> Any:
     """A layer that rings the chosen provider. Add it to every chart that shows providers."""
     return (
         only_chosen(source(name)).mark_point(size=220, strokeWidth=2.5, color=INK, opacity=1).encode(x=x, y=y)
+    )
+
+
+def side_colour(field: str, sides: Sequence[str], neither: Sequence[str]) -> Any:
+    """Colour by a column that holds the two `sides`, capitalised, or one of the labels for `neither`."""
+    domain = [*(side.capitalize() for side in sides), *neither]
+    return alt.Color(f"{field}:N").scale(
+        domain=domain, range=[*(SIDES[side] for side in sides), GREY, PALE][: len(domain)]
     )
 
 

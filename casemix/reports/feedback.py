@@ -1,9 +1,9 @@
-"""A short sheet for one provider, with its peers unnamed. It needs no script, and prints on two pages."""
+"""A sheet that one provider can act on, with its peers unnamed. It needs no script, and prints well."""
 
 import hashlib
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,15 +11,42 @@ import pandas as pd
 
 from casemix import __version__
 from casemix.errors import InputError, suggest
+from casemix.methods.compare.excess import RISK
+from casemix.methods.compare.smoothing.best_estimates import NOTABLE
+from casemix.reports import sketches
 from casemix.reports.blocks import CaseMix
 from casemix.reports.case_mix import case_mix
+from casemix.reports.completeness import completeness_sentence
 from casemix.reports.formats import cells, formatted
+from casemix.reports.naming import covariate_labels, for_readers, provider_names
 from casemix.reports.render import asset, templates
 from casemix.reports.results import Results
-from casemix.reports.standings import Standings, all_standings
+from casemix.reports.sentences import dates_covered, totals
+from casemix.reports.sketches import Sketch
+from casemix.reports.standings import USUAL, Standings, all_standings
 
-CHARTS, CHARACTERISTICS, BINS = 3, 8, 30
-LEFT, WIDTH, BAR_HEIGHT = 20, 440, 52
+CHARACTERISTICS = 6
+CHECK_DATA = "First check that your data are complete and correctly coded."
+# What each signal asks of a provider, by its direction.
+ACTIONS = {
+    "worse": {
+        "alarm": f"Chance alone takes about 1 provider in 1,000 this far on this side. {CHECK_DATA} If the "
+        "gap remains, review these patients' case notes with someone independent, and tell your medical "
+        "director.",
+        "alert": f"Chance alone takes about 1 provider in 40 this far on this side. {CHECK_DATA} Then "
+        "discuss the result within your team, and watch the next one.",
+    },
+    "better": {
+        "alarm": "Check that no poor outcome is missing from your data. If none is, others may have "
+        "something to learn from you.",
+        "alert": "Chance alone takes about 1 provider in 40 this far on this side, so nothing is asked of "
+        "you but complete data.",
+    },
+}
+UNDIRECTED = f"The study does not say which side is better. {CHECK_DATA} Then ask why your patients differ."
+NOTHING_ASKED = (
+    "No action is asked of you. That does not show that there is no difference: see the interval below."
+)
 
 
 def file_names(providers: Sequence[str]) -> dict[str, str]:
@@ -36,17 +63,18 @@ class Sheets:
     """What all sheets share is worked out once."""
 
     def __init__(self, results: Results) -> None:
-        self._results, self._style = results, asset("report.css")
-        self._views = [_View(standings) for standings in all_standings(results)]
+        self._stored, self._results, self._style = results, for_readers(results), asset("report.css")
+        self._names = provider_names(results)
+        self._views = [_View(standings) for standings in all_standings(self._results)]
         if not self._views:
             raise InputError("This run compares no providers, so it has no feedback sheets.")
-        self.providers = list(dict.fromkeys(name for view in self._views for name in view.rows))
+        self.providers = list(results.table("estimates")["provider"].unique())
 
     def find(self, provider: str) -> list[str]:
         """The provider itself, or the clusters that it is part of."""
         if provider in self.providers:
             return [provider]
-        results = self._results
+        results = self._stored
         if results.has("clusters") and len(rows := results.table("clusters", member=provider)):
             return list(rows["provider"].unique())
         if results.has("exclusions") and len(rows := results.table("exclusions", provider=provider)):
@@ -59,111 +87,141 @@ class Sheets:
         )
 
     def render(self, provider: str) -> str:
-        targets = self._results.study.targets
+        targets, name = self._results.study.targets, self._names.get(provider, provider)
         views = [
             view
             for view in self._views
             # A target made of a peer's patients would name that peer.
-            if provider in view.rows
+            if name in view.rows
             and getattr(targets.get(view.standings.target), "provider", None) in (None, provider)
         ]
         whole = [view for view in views if view.standings.target == "system"]
         return templates.get_template("feedback.html").render(
             results=self._results,
-            provider=provider,
+            provider=name,
             is_cluster=self._results.has("clusters")
             and len(self._results.table("clusters", provider=provider)) > 0,
-            headlines=[view.headline(provider) for view in whole[:CHARTS]],
-            headers=[field.label for field in views[0].fields],
-            rows=[view.line(provider) for view in views],
-            case_mix=whole[0].characteristics(provider),
+            outcomes=[view.account(name) for view in whole],
+            rows=[view.line(name) for view in views if view not in whole],
+            headers=next(([field.label for field in view.fields] for view in views if view not in whole), []),
+            case_mix=whole[0].characteristics(name),
+            covariates=covariate_labels(self._results),
             style=self._style,
             version=__version__,
         )
 
 
 class _View:
+    """One outcome and target."""
+
     def __init__(self, standings: Standings) -> None:
-        table = standings.table
-        self.standings = standings
+        table, self.standings, self.results = standings.table, standings, standings.results
         self.rows = {name: k for k, name in enumerate(table["provider"])}
-        self.fields = [field for field in standings.fields if field.column in table]
-        self._cells = [cells(table, field) for field in self.fields]
+        self.fields = [
+            field for field in standings.fields if field.column in table and field.column != "estimate"
+        ]
+        self._cells = {
+            field.column: cells(table, field) for field in standings.fields if field.column in table
+        }
         self._mix: CaseMix | None = case_mix(standings) if standings.target == "system" else None
-        self._peers = table["estimate"].dropna().to_numpy(float)
+        self._peers = table["best"].dropna().to_numpy(float)
+        self._by_provider: dict[str, Any] = {}
+
+    def _own(self, name: str, provider: str) -> pd.DataFrame:
+        """The provider's rows of a table, which is split only once for all sheets."""
+        if not self.results.has(name):
+            return pd.DataFrame()
+        if name not in self._by_provider:
+            table = self.results.table(name, outcome=self.standings.measure.name)
+            self._by_provider[name] = table, table.groupby("provider").indices
+        table, places = self._by_provider[name]
+        return table.iloc[places.get(provider, [])]
 
     def line(self, provider: str) -> dict[str, Any]:
         row, standings = self.rows[provider], self.standings
         return {
             "outcome": standings.measure.label,
             "target": standings.results.targets[standings.target],
-            "cells": [column[row] for column in self._cells],
-            "rests_on": standings.table["rests_on"].iloc[row],
+            "cells": [self._cells[field.column][row] for field in self.fields],
         }
 
-    def headline(self, provider: str) -> dict[str, Any]:
-        standings, measure = self.standings, self.standings.measure
-        own = standings.table.iloc[self.rows[provider]]
-        sentence, chart = "There is no result to show.", None
-        if pd.notna(own["estimate"]):
-            sentence = (
-                f"On the same patients as everyone else, your result is {measure.show(own['estimate'])}"
+    def account(self, provider: str) -> dict[str, Any]:
+        standings, measure, row = self.standings, self.standings.measure, self.rows[provider]
+        own = standings.table.iloc[row]
+        facts = [
+            (field.label, self._cells[field.column][row])
+            for field in self.fields
+            if field.column != "verdict"
+        ]
+        if standings.average is not None:
+            facts.append(("Average of all providers", measure.show(standings.average)))
+        notes = [own["why"]]
+        if own["remark"] and "method" in own["remark"]:
+            notes.append(f"By that method your result is {self._cells['estimate'][row]}.")
+        if abs(own.get("volume_shift", 0)) > NOTABLE * (own["best_upper"] - own["best_lower"]) / 4:
+            notes.append(
+                "Providers of your size tend to differ, which moves your best estimate by "
+                f"{measure.show_gap(abs(own['volume_shift']))}, but not your verdict."
             )
-            if pd.notna(own["lower"]):
-                ends = f"{measure.show(own['lower'])} to {measure.show(own['upper'])}"
-                verdict = f"{own['flag']} than" if own["flag"] else "not clearly different from"
-                sentence += (
-                    f" ({standings.confidence} interval {ends}). Allowing for the number of providers "
-                )
-                sentence += f"compared, that is {verdict} the average"
-                sentence += "" if standings.average is None else f" of {measure.show(standings.average)}"
-            sentence, chart = f"{sentence}.", self._chart(own)
-        return {"measure": measure, "sentence": sentence, "explanation": own["explanation"], "chart": chart}
-
-    def _chart(self, own: pd.Series) -> dict[str, Any]:
-        """Peers appear only as a histogram, from which none can be picked out."""
-        marks = {name: float(own[name]) for name in ("estimate", "lower", "upper") if pd.notna(own[name])}
-        if self.standings.average is not None:
-            marks["average"] = self.standings.average
-        edges = np.histogram_bin_edges([*self._peers, *marks.values()], BINS)
-        heights = np.histogram(self._peers, edges)[0]
-
-        def place(value: float) -> float:
-            return round(LEFT + WIDTH * (value - edges[0]) / (edges[-1] - edges[0]), 1)
-
-        rough = (edges[-1] - edges[0]) / 6
-        step = min(
-            size for size in 10 ** np.floor(np.log10(rough)) * np.array([1, 2, 5, 10]) if size >= rough
-        )
-        ticks = np.arange(np.ceil(edges[0] / step), np.floor(edges[-1] / step) + 1) * step
-        measure = self.standings.measure
+        action = UNDIRECTED if own["signal"] else NOTHING_ASKED if own["verdict"] == USUAL else ""
         return {
-            "bars": [
-                (place(a), round(BAR_HEIGHT * h / heights.max(), 1))
-                for a, h in zip(edges, heights, strict=False)
-                if h
-            ],
-            "bar_width": round(WIDTH / BINS - 1, 1),
-            "ticks": [
-                (place(tick), f"{measure.scale * tick:z,g}" + measure.with_unit("%")) for tick in ticks
-            ],
-            "marks": {name: place(value) for name, value in marks.items()},
-            "peers": len(self._peers),
+            "measure": measure,
+            "dates": dates_covered(self.results, measure.name),
+            "verdict": own["verdict"],
+            "side": own["direction"] if own["signal"] else own["flag"],
+            "counts": own.get("counts", ""),
+            "action": ACTIONS.get(own["direction"], {}).get(own["signal"], action),
+            "facts": facts,
+            "note": " ".join(filter(None, notes)),
+            "sketches": list(self._sketches(own)),
+            "excess": self._excess(provider),
+            "hidden": own.get("hidden", ""),
+            "completeness": completeness_sentence(standings, provider),
         }
+
+    def _sketches(self, own: pd.Series) -> Iterator[Sketch]:
+        results, measure, provider = self.results, self.standings.measure, own["provider"]
+        style = own["direction"] if own["signal"] else own["flag"]
+        if pd.notna(own["best"]):
+            yield sketches.among_peers(measure, own, self._peers, self.standings.average, style)
+        if len(mark := self._own("funnel", provider)) and mark[["z", "outside"]].notna().all(axis=None):
+            limits, spread = (
+                results.table(name, outcome=measure.name) for name in ("funnel_limits", "overdispersion")
+            )
+            yield sketches.on_funnel(measure, mark.iloc[0], limits, bool(spread["reversed"].iloc[0]), style)
+        if len(trend := self._own("trend", provider)) and trend["estimate"].count() > 1:
+            yield sketches.over_years(measure, trend.dropna(subset="estimate"))
+        if len(points := self._own("monitoring", provider)) > 1:
+            yield sketches.monitored(points, self._own("signals", provider))
+
+    def _excess(self, provider: str) -> list[tuple[str, ...]]:
+        rows, measure = self._own("excess", provider).to_dict("records"), self.standings.measure
+        return [
+            (
+                f"Expected result in the {row['level']}"
+                if row["covariate"] == RISK
+                else f"{row['covariate']}: {row['level']}",
+                formatted(row["patients"], "count"),
+                *totals(measure, row["observed"], row["expected"], row["patients"]),
+            )
+            for row in (rows if self.results.adjusted else [])
+        ]
 
     def characteristics(self, provider: str) -> list[tuple[str, str, str]]:
-        """Where the provider's patients differ most from everyone's."""
+        """Where the provider's patients differ most from everyone's, by one level of each covariate."""
         if self._mix is None:
             return []
-        largest = np.argsort(-np.abs(self._mix.own[self.rows[provider]]), kind="stable")
-        rows = []
-        for k in largest[:CHARACTERISTICS]:
-            column = self._mix.columns.iloc[k]
-            own = column["mean"] + column["sd"] * self._mix.own[self.rows[provider], k] / 100
-            show = (
-                (lambda share: f"{abs(share):.0%}")
-                if column["share"]
-                else (lambda mean: formatted(mean, "number"))
+        gaps = self._mix.own[self.rows[provider]] / 100
+        table = self._mix.columns.assign(own=lambda each: each["mean"] + each["sd"] * gaps)
+        # Of two levels, the one that the provider has more of.
+        largest = table.iloc[np.lexsort([-gaps, -np.abs(gaps).round(2)])].drop_duplicates("covariate")
+        return [
+            (
+                row["label"],
+                *(
+                    f"{abs(row[name]):.0%}" if row["share"] else formatted(row[name], "number")
+                    for name in ("own", "mean")
+                ),
             )
-            rows.append((column["label"], show(own), show(column["mean"])))
-        return rows
+            for row in largest.head(CHARACTERISTICS).to_dict("records")
+        ]

@@ -15,7 +15,7 @@ from casemix.reports.results import Results
 KEY_FILE = "pseudonyms.key"
 LETTERS = 9
 # A subgroup can be one provider's patients.
-MAY_NAME = {"clusters", "subgroup_effects", "subgroup_equality"}
+MAY_NAME = {"clusters", "provider_names", "subgroup_effects", "subgroup_equality"}
 
 
 def secret_key(out: Path) -> bytes:

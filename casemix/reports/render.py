@@ -16,10 +16,15 @@ from casemix.reports.chart_library import chart_library
 from casemix.reports.charts import specification
 from casemix.reports.embedding import Embedded
 from casemix.reports.formats import cells
+from casemix.reports.naming import for_readers
 from casemix.reports.results import Results
 from casemix.reports.sections import all_sections
 
 PAGE_ROWS = 20
+QUESTIONS = {
+    True: "How would each provider do on the same patients?",
+    False: "How did each provider's patients do? These results are not adjusted for case mix.",
+}
 SCRIPTS = ("data.js", "tables.js", "charts.js", "profile.js", "controls.js")
 
 templates = Environment(
@@ -36,7 +41,7 @@ def asset(name: str) -> Markup:
 
 
 def render_report(results: Results, sections: Sequence[Section] | None = None) -> str:
-    embedded = Embedded()
+    embedded, results = Embedded(), for_readers(results)
     shown = [
         {"section": section, "blocks": [_view(block, embedded) for block in section.blocks]}
         for section in (all_sections(results) if sections is None else sections)
@@ -47,6 +52,7 @@ def render_report(results: Results, sections: Sequence[Section] | None = None) -
     providers = results.table(listed)["provider"].unique() if results.has(listed) else []
     return templates.get_template("report.html").render(
         results=results,
+        question=QUESTIONS[results.adjusted],
         sections=shown,
         providers=embedded.column(pd.Series(providers, dtype="string")) if len(providers) else None,
         data=embedded.script(),

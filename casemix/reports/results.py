@@ -92,6 +92,16 @@ class Results:
         tables["notes"] = pd.DataFrame(notes, columns=list(NOTE_TYPES)).astype(NOTE_TYPES)
         return cls(study, {}, list(tables), tables.__getitem__, opening_target=opening_target)
 
+    @property
+    def adjusted(self) -> bool:
+        """Whether anything about the patients is allowed for."""
+        study = self.study
+        return bool(study.covariates.names or any(each.expected for each in study.outcomes.values()))
+
+    @property
+    def row_noun(self) -> str:
+        return "episode" if self.study.stays else "patient"
+
     def has(self, *tables: str) -> bool:
         return all(table in self.names for table in tables)
 

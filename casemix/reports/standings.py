@@ -7,6 +7,7 @@ import pandas as pd
 
 from casemix.reports.blocks import Field
 from casemix.reports.results import Measure, Results
+from casemix.reports.sentences import chance_in_words, counts_in_words, hidden_factor_in_words
 
 USUAL = "No clear gap"
 WITHHELD = "withheld"
@@ -18,13 +19,23 @@ EXPLANATIONS = {
     "unbalanced": "Even weighted, its patients differ from the target. The interval ignores this.",
     "out_of_range": "The model gives a rate outside 0% to 100%, so read the interval rather than the number.",
 }
+APPROXIMATE = "Its best estimate is approximate, so that it gives away no small count."
 ON_REQUEST = ("held", "Show extrapolated results")
-OPTIONAL = {"flag": "", "extrapolated": False, "unbalanced": False, "out_of_range": False}
+OPTIONAL = dict.fromkeys(("flag", "signal", "direction", "withheld", "remark"), "") | dict.fromkeys(
+    ("extrapolated", "unbalanced", "out_of_range", "extreme", "approximate"), False
+)
+BEST = {"estimate": "best", "lower": "best_lower", "upper": "best_upper", "rank": "place"}
+BEST |= {"rank_lower": "place_lower", "rank_upper": "place_upper"}
 
 
 @dataclass(frozen=True)
 class Standings:
-    """`table` is the main method's `estimates` joined to its `ranks`, with words added."""
+    """`table` joins the main method's `estimates`, `ranks` and best estimates, and adds words.
+
+    `best` and `place`, with their limits, are what a reader is shown first. A run stored before there were
+    best estimates has the method's result and rank there. On a narrow target `n` and `raw` are of such
+    patients.
+    """
 
     results: Results
     measure: Measure
@@ -56,31 +67,55 @@ class Standings:
         return ("better", "worse") if self.measure.better else ("lower", "higher")
 
     @property
+    def smoothed(self) -> bool:
+        return self.results.has("smoothed")
+
+    @property
+    def best_label(self) -> str:
+        return "Best estimate" if self.smoothed else "On the target" if self.results.adjusted else "Result"
+
+    @property
     def fields(self) -> list[Field]:
-        kind = self.measure.kind
-        return [
-            Field("n", "Patients", "count"),
-            Field("raw", "Raw result", kind),
-            Field("estimate", f"On the target ({self.confidence} interval)", kind, ("lower", "upper")),
+        kind, method = self.measure.kind, self.results.study.estimation.method
+        narrow = self.target != "system" and "tested" in self.table
+        fields = [
+            Field("n", "Such patients" if narrow else "Patients", "count"),
+            Field("raw", "Their raw result" if narrow else "Raw result", kind),
+            Field(
+                "best", f"{self.best_label} ({self.confidence} interval)", kind, ("best_lower", "best_upper")
+            ),
             Field("verdict", "Against the average"),
-            Field("rank", "Rank (range)", "count", ("rank_lower", "rank_upper")),
+            Field(
+                "place",
+                "Likely rank (range)" if self.smoothed else "Rank (range)",
+                "count",
+                ("place_lower", "place_upper"),
+            ),
         ]
+        return fields + [Field("estimate", f"By method {method}", kind, ("lower", "upper"))] * self.smoothed
 
     @property
     def details(self) -> list[Field]:
         more = [
+            Field("counts", "Observed against expected"),
+            Field("p_value", "p, against the average", "p"),
+            Field("chance", f"Chance of being {self.flags[0]} than average"),
+            Field("reliability", "Reliability", "percent"),
+            Field("rank", "Rank by the method (cautious range)", "count", ("rank_lower", "rank_upper")),
             Field("ess", "Effective patients", "count"),
-            Field("explanation", "What the result rests on"),
+            Field("why", "Please note"),
+            Field("hidden", "Could unrecorded case mix explain it?"),
+            Field("explanation", "What the method's result rests on"),
             Field("null_cases", "All or none of its patients have"),
             Field("members", "A cluster of"),
         ]
-        return self.fields + more
+        return self.fields + [field for field in more if self.smoothed or field.column != "rank"]
 
 
 def all_standings(results: Results) -> list[Standings]:
     if "standings" not in results.memo:
         results.memo["standings"] = [
-            Standings(results, measure, target, _worded(_joined(results, table, measure, target)))
+            Standings(results, measure, target, _worded(_joined(results, table, measure, target), measure))
             for measure in results.measures
             for target in results.targets
             if len(table := results.main("estimates", measure.name, target))
@@ -89,38 +124,76 @@ def all_standings(results: Results) -> list[Standings]:
 
 
 def extrapolated(table: pd.DataFrame) -> pd.Series:
-    """The providers whose result does not rest on patients like the target's."""
+    """The providers whose result by the method does not rest on patients like the target's."""
     return (table["extrapolated"] | table["unbalanced"].astype(bool)) & table["estimate"].notna()
+
+
+def lacking(table: pd.DataFrame) -> pd.Series:
+    """The providers that have a result, but no patients of the target's kind."""
+    return (table["tested"] == 0) & table["best"].notna() if "tested" in table else extrapolated(table)
 
 
 def supported_first(standings: Standings, table: pd.DataFrame) -> pd.DataFrame:
     """With `held` marking the rows shown only on request. On the whole cohort there are none."""
-    held = extrapolated(table) & (standings.target != "system")
-    return table.assign(held=held).sort_values("held", kind="stable")
+    held = table["provider"].isin(standings.table["provider"][lacking(standings.table)])
+    return table.assign(held=held & (standings.target != "system")).sort_values("held", kind="stable")
 
 
 def _joined(results: Results, table: pd.DataFrame, measure: Measure, target: str) -> pd.DataFrame:
-    if results.has("ranks"):
-        ranks = results.main("ranks", measure.name, target)
-        table = table.merge(ranks[["provider", *ranks.columns.difference(table.columns)]], "left", "provider")
+    for name, renamed in {"ranks": {}, "smoothed": BEST, "sensitivity": {}}.items():
+        if results.has(name):
+            more = results.main(name, measure.name, target).drop(
+                columns=["outcome", "target", "method", "se"], errors="ignore"
+            )
+            more = more.rename(columns=renamed)
+            table = table.drop(columns=more.columns.drop("provider"), errors="ignore").merge(
+                more, "left", "provider"
+            )
     if "rank" in table:
         table["rank"] = table["rank"].where(table["rank_lower"].notna())
+    if not results.has("smoothed"):
+        table = table.assign(**{new: table[old] for old, new in BEST.items() if old in table})
+    if "tested" in table:
+        table = table.assign(n=table["tested"], raw=table["tested_raw"])
+    elif target != "system":
+        # These are of all its patients, and would be taken for those of the target's kind.
+        table = table.drop(columns=["n", "raw"])
     if results.has("clusters"):
         members = results.table("clusters", outcome=measure.name).groupby("provider")["member"].agg(", ".join)
         table["members"] = table["provider"].map(members).astype("string")
-    return table.assign(
-        **{name: table[name].fillna(empty) if name in table else empty for name, empty in OPTIONAL.items()}
-    )
+    filled = {name: table[name].fillna(empty) if name in table else empty for name, empty in OPTIONAL.items()}
+    return table.assign(**filled)
 
 
-def _worded(table: pd.DataFrame) -> pd.DataFrame:
-    missing, withheld = table["estimate"].isna(), table["status"] == WITHHELD
-    flagged = table["flag"] != ""
-    verdict = np.select(
-        [withheld, missing, flagged, table["lower"].isna()],
-        ["Withheld", "No estimate", table["flag"].str.capitalize(), "No interval"],
-        USUAL,
+def _worded(table: pd.DataFrame, measure: Measure) -> pd.DataFrame:
+    hidden = (table["status"] == WITHHELD) & table["best"].isna()
+    flagged, signalled = table["flag"] != "", table["signal"] != ""
+    # An alarm is for bad news. A good result as far out is named as UK audits name it.
+    signal = np.where(table["direction"] == "better", "positive ", "") + table["signal"].astype(object)
+    signal = np.where(
+        signalled, " (" + signal + np.where(table["extreme"].astype(bool), ", extreme)", ")"), ""
     )
+    verdicts = {
+        "Withheld": hidden & ~flagged,
+        "flag": flagged,
+        "signal": signalled,
+        "Not judged": table["withheld"] != "",
+        "No estimate": table["best"].isna(),
+        "No interval": table["best_lower"].isna(),
+    }
+    words = {
+        "flag": table["flag"].str.capitalize() + signal,
+        "signal": "Perhaps " + table["direction"] + signal,
+    }
+    verdict = np.select(list(verdicts.values()), [words.get(name, name) for name in verdicts], USUAL)
+    if "expected" in table and "tested" in table:
+        table["counts"] = [
+            counts_in_words(measure, *row) for row in table[["observed", "expected", "tested"]].to_numpy()
+        ]
+    if "chance_better" in table:
+        table["chance"] = table["chance_better"].map(chance_in_words)
+    if "strength" in table:
+        table["hidden"] = [hidden_factor_in_words(measure, row) for row in table.to_dict("records")]
     unbalanced, beyond = table["unbalanced"].astype(bool), table["out_of_range"].astype(bool)
     sentences = zip(
         table["basis"].mask(unbalanced, "unbalanced").map(EXPLANATIONS).fillna(""),
@@ -130,8 +203,11 @@ def _worded(table: pd.DataFrame) -> pd.DataFrame:
     )
     far = table["extrapolated"].astype(bool)
     rests_on = table["basis"].map(BASES).mask(unbalanced, "Unlike the target").mask(far, "Extrapolation")
+    rough = table["approximate"].map({True: APPROXIMATE}).fillna("")
     return table.assign(
         verdict=verdict,
+        why=(table["withheld"] + " " + table["remark"] + rough).str.strip(),
+        hidden_result=hidden,
         extrapolated=far,
         rests_on=rests_on.fillna("").mask(beyond, rests_on + "; outside 0–100%"),
         explanation=[" ".join(filter(None, parts)) for parts in sentences],

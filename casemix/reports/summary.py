@@ -1,6 +1,7 @@
 """A few lines for the console."""
 
 from casemix.errors import count
+from casemix.reports.naming import for_readers
 from casemix.reports.results import Results
 from casemix.reports.sections import monitoring, ratios
 from casemix.reports.sections.findings import answers
@@ -15,6 +16,7 @@ def check_summary(results: Results) -> str:
 
 
 def console_summary(results: Results) -> str:
+    results = for_readers(results)
     found = [*_findings(results), *ratios.news(results), *monitoring.news(results)]
     return "\n".join([results.study.title, *_cohorts(results), *found, *_warnings(results)])
 

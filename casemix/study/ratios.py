@@ -11,7 +11,7 @@ from casemix.study.section import Section, Use
 from casemix.study.sources import Source
 
 # All that a study of totals may hold.
-TOTALS_KEYS = ("title", "seed", "totals", "schedule")
+TOTALS_KEYS = ("title", "seed", "totals", "schedule", "report")
 
 
 def _listed(given: Any) -> Any:

@@ -11,6 +11,7 @@ from casemix.study.disclosure import DisclosureTables
 from casemix.study.intake import IntakeTables
 from casemix.study.monitoring import MonitoringTables
 from casemix.study.operations import OperationsTables
+from casemix.study.presentation import PresentationTables
 from casemix.study.ratios import TOTALS_KEYS, RatiosTables
 from casemix.study.sources import Patients, Source
 from casemix.study.standardization import StandardizationTables
@@ -18,7 +19,7 @@ from casemix.study.subgroups import SubgroupsTables
 from casemix.study.variation import VariationTables
 
 
-class _Heading(RatiosTables, OperationsTables):
+class _Heading(PresentationTables, RatiosTables, OperationsTables):
     """What is checked in a study of totals, and what every other study has too."""
 
     title: str = "Provider comparison"

@@ -7,6 +7,7 @@ from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 
+import pandas as pd
 import pyarrow as pa
 
 from casemix.errors import InputError
@@ -16,6 +17,7 @@ from casemix.reports.disclosure import release
 from casemix.reports.results import Results
 from casemix.store.database import Database, quoted
 from casemix.store.runs import find_run, no_such_table
+from casemix.tasks.stored_analysis import whole_cohort
 
 # A workbook of all results leaves out longer tables, which are for programs.
 LONG_TABLE = 50_000
@@ -52,15 +54,33 @@ class Publication:
 
         return self._write_text(to or self.folder / "report.html", render_report(self.results))
 
-    def sheets(self, providers: Sequence[str] | None, to: Path | None) -> list[Path]:
+    def sheets(
+        self, providers: Sequence[str] | None, to: Path | None, case_notes: bool = False
+    ) -> list[Path]:
+        """With `case_notes`, each sheet is followed by that provider's private list of patients."""
+        from casemix.reports.case_notes import review_lists
         from casemix.reports.feedback import Sheets, file_names
 
+        if case_notes and self.results.public:
+            raise InputError("--case-notes lists patients, so it cannot go with --public. Remove one.")
         sheets = Sheets(self.results)
         asked = [found for name in providers or [] for found in sheets.find(self.codes.get(name, name))]
         names, folder = file_names(sheets.providers), to or self.folder / "providers"
-        return [
-            self._write_text(folder / names[name], sheets.render(name)) for name in asked or sheets.providers
-        ]
+        lists, written = review_lists(self.results) if case_notes else {}, []
+        for name in asked or sheets.providers:
+            written.append(self._write_text(folder / names[name], sheets.render(name)))
+            if case_notes:
+                # In a folder of their own, so that sending all the sheets sends no patients.
+                written.append(
+                    self.private_csv(lists[name], (folder / "case-notes" / names[name]).with_suffix(".csv"))
+                )
+        return written
+
+    def private_csv(self, frame: pd.DataFrame, to: Path) -> Path:
+        rows = pa.Table.from_pandas(frame, preserve_index=False).to_reader()
+        with self.writing(to, private=True) as path, path.open("w", encoding="utf-8-sig", newline="") as file:
+            exports.write_csv(rows, file)
+        return to
 
     def csv(self, table: str, to: Path | None, verbatim: bool) -> int:
         rows = self._read(table)
@@ -139,7 +159,8 @@ def publication(out: Path, run_id: str | None, audience: Audience) -> Iterator[P
                 'counts there, as "<11", and share the ordinary report.'
             )
         if audience.public:
-            results = release(results, audience.threshold or results.study.disclosure.threshold)
+            threshold = audience.threshold or results.study.disclosure.threshold
+            results = release(results, threshold, whole_cohort(results.study, database))
         if audience.pseudonyms and results.has("estimates"):
             codes = pseudonyms.codes(
                 results.table("estimates")["provider"].unique(), pseudonyms.secret_key(out)
@@ -147,11 +168,6 @@ def publication(out: Path, run_id: str | None, audience: Audience) -> Iterator[P
             results = pseudonyms.pseudonymous(results, codes)
         source = Publication(results, database, out, out / "published" / run.id / audience.name, codes)
         if codes:
-            _write_codes(source, out / "published" / run.id / "internal" / "pseudonyms.csv")
+            key = pd.DataFrame({"provider": list(codes), "code": list(codes.values())})
+            source.private_csv(key, out / "published" / run.id / "internal" / "pseudonyms.csv")
         yield source
-
-
-def _write_codes(source: Publication, to: Path) -> None:
-    table = pa.table({"provider": list(source.codes), "code": list(source.codes.values())})
-    with source.writing(to, private=True) as path, path.open("w", encoding="utf-8-sig", newline="") as file:
-        exports.write_csv(table.to_reader(), file)

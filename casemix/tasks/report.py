@@ -14,4 +14,4 @@ def report(context: Context) -> None:
     (context.folder / REPORT).write_bytes(render_report(results).encode())
 
 
-STAGE = Stage("report", "Write the report", report, ("title",), writes_files=True)
+STAGE = Stage("report", "Write the report", report, ("title", "report", "labels"), writes_files=True)

@@ -11,7 +11,7 @@ from casemix.methods.core.display import Displayed
 
 LEVELS = tuple(SIGNALS.values())
 POINTS = 60
-REVERSED = "Most patients have this outcome, so the counts here are of those who did not."
+REVERSED = "The counts here are of the patients who did not reach this outcome."
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -25,7 +25,7 @@ class Funnel(Displayed):
     limits     `lower` and `upper` by `level`, `adjusted` and effective `volume`, for drawing
     phi        how many times more providers scatter than by chance
     tau2       the variance between providers that the adjusted limits add; of √value for events
-    reversed   patients without the event were counted, because most had it
+    reversed   patients without the outcome were counted, as for survival, which most have
     """
 
     providers: pd.DataFrame

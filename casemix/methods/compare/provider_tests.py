@@ -14,7 +14,7 @@ from scipy.special import ndtr, ndtri
 from casemix.errors import listing
 from casemix.methods.compare.covariance import Covariance
 from casemix.methods.compare.risk_models.base import Likelihood, RiskModel
-from casemix.methods.core import Note
+from casemix.methods.core import Groups, Note
 from casemix.methods.core.fit import NEGLIGIBLE
 from casemix.methods.numerics.repeated_rows import design_effects
 from casemix.methods.numerics.short_follow_up import too_short
@@ -97,6 +97,15 @@ class Tests:
     @cached_property
     def patients(self) -> np.ndarray:
         return self.risk.cohort.sums(self.rows.astype(int))
+
+    @property
+    def raw(self) -> np.ndarray:
+        """The unadjusted result of the patients tested."""
+        found, some = np.full(len(self.patients), np.nan), self.patients > 0
+        found[some] = self.risk.outcome.take(np.flatnonzero(self.rows)).raw(
+            Groups.of_sizes(self.patients[some])
+        )
+        return found
 
     @cached_property
     def observed(self) -> np.ndarray:

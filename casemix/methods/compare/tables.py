@@ -29,6 +29,7 @@ def tests_table(tests: Tests, withheld: np.ndarray, false_discovery_rate: float)
         "direction": side,
         "extreme": given & (outside(tests.beyond_usual) == SIGNALS["alarm"]),
         "tested": tests.patients,
+        "tested_raw": tests.raw,
         "observed": tests.observed,
         "expected": tests.expected,
         "withheld": withheld.astype(str),

@@ -25,8 +25,9 @@ def mode(density: Density, centre: np.ndarray, root: np.ndarray) -> tuple[np.nda
         hessian = np.diag(up + down - 2 * middle)
         hessian[first, second] = hessian[second, first] = pairs - up[first] - up[second] + middle
         values, vectors = np.linalg.eigh(-hessian / step**2)
-        # A flat or rising direction may widen only so much at a time.
-        turn = vectors / np.sqrt(np.maximum(np.abs(values), 0.25))
+        # A flat or rising direction may widen only so much at a time. The root is the symmetric one, since
+        # eigenvectors can flip with a rounding error, and would turn the sample with them.
+        turn = vectors / np.sqrt(np.maximum(np.abs(values), 0.25)) @ vectors.T
         slope, root = turn.T @ (up - down) / (2 * step), root @ turn
         trials = centre + np.outer(lengths, root @ slope)
         if (found := np.nan_to_num(density(trials), nan=-np.inf)).max() > middle[0]:

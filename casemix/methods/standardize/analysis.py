@@ -18,6 +18,7 @@ from casemix.methods.compare.funnel import Funnel, funnel
 from casemix.methods.compare.like_target import like_target
 from casemix.methods.compare.provider_tests import Reservations, Tests
 from casemix.methods.compare.rank_shifts import RankShifts, moved_by_noise, rank_shifts
+from casemix.methods.compare.remarks import remarks
 from casemix.methods.compare.risk_models import fit_risk
 from casemix.methods.compare.risk_models.base import RiskModel
 from casemix.methods.compare.sensitivity import sensitivity_table
@@ -195,7 +196,8 @@ class Analysis:
 
     @step
     def ranks(self) -> pd.DataFrame:
-        return ranks_table(self.flags, self.evidence, self.best, self.outcome.better, self.options.confidence)
+        flags = self.flags.assign(remark=remarks(self.estimates, self.flags, self.tests.deviates, self.best))
+        return ranks_table(flags, self.evidence, self.best, self.outcome.better, self.options.confidence)
 
     @step
     def equality(self) -> pd.DataFrame:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from casemix.errors import count, listing, suggest
+from casemix.methods.compare.excess import excess_table
 from casemix.methods.core import Note, Output
 from casemix.methods.core.carried_targets import in_units
 from casemix.methods.core.targets import SYSTEM, null_case_table
@@ -69,8 +70,7 @@ def _cost_of_weighting(analysis: Analysis) -> list[Note]:
     text = (
         f"Weighting makes the intervals of method {analysis.options.method} about {widening:.1f} times as "
         "wide as equal weights would. Best estimates and flags are not affected. For sharper results use "
-        'method = "adaptive", '
-        "or leave rare levels to the model with leave_to_model."
+        'method = "adaptive", or leave rare levels to the model with leave_to_model.'
     )
     return [Note(text)]
 
@@ -104,6 +104,7 @@ def _on_own_patients(analysis: Analysis) -> Output:
         if name not in known
     ]
     tables = {"funnel": found.providers, "funnel_limits": found.limits, "overdispersion": spread}
+    tables |= {"excess": excess_table(analysis.tests)}
     return Output({"outcome": analysis.outcome.name}, tables, notes)
 
 

@@ -11,7 +11,7 @@ from casemix.reports.blocks import Section
 from casemix.reports.results import Results
 
 ORDER = """
-findings providers funnel survival ratios monitoring biases targets trend variation
+findings providers outcomes funnel survival ratios monitoring biases targets trend variation
 decomposition subgroups risk_model balance comparison cohort_flow linkage methods
 """.split()  # noqa: SIM905
 

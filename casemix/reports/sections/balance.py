@@ -53,7 +53,7 @@ def _chart(standings: Standings, mix: CaseMix) -> Chart:
     x = alt.X("gap:Q", title="Gap from the target, in standard deviations")
     y = alt.Y("label:N", title=None, sort=None)
     offset = alt.YOffset("stage:N").scale(domain=STAGES)
-    colour = alt.Color("stage:N").scale(domain=STAGES, range=[charts.AMBER, charts.BLUE])
+    colour = alt.Color("stage:N").scale(domain=STAGES, range=[charts.PALE, charts.INK])
     shape = alt.Shape("stage:N").scale(domain=STAGES, range=["square", "circle"])
     base = charts.source("summary").encode(x=x, y=y, yOffset=offset, color=colour)
     tips = [
@@ -71,7 +71,7 @@ def _chart(standings: Standings, mix: CaseMix) -> Chart:
         .transform_lookup("key", from_=alt.LookupData(alt.NamedData("names"), "key", ["label"]))
     )
     spec = alt.layer(
-        base.mark_rule(opacity=0.6).encode(x2="most:Q"),
+        base.mark_rule(opacity=0.8).encode(x2="most:Q"),
         base.mark_point(filled=True, size=55, opacity=1).encode(shape=shape, tooltip=tips),
         charts.source("line").mark_rule(color=charts.INK, strokeDash=[5, 4]).encode(x=x),
         chosen,

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import altair as alt
 import pandas as pd
 
+from casemix.errors import count, listing
 from casemix.methods.standardize.estimators import METHODS
 from casemix.reports import charts
 from casemix.reports.blocks import Block, Bullets, Chart, Field, Section, Table, Text
@@ -34,9 +35,10 @@ def _blocks(measure: Measure, table: pd.DataFrame, main: str) -> Iterator[Block]
             "width": widths[methods].to_numpy(),
         }
     )
+    yield Text(_verdict(table, wide, main), "lead")
     yield Text(
-        f"The rest of this report uses {main}. Where methods disagree about a provider, its result depends "
-        "on assumptions that its own patients cannot check."
+        "Best estimates and flags do not depend on the method. Where methods disagree about a provider, its "
+        "result depends on assumptions that its own patients cannot check."
     )
     yield Bullets("The methods", [f"{name}: {METHODS[name]}." for name in methods])
     yield Table(
@@ -56,6 +58,28 @@ def _blocks(measure: Measure, table: pd.DataFrame, main: str) -> Iterator[Block]
             yield _scatter(measure, pair.reset_index(), main, other)
     fields = [Field("provider", "Provider", "provider"), *(Field(m, m, measure.kind) for m in methods)]
     yield Table("Each provider by each method", wide.reset_index(), fields, folded=True)
+
+
+def _verdict(table: pd.DataFrame, wide: pd.DataFrame, main: str) -> str:
+    """Two methods disagree about a provider if each one's result lies outside the other's interval."""
+    lower, upper = (
+        table.pivot(index="provider", columns="method", values=end).loc[wide.index]
+        for end in ("lower", "upper")
+    )
+    others = wide.drop(columns=main)
+    compared = others.notna().any(axis="columns") & wide[main].notna()
+    if not compared.any():
+        return "The data cannot say: no provider has a result by two methods."
+    beyond = others.lt(lower[main], axis="index") | others.gt(upper[main], axis="index")
+    apart = beyond & (lower.gt(wide[main], axis="index") | upper.lt(wide[main], axis="index"))[others.columns]
+    total, names = count(int(compared.sum()), "provider"), list(wide.index[apart.any(axis="columns")])
+    if not names:
+        return f"Yes. For none of {total} does another method's result clearly differ from that of {main}."
+    answer = "Mostly" if len(names) <= 0.1 * compared.sum() else "No"
+    return (
+        f"{answer}. For {len(names):,} of {total}, another method's result and that of {main} each lie "
+        f"outside the other's interval: {listing(names, 5)}."
+    )
 
 
 def _scatter(measure: Measure, pair: pd.DataFrame, main: str, other: str) -> Chart:

@@ -70,15 +70,11 @@ def sections(results: Results) -> Iterator[Section]:
 def _blocks(results: Results, measure: Measure, table: pd.DataFrame) -> Iterator[Block]:
     options, shares = results.study.decomposition, table["share"]
     group = None if options is None else options.group
-    yield Text(
-        f"Of all the variation from one patient to the next, case mix accounts for "
-        f"{_share(shares['case_mix'])} and the provider for {_share(shares['provider'])}; "
-        f"{_share(shares['residual'])} is unexplained.",
-        "lead",
-    )
+    yield Text(_lead(shares, group), "lead")
     notes = results.table("notes", stage="decomposition", outcome=measure.name)
     yield from (Text(text, "warning") for text in notes["text"][notes["warning"]])
-    yield Answers(list(_answers(measure, table, group)))
+    if group is not None:
+        yield Answers(list(_answers(measure, table, group)))
     yield shares_chart(table, results.study.estimation.confidence)
     yield Text(
         "One patient's result is mostly chance, so a small share can still matter across many patients. "
@@ -90,25 +86,33 @@ def _blocks(results: Results, measure: Measure, table: pd.DataFrame) -> Iterator
         yield Bullets("Notes on these figures", list(notes["text"][~notes["warning"]]), folded=True)
 
 
-def _answers(measure: Measure, table: pd.DataFrame, group: str | None) -> Iterator[tuple[str, str, str]]:
-    questions = {
-        "provider": ("Does the provider matter?", "A provider's result typically differs from the average")
-    }
+def _lead(shares: pd.Series, group: str | None) -> str:
+    """What is unexplained is 100% less the other shares as they are written, so that the sentence adds up."""
+    parts = {"case mix": shares["case_mix"], "the provider": shares["provider"]}
     if group is not None:
-        questions |= {
-            "modification": (
-                f"Does the best provider depend on {group}?",
-                "A provider's result for one group typically departs from its usual standing",
-            ),
-            "direct": (
-                f"Does {group} matter at the same provider?",
-                "Among similar patients, a group's result typically differs from the average",
-            ),
-            "indirect": (
-                f"Does {group} matter through where people go?",
-                "The providers that a group goes to typically move its result",
-            ),
-        }
+        parts[f"{group} in all its ways"] = shares.drop(["case_mix", "provider", "residual"]).sum()
+    written = {name: round(share, 3) for name, share in parts.items()}
+    named = ", ".join(f"{name} {share:z.1%}".replace(" -0.", " −0.") for name, share in written.items())
+    rest = 1 - sum(written.values())
+    return f"The variation from one patient to the next divides into: {named}, and unexplained {rest:.1%}."
+
+
+def _answers(measure: Measure, table: pd.DataFrame, group: str) -> Iterator[tuple[str, str, str]]:
+    """How far providers differ is answered once, on the first screen, so it is not asked here."""
+    questions = {
+        "modification": (
+            f"Does the best provider depend on {group}?",
+            "A provider's result for one group typically departs from its usual standing",
+        ),
+        "direct": (
+            f"Does {group} matter at the same provider?",
+            "Among similar patients, a group's result typically differs from the average",
+        ),
+        "indirect": (
+            f"Does {group} matter through where people go?",
+            "The providers that a group goes to typically move its result",
+        ),
+    }
     for name, (question, typical) in questions.items():
         row = table.loc[name]
         size = f"{_range(row)} of the variation"

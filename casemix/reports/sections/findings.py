@@ -1,15 +1,24 @@
-"""The first screen: five questions, answered in plain words."""
+"""The first screen: a few questions, answered in plain words."""
 
 from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
 
 from casemix.errors import count, listing
 from casemix.methods.core.cohort import SMALL_PROVIDER
 from casemix.reports.blocks import Answers, Block, Section, Text
 from casemix.reports.formats import p_value
 from casemix.reports.results import Results
-from casemix.reports.standings import WITHHELD, Standings, all_standings
+from casemix.reports.sections import monitoring
+from casemix.reports.sentences import dates_covered
+from casemix.reports.standings import Standings, all_standings, lacking
 
 LEVEL = 0.05
+UNADJUSTED = (
+    "These results are not adjusted: the study lists no covariates. A provider with sicker patients will "
+    "look worse for that reason alone."
+)
 
 
 def sections(results: Results) -> Iterator[Section]:
@@ -19,16 +28,30 @@ def sections(results: Results) -> Iterator[Section]:
             "Results are adjusted only for the patient characteristics listed under Methods. "
             "A provider that stands out deserves a closer look, but that alone proves nothing about its care."
         )
-        blocks += [Text(caution, "aside"), *(Text(text, "warning") for text in _warnings(standings))]
+        blocks.append(Text(caution, "aside") if results.adjusted else Text(UNADJUSTED, "warning"))
+        own = f"Monitoring {standings.measure.label}: "
+        blocks += [
+            Text(line.replace(own, "Monitoring: "))
+            for line in monitoring.news(results)
+            if line.startswith(own)
+        ]
+        if results.has("withheld"):
+            hidden = results.table("withheld", outcome=standings.measure.name, target=standings.target)
+            blocks += [Text(text, "warning") for text in hidden["tilt"][hidden["providers"] > 0]]
+        blocks += [Text(text, "warning") for text in _warnings(standings)]
         yield Section("What was found", blocks, standings.measure.name, standings.target)
 
 
 def answers(standings: Standings) -> list[tuple[str, str, str]]:
+    extreme = (
+        [("Is any beyond the usual spread?", *_extreme(standings))] if "tested" in standings.table else []
+    )
     return [
         ("What was measured?", *_measured(standings)),
         ("On whom?", *_patients(standings)),
         ("Do providers really differ?", *differences(standings)),
         ("Who stands out?", *standouts(standings)),
+        *extreme,
         ("For how many can the data not say?", *_unanswered(standings)),
     ]
 
@@ -37,7 +60,10 @@ def _measured(standings: Standings) -> tuple[str, str]:
     measure, average = standings.measure, standings.average
     parts = [f"{measure.better.capitalize()} is better."] if measure.better else []
     if average is not None:
-        parts.append(f"The average on the target patients is {measure.show(average)}.")
+        parts.append(
+            f"The average{'' if standings.target == 'system' else ' on the target patients'} is "
+            f"{measure.show(average)}."
+        )
     return measure.label, " ".join(parts)
 
 
@@ -45,10 +71,17 @@ def _patients(standings: Standings) -> tuple[str, str]:
     results = standings.results
     flow = results.table("cohort_flow", outcome=standings.measure.name).dropna(subset="patients")
     providers = count(len(standings.table), "provider")
-    headline = f"{count(int(flow['patients'].iloc[-1]), 'patient')}, {providers}" if len(flow) else providers
+    headline = (
+        f"{count(int(flow['patients'].iloc[-1]), results.row_noun)}, {providers}" if len(flow) else providers
+    )
     target = results.study.targets.get(standings.target)
     whom = "all of these patients" if standings.target == "system" else results.targets[standings.target]
-    sentence = f"Each provider is judged on the same target: {whom}."
+    sentence = (
+        f"Each provider is judged on the same target: {whom}."
+        if results.adjusted
+        else "Each provider is judged on its own patients."
+    )
+    sentence = f"{dates_covered(results, standings.measure.name)} {sentence}".strip()
     if target is not None:
         sentence += f" {target.describe()}"
     if excluded := int(flow["excluded"].sum()):
@@ -57,57 +90,83 @@ def _patients(standings: Standings) -> tuple[str, str]:
 
 
 def differences(standings: Standings) -> tuple[str, str]:
-    test, spread = standings.overall("equality"), standings.overall("heterogeneity")
+    """The one source of this answer, wherever it appears."""
+    results, test = standings.results, standings.overall("equality")
     if test is None:
-        return "The data cannot say", "Too few providers have a result with an interval."
+        return "The data cannot say", "Too few providers can be compared."
+    if (
+        results.has("immortal_time")
+        and results.table("immortal_time", outcome=standings.measure.name)["matters"].any()
+    ):
+        return "The data cannot say", "Immortal time could explain the gaps; see the warning below."
     real, evidence = test["p_value"] <= LEVEL, p_value(test["p_value"])
-    if standings.results.public:
+    if results.public:
         evidence = f"p ≤ {test['p_value']:g}" if real else f"p > {LEVEL}"
-    if spread is not None and (spread["p_value"] <= LEVEL) != real:
-        other = p_value(spread["p_value"])
-        return "Perhaps", f"Two tests disagree on whether chance explains the gaps ({evidence}; {other})."
     if not real:
         return (
             "No clear evidence",
             f"Chance could explain the gaps ({evidence}). Real ones may be too small to see.",
         )
     sentence = f"The gaps are larger than chance would make them ({evidence})."
-    if spread is not None and spread["tau"] > 0:
-        sentence += (
-            f" True results typically lie {standings.measure.show_gap(spread['tau'])} from the average."
-        )
+    if pd.notna(spread := test.get("spread", np.nan)):
+        sentence += f" True results typically lie {standings.measure.show_gap(spread)} from the average."
     return "Yes", sentence
+
+
+def _named(rows: pd.DataFrame, average: float | None) -> str:
+    """The most certain first, or in public the furthest from the average."""
+    order = rows["p_value"] if "p_value" in rows else -(rows["best"] - (average or 0)).abs()
+    return listing(list(rows["provider"][order.sort_values(kind="stable").index]), 3)
 
 
 def standouts(standings: Standings) -> tuple[str, str]:
     table = standings.table
     groups = {flag: table[table["flag"] == flag] for flag in standings.flags}
-    among = " Withheld results are not counted." if (table["status"] == WITHHELD).any() else ""
-    if not any(map(len, groups.values())):
-        return "No provider", f"None is clearly apart from the average, given how many were compared.{among}"
-    sentences = []
-    for flag, rows in groups.items():
-        if len(rows):
-            distance = (rows["estimate"] - (standings.average or 0)).abs()
-            names = rows["provider"].mask(rows["extrapolated"], rows["provider"] + " (extrapolated)")
-            furthest = listing(list(names[distance.sort_values().index[::-1]]), 4)
-            sentences.append(f"{flag.capitalize()}: provider{'s' * (len(rows) > 1)} {furthest}.")
-    headline = ", ".join(f"{len(rows):,} {flag}" for flag, rows in groups.items())
-    return f"{headline} than average", " ".join(sentences) + among
+    sentences = [
+        f"{flag.capitalize()}: {_named(rows, standings.average)}."
+        for flag, rows in groups.items()
+        if len(rows)
+    ]
+    headline = ", ".join(f"{len(rows):,} {flag}" for flag, rows in groups.items()) + " than average"
+    if not sentences:
+        headline, sentences = (
+            "No provider",
+            ["None is clearly apart from the average, given how many were compared."],
+        )
+    if doubtful := int(((table["signal"] != "") & (table["flag"] == "")).sum()):
+        sentences.append(
+            f"{'Another ' * (headline != 'No provider')}{doubtful:,} may differ, or may be chance."
+        )
+    if table["hidden_result"].any():
+        sentences.append("Withheld results are not counted.")
+    return headline, " ".join(sentences)
+
+
+def _extreme(standings: Standings) -> tuple[str, str]:
+    table = standings.table
+    if (extreme := table[table["extreme"].astype(bool)]).empty:
+        flagged = "The flagged differ from the average, but none" if (table["flag"] != "").any() else "None"
+        return "No provider", f"{flagged} is further out than providers ordinarily are."
+    sides = [f"{side.capitalize()}: {_named(rows, None)}." for side, rows in extreme.groupby("direction")]
+    return count(len(extreme), "provider"), " ".join(sides) + " Ordinary providers are not this far apart."
 
 
 def _unanswered(standings: Standings) -> tuple[str, str]:
     table = standings.table
-    withheld = table["status"] == WITHHELD
-    missing = table["lower"].isna() & ~withheld
-    doubtful = (table["extrapolated"] | table["unbalanced"].astype(bool)) & ~missing & ~withheld
+    hidden, without = table["hidden_result"], lacking(table)
+    missing = table["best_lower"].isna() & ~hidden
     kinds = {
-        "{} without a result and its interval": int(missing.sum()),
-        "{} with too few patients like the target's, so the result is extrapolated": int(doubtful.sum()),
-        "{} withheld to protect patients": int(withheld.sum()),
+        "{} without a result": int(missing.sum()),
+        "{} with too few patients like the target's, so the result is extrapolated": int(
+            (without & ~missing & ~hidden).sum()
+        ),
+        "{} not judged, for a reason that each one's details give": int(
+            ((table["withheld"] != "") & ~without & ~missing).sum()
+        ),
+        "{} withheld to protect patients": int(hidden.sum()),
     }
     sentence = "; ".join(text.format(f"{number:,}") for text, number in kinds.items() if number)
-    sentence = f"{sentence}." if sentence else "Every analysed provider has patients like the target's."
+    sentence = f"{sentence}." if sentence else "Every analysed provider has a result."
     flow = standings.results.table("cohort_flow", outcome=standings.measure.name)
     if "providers" in flow and (small := -flow["providers"].diff()[flow["step"] == SMALL_PROVIDER].sum()):
         sentence += f" Another {small:,.0f} had too few patients to be analysed."
@@ -115,11 +174,14 @@ def _unanswered(standings: Standings) -> tuple[str, str]:
 
 
 def _warnings(standings: Standings) -> list[str]:
+    """All that bear on whether the flags can be believed, and the first few of the others."""
     notes = standings.results.table("notes", warning=True)
     view = {"outcome": standings.measure.name, "target": standings.target}
     for column, value in (view | {"method": standings.results.study.estimation.method}).items():
         notes = notes[notes[column].isna() | (notes[column] == value)]
-    texts = list(notes["text"].unique())
-    return (
-        texts if len(texts) <= 3 else [*texts[:2], f"{len(texts) - 2} more warnings are listed under Notes."]
-    )
+    grave = notes["stage"].isin(["biases", "inference"])
+    first, rest = list(notes["text"][grave].unique()), list(notes["text"][~grave].unique())
+    room = max(3 - len(first), 1)
+    if len(rest) > room:
+        rest = [*rest[: room - 1], f"{len(rest) - room + 1} more warnings are listed under Notes."]
+    return first + rest

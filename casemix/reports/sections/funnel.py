@@ -8,6 +8,7 @@ import pandas as pd
 
 from casemix.errors import count
 from casemix.methods.compare.funnel import LEVELS, REVERSED
+from casemix.methods.compare.tables import FLAGS
 from casemix.reports import charts
 from casemix.reports.blocks import Block, Chart, Field, Kind, Section, Table, Text
 from casemix.reports.formats import formatted
@@ -16,7 +17,9 @@ from casemix.reports.results import Measure, Results
 INNER, OUTER = LEVELS
 PLACES = {0.0: "Inside the limits", INNER: "Outside 95%", OUTER: "Outside 99.8%"}
 # Volumes that span more than this factor are drawn on a logarithmic axis.
-WIDE = 50
+WIDE = 12
+NEITHER = ["As expected", "Not judged"]
+MOST_LABELS = 12
 
 
 def sections(results: Results) -> Iterator[Section]:
@@ -39,11 +42,18 @@ def _blocks(results: Results, measure: Measure, table: pd.DataFrame) -> Iterator
         "lead",
     )
     yield Text(
-        "Here each provider is judged on its own patients, not on a shared target. So compare a provider "
-        "with the limits, not with another provider. These limits make no allowance for how many providers "
-        "there are, so they may point to others than the flags above do.",
+        "Here each provider is judged on its own patients, so compare it with the limits, not with another "
+        "provider. Outside the 95% limits is an alert, and outside 99.8% an alarm. A flag comes from the "
+        "same test, but also allows for how many providers there are.",
         "aside",
     )
+    if unjudged := int(table["outside"].isna().sum()):
+        yield Text(
+            f"{count(unjudged, 'provider')} cannot be judged here, wherever the mark falls. Their details "
+            "say why.",
+            "warning",
+        )
+    table = table.assign(side=_sides(measure, table, bool(spread["reversed"])))
     middle = "1" if measure.family.counts_events else "0"
     reading = (
         f"Each mark is a provider. At the level line, {middle}, its result was just as expected. The dashed "
@@ -56,19 +66,25 @@ def _blocks(results: Results, measure: Measure, table: pd.DataFrame) -> Iterator
         reading += f" {'Lower' if (measure.better == 'lower') != spread['reversed'] else 'Higher'} is better."
     yield Chart("Limits for chance alone", reading, *_plot(measure, table, limits, False), name="funnel")
     scatter = f"(overdispersion factor {formatted(spread['phi'], 'number')}, where 1 is chance alone)"
-    if spread["phi"] > 1:
+    if spread["tau2"] > 0:
         yield Text(
             f"Even ordinary providers scatter more than chance explains {scatter}. Wider limits allow for "
             f"that. {_outside(table['outside_adjusted'])}"
         )
         reading = (
-            "The same providers. One outside these wider limits is unusual even among providers that differ."
+            "The same providers. One outside the wider 99.8% limits is extreme even among providers that "
+            "differ."
         )
         yield Chart("Limits that allow for the extra scatter", reading, *_plot(measure, table, limits, True))
     else:
         yield Text(f"Ordinary providers scatter no more than chance explains {scatter}.")
     if (table["outside"] > 0).any():
         yield _table(measure, table[table["outside"] > 0])
+
+
+def _sides(measure: Measure, table: pd.DataFrame, reversed: bool) -> pd.Series:
+    low, high = FLAGS[measure.better]
+    return pd.Series(np.where((table["z"] < 0) != reversed, low, high)).str.capitalize()
 
 
 def _outside(levels: pd.Series) -> str:
@@ -83,19 +99,23 @@ def _plot(
     measure: Measure, table: pd.DataFrame, limits: pd.DataFrame, adjusted: bool
 ) -> tuple[alt.LayerChart, dict[str, pd.DataFrame]]:
     """Both charts have the same axes, so that only the limits seem to move."""
+    table = table.assign(volume=table.get("effective_volume", table["volume"])).dropna(
+        subset=["volume", "value"]
+    )
     middle, volumes = float(measure.family.counts_events), limits["volume"]
     # The limits of the smallest providers could dwarf every result, so the axis follows typical ones.
     typical = limits[volumes >= table["volume"].quantile(0.25)]
     ends = np.concatenate([table["value"], typical["lower"], typical["upper"], [middle]])
     margin = 0.05 * np.ptp(ends)
     titles = (
-        ("Number expected", "Observed over expected")
+        ("Number expected, allowing for precision", "Observed over expected")
         if measure.family.counts_events
-        else ("Patients", "Observed less expected, on average")
+        else ("Patients, allowing for precision", "Observed less expected, on average")
     )
+    logarithmic = bool(volumes.max() > WIDE * volumes.min())
     x = alt.X("volume:Q", title=titles[0]).axis(format=",~r", tickCount=6)
     x = x.scale(
-        type="log" if volumes.max() > WIDE * volumes.min() else "linear",
+        type="log" if logarithmic else "linear",
         domain=[volumes.min(), volumes.max()],
         nice=False,
     )
@@ -105,7 +125,7 @@ def _plot(
     marks = marks.encode(
         x=x,
         y=y,
-        color=alt.Color("place:N").scale(domain=places, range=[charts.GREY, charts.BLUE, charts.ORANGE]),
+        color=charts.side_colour("side", FLAGS[measure.better], NEITHER),
         shape=alt.Shape("place:N").scale(domain=places, range=["circle", "square", "diamond"]),
         tooltip=[
             alt.Tooltip("provider:N"),
@@ -123,14 +143,43 @@ def _plot(
     ]
     centre = charts.source("middle").mark_rule(color=charts.PALE, strokeWidth=2).encode(y=y)
     outside = table["outside_adjusted" if adjusted else "outside"]
+    side = table["side"].mask(outside == 0, NEITHER[0]).mask(outside.isna(), NEITHER[1])
+    named = _labelled(
+        table[outside == OUTER if (outside == OUTER).any() else outside > 0], table, logarithmic
+    )
+    labels = [
+        charts.source("labels")
+        .transform_filter(alt.FieldEqualPredicate(field="left", equal=left))
+        .mark_text(
+            align="right" if left else "left", dx=-7 if left else 7, fontSize=11, color=charts.INK, limit=130
+        )
+        .encode(x=x, y=y, text="name:N")
+        for left in (False, True)
+    ]
     data = {
+        "labels": named,
         "providers": table[["provider", "volume", "value"]].assign(
-            place=outside.map(PLACES).fillna(PLACES[0.0])
+            side=side, place=outside.map(PLACES).fillna(PLACES[0.0])
         ),
         "limits": limits.loc[limits["adjusted"] == adjusted, ["level", "volume", "lower", "upper"]],
         "middle": pd.DataFrame({"value": [middle]}),
     }
-    return alt.layer(centre, *curves, marks, charts.ring_chosen("providers", x, y)), data
+    return alt.layer(centre, *curves, marks, *labels, charts.ring_chosen("providers", x, y)), data
+
+
+def _labelled(outliers: pd.DataFrame, table: pd.DataFrame, logarithmic: bool) -> pd.DataFrame:
+    """The furthest out, leaving out any whose label would cover another's."""
+    across = np.log(table["volume"]) if logarithmic else table["volume"]
+    x, y = ((each - each.min()) / (np.ptp(each) + 1e-300) for each in (across, table["value"]))
+    kept: list[int] = []
+    for row in outliers["z"].abs().sort_values(ascending=False, kind="stable").index[: 3 * MOST_LABELS]:
+        reach = 0.012 * min(len(table["provider"][row]), 20) + 0.02
+        if (
+            len(kept) < MOST_LABELS
+            and not ((abs(x[kept] - x[row]) < reach) & (abs(y[kept] - y[row]) < 0.04)).any()
+        ):
+            kept.append(row)
+    return table.assign(name=table["provider"], left=x > 0.75).loc[kept, ["name", "volume", "value", "left"]]
 
 
 def _table(measure: Measure, table: pd.DataFrame) -> Table:

@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator
 
-from casemix.methods.standardize.estimators import METHODS
 from casemix.reports.blocks import Block, Bullets, Field, Section, Table, Text
-from casemix.reports.results import Results
+from casemix.reports.methods_text import methods_text
+from casemix.reports.results import Measure, Results
 
 NOTES = [
     Field("text", "Note"),
@@ -16,18 +16,27 @@ NOTES = [
 TERMS = [
     "Target: the patients on whom every provider is judged.",
     "Raw result: the plain average over a provider's own patients, whoever they were.",
-    "Result on the target: what the provider's result would be had it treated the target patients.",
+    "Expected: what a provider's own patients would have had at an average provider.",
+    "Best estimate: the best guess at a provider's true result on the target. It combines its own patients "
+    "with the spread of all providers, so it lies nearer the average where patients are few.",
+    "Result by the method: its own patients' result, moved to the target. It borrows less from other "
+    "providers, and is noisier.",
     "Interval: the results that are compatible with the data. It allows for chance, not for unrecorded "
     "differences between patients.",
+    "Alert and alarm: its own patients' outcomes are outside the 95% or the 99.8% limits around those "
+    "expected. Chance gives about 1 provider in 20 an alert, on one side or the other.",
+    "Flag (better, worse, lower or higher): the gap stands even allowing for the number of providers "
+    "compared.",
+    "Extreme: the gap is beyond even the usual spread between providers.",
+    "Reliability: the share of the variation in such a provider's own result that is real rather than "
+    "chance.",
     "Effective patients: how many equally weighted patients would give the same precision.",
-    "Extrapolation: the provider treated too few patients like the target's, so its result leans on a model.",
-    "Against the average: a provider is marked only if it stands out even allowing for the number compared.",
 ]
 
 
 def sections(results: Results) -> Iterator[Section]:
-    if not results.study.totals:
-        yield Section("Methods", list(_methods(results)))
+    for measure in results.measures:
+        yield Section("Methods", list(_methods(results, measure)), measure.name)
     if len(notes := results.table("notes")):
         notes = notes.assign(text=notes["text"].mask(notes["warning"], "Warning: " + notes["text"]))
         notes = notes.sort_values("warning", ascending=False, kind="stable").dropna(axis="columns", how="all")
@@ -35,20 +44,17 @@ def sections(results: Results) -> Iterator[Section]:
         yield Section("Notes", [Table("Notes on this run", notes, NOTES, reading, folded=len(notes) > 8)])
 
 
-def _methods(results: Results) -> Iterator[Block]:
-    study = results.study
-    adjusted = ", ".join(study.covariates.names)
+def _methods(results: Results, measure: Measure) -> Iterator[Block]:
+    study, (paragraph, references) = results.study, methods_text(results, measure)
     yield Text(
-        f"Results are adjusted for {adjusted}."
-        if adjusted
-        else "Results are not adjusted: no covariate was given."
+        "This paragraph is written from the study's settings, and may be copied into a paper.", "aside"
     )
+    yield Text(paragraph)
+    if references:
+        yield Bullets("References", references)
     if not study.has_providers:
         return
-    options, small = study.estimation, study.small_providers
-    yield Text(f"The method is {options.method}. {METHODS[options.method].rstrip('.')}.")
-    handling = {"exclude": "were left out", "cluster": "were joined with similar ones", "keep": "were kept"}
-    yield Text(f"Providers with under {small.min_patients:,} patients {handling[small.action]}.")
+    options = study.estimation
     yield Bullets("Terms", TERMS)
     settings = options.model_dump(mode="json", exclude_none=True) | {"seed": study.seed}
     settings |= {f"bootstrap {key}": value for key, value in study.bootstrap.model_dump(mode="json").items()}

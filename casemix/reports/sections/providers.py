@@ -5,18 +5,21 @@ from collections.abc import Iterator
 import altair as alt
 import pandas as pd
 
+from casemix.errors import count
+from casemix.methods.compare.smoothing.best_estimates import VOLUME_NOTE
 from casemix.reports import charts
 from casemix.reports.blocks import Block, Chart, Field, Profiles, Section, Table, Text
 from casemix.reports.case_mix import case_mix
 from casemix.reports.results import Results
 from casemix.reports.standings import (
     ON_REQUEST,
-    USUAL,
     Standings,
     all_standings,
-    extrapolated,
+    lacking,
     supported_first,
 )
+
+NOT_FLAGGED = "Not flagged"
 
 
 def sections(results: Results) -> Iterator[Section]:
@@ -28,6 +31,8 @@ def sections(results: Results) -> Iterator[Section]:
             )
         else:
             yield Section("Patients like these", _for_target(standings), *view)
+        if blocks := list(_standing_out(standings)):
+            yield Section("Who stands out, and why", blocks, *view)
         yield Section(
             "One provider", [Profiles(standings.table, standings.details, case_mix(standings))], *view
         )
@@ -35,31 +40,35 @@ def sections(results: Results) -> Iterator[Section]:
 
 def _for_target(standings: Standings) -> list[Block]:
     table = standings.table
-    held = extrapolated(table)
+    held = lacking(table)
     lead = (
-        f"Providers with data for such patients come first: {(table['estimate'].notna() & ~held).sum():,} "
-        f"of {len(table):,}."
+        f"{(table['best'].notna() & ~held).sum():,} of {count(len(table), 'provider')} have such patients "
+        "and a result."
     )
     if held.any():
-        lead += f" Extrapolated results ({held.sum():,}) appear only on request, in the table."
+        lead += f" Results for another {held.sum():,} rest on other patients, and appear only on request."
     return [Text(lead), *_caterpillar(standings, table[~held]), _table(standings)]
 
 
 def best_first(standings: Standings, table: pd.DataFrame) -> pd.DataFrame:
-    return table.sort_values("estimate", ascending=standings.measure.better != "higher", kind="stable")
+    return table.sort_values("best", ascending=standings.measure.better != "higher", kind="stable")
 
 
 def _table(standings: Standings) -> Table:
     # Both sorts are stable, so each group stays in order of result.
     table = supported_first(standings, best_first(standings, standings.table))
     reading = "Select a heading to sort, or a provider to see its details."
-    if "rank" in table:
+    if "place" in table:
         first = "best" if standings.measure.better else "lowest"
         reading += f" Rank 1 is the {first}; the range holds the ranks that the data leave plausible."
+    fields = [Field("provider", "Provider", "provider"), *standings.fields]
+    fields += [
+        Field("rests_on", "Which rests on" if standings.smoothed else "Rests on")
+    ] * standings.results.adjusted
     return Table(
         "Results by provider",
         table,
-        [Field("provider", "Provider", "provider"), *standings.fields, Field("rests_on", "Rests on")],
+        fields,
         reading,
         on_request=None if standings.target == "system" else ON_REQUEST,
     )
@@ -67,50 +76,95 @@ def _table(standings: Standings) -> Table:
 
 def _caterpillar(standings: Standings, table: pd.DataFrame) -> list[Block]:
     measure, everyone = standings.measure, standings.table
-    shown = best_first(standings, table.dropna(subset="estimate"))
+    shown = best_first(standings, table.dropna(subset="best"))
     if shown.empty:
         return [Text("No provider has a result to plot.", "aside")]
-    columns = [name for name in ("provider", "estimate", "lower", "upper", "raw", "verdict") if name in table]
+    columns = [name for name in ("provider", "best", "best_lower", "best_upper", "raw") if name in table]
     # Rows stay in the order of other charts, so that the page stores shared columns once.
-    place = pd.Series(range(len(shown)), shown.index)
-    data = (everyone if len(shown) == len(everyone) else shown)[columns].assign(place=place)
+    data = everyone if len(shown) == len(everyone) else shown
+    side = data["flag"].str.capitalize().replace("", NOT_FLAGGED)
+    data = data[columns].assign(side=side, position=pd.Series(range(len(shown)), shown.index))
     size = max(6, min(70, 6000 // len(shown)))
     order = "best to worst" if measure.better else "lowest to highest"
-    x = alt.X("place:Q", title=f"Providers, from {order} result").axis(labels=False, ticks=False, grid=False)
+    x = alt.X("position:Q", title=f"Providers, from {order}").axis(labels=False, ticks=False, grid=False)
     x = x.scale(domain=[-1, len(shown)], nice=False)
-    y = alt.Y("estimate:Q", title="Result").axis(format=measure.axis_format).scale(zero=False)
-    verdicts = [standings.flags[0].capitalize(), standings.flags[1].capitalize(), USUAL]
-    verdicts += ["No interval"] if shown["lower"].isna().any() else []
-    colour = alt.Color("verdict:N").scale(
-        domain=verdicts, range=[charts.BLUE, charts.ORANGE, charts.GREY, charts.PINK]
-    )
-    down, up = "triangle-down", "triangle-up"
+    y = alt.Y("best:Q", title=standings.best_label).axis(format=measure.axis_format).scale(zero=False)
+    colour = charts.side_colour("side", standings.flags, [NOT_FLAGGED])
+    sides, down, up = [each.capitalize() for each in standings.flags], "triangle-down", "triangle-up"
     shapes = [up, down] if measure.better == "higher" else [down, up]
-    shape = alt.Shape("verdict:N").scale(domain=verdicts, range=[*shapes, "circle", "square"])
-    tips = [
-        alt.Tooltip(f"{name}:Q", format=measure.axis_format) for name in ("estimate", "lower", "upper", "raw")
-    ]
+    shape = alt.Shape("side:N").scale(domain=[*sides, NOT_FLAGGED], range=[*shapes, "circle"])
+    titles = {"best": standings.best_label, "best_lower": "From", "best_upper": "To", "raw": "Raw result"}
+    tips = [alt.Tooltip(f"{name}:Q", title=titles[name], format=measure.axis_format) for name in columns[1:]]
     base = charts.source("providers").encode(x=x)
-    layers = [base.mark_rule(opacity=0.4).encode(y="lower:Q", y2="upper:Q", color=colour.legend(None))]
-    reading = f"Each solid mark is a provider's result, and its line the {standings.confidence} interval."
-    if shown["raw"].notna().any():
-        layers.insert(0, base.mark_point(size=size / 2, strokeWidth=1, color=charts.AMBER).encode(y="raw:Q"))
-        reading += " The open amber circle is its raw result, before adjustment."
+    layers = [
+        base.mark_rule(opacity=0.45).encode(y="best_lower:Q", y2="best_upper:Q", color=colour.legend(None))
+    ]
+    what = "best estimate" if standings.smoothed else "result"
+    reading = f"Each solid mark is a provider's {what}, and its line the {standings.confidence} interval."
+    if "raw" in shown and shown["raw"].notna().any():
+        layers.insert(
+            0, base.mark_point(size=size / 2, strokeWidth=1, color=charts.PALE, opacity=1).encode(y="raw:Q")
+        )
+        reading += " The open circle is its raw result."
     if standings.average is not None:
         layers.append(
             charts.source("average").mark_rule(color=charts.INK, strokeDash=[5, 4]).encode(y="average:Q")
         )
         reading += " The dashed line is the average."
     marks = base.encode(y=y, color=colour, shape=shape, tooltip=[alt.Tooltip("provider:N"), *tips])
-    flagged = alt.FieldOneOfPredicate(field="verdict", oneOf=verdicts[:2])
+    flagged = marks.encode(color=colour.legend(None), shape=shape.legend(None))
+    flagged = flagged.transform_filter(alt.FieldOneOfPredicate(field="side", oneOf=sides))
     layers.append(marks.mark_point(filled=True, size=size, opacity=1))
-    layers.append(
-        marks.encode(color=colour.legend(None), shape=shape.legend(None))
-        .transform_filter(flagged)
-        .mark_point(filled=True, size=max(40, 2.5 * size), opacity=1)
-    )
+    layers.append(flagged.mark_point(filled=True, size=max(40, 2.5 * size), opacity=1))
     layers.append(charts.ring_chosen("providers", x, y))
-    reading += " Neighbours cannot be told apart, so the order is not a ranking."
+    if standings.smoothed:
+        reading += (
+            " A best estimate is pulled towards the average as far as chance could explain its gap; a flag "
+            "is not."
+        )
     frames = {"providers": data, "average": pd.DataFrame({"average": [standings.average]}, dtype=float)}
     spec = alt.layer(*layers).resolve_scale(color="independent", shape="independent").properties(height=380)
-    return [Chart(f"{measure.label}, on the same patients", reading, spec, frames, "providers")]
+    title = f"{measure.label}, {'on the same patients' if standings.results.adjusted else 'not adjusted'}"
+    return [Chart(title, reading, spec, frames, "providers")]
+
+
+def _standing_out(standings: Standings) -> Iterator[Block]:
+    table = standings.table
+    notes = standings.results.table(
+        "notes", stage="inference", outcome=standings.measure.name, target=standings.target
+    )
+    yield from (Text(text, "aside") for text in notes["text"] if text == VOLUME_NOTE)
+    if "counts" not in table:
+        return
+    if len(flagged := table[table["flag"] != ""]):
+        yield Text(
+            "A flag says that a provider's own patients did differently from those expected, by more than "
+            "chance explains among this many providers. With enough patients, small differences are flagged "
+            "too. “Extreme” says more: it is beyond even the usual spread between providers."
+        )
+        fields = [
+            Field("provider", "Provider", "provider"),
+            Field("verdict", "Against the average"),
+            Field("counts", "Its own patients"),
+            Field("p_value", "p", "p"),
+            Field("strength", "Unrecorded factor needed", "number"),
+            Field("recorded_strength", "Strongest recorded", "number"),
+            Field("recorded", "Which is"),
+        ]
+        reading = (
+            "An unrecorded factor would remove the flag if it changed risk this many times over, and were as "
+            "many times more, or less, common at the provider. Near 1, it takes very little."
+        )
+        worse_first = flagged.assign(good=flagged["flag"] == standings.flags[0]).sort_values(
+            ["good", "p_value"]
+        )
+        yield Table("Flagged providers", worse_first, fields, reading)
+    noted = table[(table["why"] != "") & (table["tested"] > 0)]
+    if len(noted):
+        fields = [
+            Field("provider", "Provider", "provider"),
+            Field("verdict", "Against the average"),
+            Field("why", "Why"),
+        ]
+        title = f"Where a verdict is withheld, or seems at odds with a result ({len(noted):,})"
+        yield Table(title, noted.sort_values("p_value"), fields, folded=True)

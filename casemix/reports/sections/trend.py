@@ -69,7 +69,7 @@ def _lines(measure: Measure, table: pd.DataFrame) -> Chart:
     chosen = charts.only_chosen(base)
     spec = alt.layer(
         crowd.encode(detail="provider:N", tooltip=["provider:N"]),
-        charts.source("middle").mark_line(color=charts.BLUE, strokeWidth=3).encode(x=x, y=y),
+        charts.source("middle").mark_line(color=charts.INK, strokeWidth=3).encode(x=x, y=y),
         chosen.mark_rule(color=charts.INK).encode(y="lower:Q", y2="upper:Q"),
         chosen.mark_line(color=charts.INK, strokeWidth=2),
         charts.ring_chosen("years", x, y),

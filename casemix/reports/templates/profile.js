@@ -7,24 +7,36 @@ function plainTable(headers, rows) {
   return element("div", { className: "scroll", tabIndex: 0 }, table);
 }
 
+// Whole percentages that keep their total: those nearest to the next one up are raised.
+function percentages(shares) {
+  const whole = shares.map((share) => Math.floor(Math.max(0, 100 * share)));
+  const short = Math.round(100 * shares.reduce((a, b) => a + b)) - whole.reduce((a, b) => a + b);
+  const order = shares.map((_, k) => k).sort((a, b) => 100 * shares[b] - whole[b] - (100 * shares[a] - whole[a]));
+  order.slice(0, Math.max(0, short)).forEach((k) => whole[k]++);
+  return whole;
+}
+
 function caseMixTable(entries, row) {
   const gap = (value) => (value === null ? "–" : (Math.round(value) / 100 + 0).toFixed(2).replace("-", "−"));
   const rows = entries.map((entry) => {
+    const levels = entries.filter((each) => each.share && each.covariate === entry.covariate);
     const inUnits = (standardised) => {
-      const value = entry.mean + standardised * entry.sd;
-      if (entry.share) return `${Math.abs(Math.round(100 * value))}%`;
+      const values = (entry.share ? levels : [entry]).map((each) => each.mean + standardised(each) * each.sd);
+      if (entry.share) return `${percentages(values)[levels.indexOf(entry)]}%`;
+      const [value] = values;
       const digits = Math.min(20, Math.max(0, 1 - Math.floor(Math.log10(entry.sd * 2))));
       return value
         .toLocaleString("en", { maximumFractionDigits: digits, signDisplay: "negative" })
         .replace("-", "−");
     };
     const [own, after] = [column(entry.own)[row], column(entry.after)[row]];
-    return [entry.label, inUnits(own / 100), inUnits(entry.target), gap(own - 100 * entry.target), gap(after)];
+    return [entry.label, inUnits((each) => column(each.own)[row] / 100), inUnits((each) => each.target),
+      gap(own - 100 * entry.target), gap(after)];
   });
   return [
     element("h3", {}, "Its case mix against the target"),
     element("p", { className: "reading" }, "Gaps are in standard deviations. Under 0.1 either way is close."),
-    plainTable(["Characteristic", "Its patients", "Target", "Gap", "Gap after weighting"], rows),
+    plainTable(["Characteristic", "All its patients", "Target", "Gap", "Gap after weighting"], rows),
   ];
 }
 

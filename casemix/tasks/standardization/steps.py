@@ -92,7 +92,24 @@ def compare(context: Context) -> None:
     for outcome in context.each(study.outcomes):
         settings: dict[str, Any] = {"inference": study.inference, "doubts": doubts(context, outcome)}
         own = analyses(context, outcome=outcome, method=study.estimation.method, **settings)
-        context.store(*outputs.comparisons(list(own)))
+        context.store(*outputs.comparisons(list(own)), _dates(context, outcome))
+
+
+def _dates(context: Context, outcome: str) -> Output:
+    """The first and last date of the analysed rows, if the study has such a date."""
+    patients, values = context.study.patients, analysed(context, outcome).values
+    column = next(
+        (
+            name
+            for name in ("admitted", patients.index_date, patients.period_date)
+            if name in values and values[name].dtype.kind == "M"
+        ),
+        None,
+    )
+    if column is None or values[column].isna().all():
+        return Output({}, {})
+    ends = {"first": [f"{values[column].min():%Y-%m-%d}"], "last": [f"{values[column].max():%Y-%m-%d}"]}
+    return Output({"outcome": outcome}, {"dates": pd.DataFrame(ends)})
 
 
 def _compares(study: Study) -> bool:

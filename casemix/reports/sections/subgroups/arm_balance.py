@@ -49,7 +49,7 @@ def _chart(table: pd.DataFrame, cut: str) -> Chart:
             x=alt.X("difference:Q", title="Difference, standard deviations", axis=alt.Axis(tickCount=6)),
             y=alt.Y("label:N", sort=None, title=None, scale=alt.Scale(paddingInner=0.35)),
             yOffset=alt.YOffset("when:N", sort=order),
-            color=alt.Color("when:N", scale=alt.Scale(domain=order, range=[charts.AMBER, charts.BLUE])),
+            color=alt.Color("when:N", scale=alt.Scale(domain=order, range=[charts.PALE, charts.INK])),
             tooltip=["column:N", "when:N", "difference:Q"],
         )
     )

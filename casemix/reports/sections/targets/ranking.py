@@ -9,6 +9,7 @@ import pandas as pd
 from casemix.errors import count
 from casemix.reports import charts
 from casemix.reports.blocks import Block, Chart, Field, Table, Text
+from casemix.reports.sentences import chance_in_words
 from casemix.reports.standings import ON_REQUEST, Standings, extrapolated, supported_first
 
 LIKELY = 0.5
@@ -17,9 +18,9 @@ FEWEST = 5
 
 def blocks(standings: Standings) -> Iterator[Block]:
     table = standings.table
-    if "chance_top" in table and table["rank"].count() >= FEWEST:
+    if "chance_top" in table and table["chance_top"].count() >= FEWEST:
         yield from _fifths(standings)
-    if "rank" in table and table["rank"].count() > 1:
+    if "place" in table and table["place"].count() > 1:
         yield _ranges(standings)
     if standings.results.has("contrasts"):
         yield _contrasts(standings)
@@ -43,24 +44,29 @@ def _fifths(standings: Standings) -> Iterator[Block]:
     rows = supported_first(standings, rows.sort_values("lean", kind="stable"))
     yield Table(
         "The providers likely to be at either end",
-        rows.assign(**{name: rows[name].map(_chance) for name in ("chance_top", "chance_bottom")}),
+        rows.assign(**{name: rows[name].map(chance_in_words) for name in ("chance_top", "chance_bottom")}),
         [
             Field("provider", "Provider", "provider"),
             Field("chance_top", f"Chance of the {names[0]} fifth", "percent"),
             Field("chance_bottom", f"Chance of the {names[1]} fifth", "percent"),
-            Field("rank", "Rank (range)", "count", ("rank_lower", "rank_upper")),
-            Field("rank", "Rank (strict range)", "count", ("simultaneous_lower", "simultaneous_upper")),
+            Field("place", "Likely rank (range)", "count", ("place_lower", "place_upper")),
+            Field("rank", "By the method (cautious range)", "count", ("rank_lower", "rank_upper")),
+            Field(
+                "rank", "By the method (strict range)", "count", ("simultaneous_lower", "simultaneous_upper")
+            ),
         ],
-        "A provider about which nothing was known would have a 20% chance of each. The chances assume that "
-        "true results follow a bell curve; the ranges do not, and are cautious. A range holds a provider's "
-        f"true rank with {standings.confidence} confidence, and the strict ranges hold everyone's at once.",
+        "A provider about which nothing was known would have a 20% chance of each. Chances and likely ranks "
+        "come from the best estimates. The last two columns assume nothing about the spread of providers: a "
+        f"cautious range holds one true rank with {standings.confidence} confidence, and the strict ones "
+        "hold all at once.",
         folded=True,
         on_request=ON_REQUEST,
     )
 
 
 def _ranges(standings: Standings) -> Chart:
-    table = standings.table[["provider", "rank", "rank_lower", "rank_upper"]].astype({"rank": float})
+    table = standings.table[["provider", "place", "place_lower", "place_upper"]].astype({"place": float})
+    table = table.rename(columns=lambda name: name.replace("place", "rank"))
     first = "best" if standings.measure.better else "lowest"
     x = alt.X("rank:Q", title=f"Providers, from the {first}").axis(labels=False, ticks=False, grid=False)
     y = alt.Y("rank:Q", title="Rank").scale(domain=[table["rank"].count(), 1], nice=False, padding=6)
@@ -72,11 +78,6 @@ def _ranges(standings: Standings) -> Chart:
     )
     reading = "Each dot is a provider's rank, and its line spans the ranks that the data leave plausible."
     return Chart("Ranks and their ranges", reading, spec, {"ranks": table}, "ranks")
-
-
-def _chance(value: float) -> str:
-    """Never as a certainty."""
-    return "<1%" if value < 0.01 else "99%+" if value > 0.99 else f"{value:.0%}"
 
 
 def _contrasts(standings: Standings) -> Table:

@@ -8,7 +8,7 @@ import pandas as pd
 from casemix.errors import count
 from casemix.reports import charts
 from casemix.reports.blocks import Block, Chart, Field, Table, Text
-from casemix.reports.standings import ON_REQUEST, Standings, extrapolated, supported_first
+from casemix.reports.standings import ON_REQUEST, Standings, lacking, supported_first
 
 NOISE = "Ranks also move by chance, since each target leans on different patients."
 
@@ -30,7 +30,7 @@ def _overview(peers: Sequence[Standings]) -> Table:
     results, rows = peers[0].results, []
     for each in peers:
         table, given = each.table, results.study.targets.get(each.target)
-        held, missing = int(extrapolated(table).sum()), int(table["estimate"].isna().sum())
+        held, missing = int(lacking(table).sum()), int(table["best"].isna().sum())
         who = given.describe() if given else "The whole cohort."
         rows.append((results.targets[each.target], who, len(table) - held - missing, held, missing))
     return Table(
@@ -40,7 +40,7 @@ def _overview(peers: Sequence[Standings]) -> Table:
             Field("target", "Target"),
             Field("who", "Who"),
             Field("supported", "Providers with such patients", "count"),
-            Field("held", "Extrapolated", "count"),
+            Field("held", "Without, so extrapolated", "count"),
             Field("missing", "No result, or withheld" if results.public else "No result", "count"),
         ],
     )
@@ -80,7 +80,7 @@ def _against_system(standings: Standings, system: Standings) -> Iterator[Block]:
             f"move by a tenth of the list or more. Chance would move about {row['moved_by_noise']:,.0f}.",
             "lead",
         )
-        yield Text(f"{NOISE} The counts here include extrapolated results.", "aside")
+        yield Text(f"{NOISE} These are ranks by the method's own results, extrapolated ones too.", "aside")
     yield from _scatter(standings, system)
     if ranked:
         yield _quintiles(standings, results.table("shift_quintiles", **keys))
@@ -90,13 +90,13 @@ def _against_system(standings: Standings, system: Standings) -> Iterator[Block]:
 def _scatter(standings: Standings, system: Standings) -> Iterator[Block]:
     """Results rather than ranks, which could not be drawn with their ranges."""
     table, measure = standings.table, standings.measure
-    overall = table["provider"].map(system.table.set_index("provider")["estimate"])
+    overall = table["provider"].map(system.table.set_index("provider")["best"])
     # Hidden rows are blanked rather than dropped, so that the page stores the shared columns once.
-    data = table[["provider"]].assign(overall=overall, here=table["estimate"].mask(extrapolated(table)))
+    data = table[["provider"]].assign(overall=overall, here=table["best"].mask(lacking(table)))
     if (shown := len(data.dropna())) < 2:
         return
-    x = alt.X("overall:Q", title="Result on all patients").scale(zero=False, padding=12)
-    y = alt.Y("here:Q", title="Result on these patients").scale(zero=False, padding=12)
+    x = alt.X("overall:Q", title="On all patients").scale(zero=False, padding=12)
+    y = alt.Y("here:Q", title="On these patients").scale(zero=False, padding=12)
     x, y = x.axis(format=measure.axis_format, tickCount=6), y.axis(format=measure.axis_format)
     tips = [
         alt.Tooltip("provider:N"),
@@ -106,8 +106,8 @@ def _scatter(standings: Standings, system: Standings) -> Iterator[Block]:
     marks = charts.source("providers").mark_point(filled=True, size=max(8, min(60, 8000 // shown)))
     yield Chart(
         "All patients, and these patients",
-        "Each mark is a provider that has such patients. If providers kept their order, and there were no "
-        "chance, the marks would rise in one line from left to right.",
+        f"Each mark is the {'best estimate' if standings.smoothed else 'result'} of a provider that has such "
+        "patients. If providers kept their order, the marks would rise in one line from left to right.",
         alt.layer(marks.encode(x=x, y=y, tooltip=tips), charts.ring_chosen("providers", x, y)),
         {"providers": data},
     )
@@ -127,10 +127,9 @@ def _quintiles(standings: Standings, cells: pd.DataFrame) -> Table:
 
 
 def _ranks(standings: Standings, shifts: pd.DataFrame) -> Table:
-    known = standings.table[["provider", "estimate", "extrapolated", "unbalanced"]]
     return Table(
-        "Each provider's two ranks",
-        supported_first(standings, shifts.merge(known).sort_values("other_rank", kind="stable")),
+        "Each provider's two ranks by the method",
+        supported_first(standings, shifts.sort_values("other_rank", kind="stable")),
         [
             Field("provider", "Provider", "provider"),
             Field("rank", "On all patients (range)", "count", ("rank_lower", "rank_upper")),

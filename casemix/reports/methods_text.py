@@ -1,0 +1,145 @@
+"""A methods paragraph that can be pasted into a paper, written from the study, with its references."""
+
+from casemix import __version__
+from casemix.errors import count
+from casemix.methods.standardize.estimators import METHODS, READ_BY
+from casemix.reports.naming import covariate_labels
+from casemix.reports.results import Measure, Results
+from casemix.reports.sentences import dates_covered
+
+REFERENCES = {
+    "targeted": (
+        "Li Y, Keating NL, Landrum MB, Zubizarreta JR. Targeted quality measurement of health care "
+        "providers. Working paper."
+    ),
+    "weights": (
+        "Zubizarreta JR. Stable weights that balance covariates for estimation with incomplete outcome "
+        "data. Journal of the American Statistical Association 2015; 110: 910–922."
+    ),
+    "kenya": (
+        "Godoy Garraza L, Cardona C, Gichangi P, Thiongo M, Anglewicz P, Alkema L. Using balancing weights "
+        "to compare performance across facilities providing family planning services in Kenya. Published "
+        "online 21 February 2025."
+    ),
+    "discoveries": (
+        "Benjamini Y, Hochberg Y. Controlling the false discovery rate: a practical and powerful approach "
+        "to multiple testing. Journal of the Royal Statistical Society B 1995; 57: 289–300."
+    ),
+    "funnel": (
+        "Spiegelhalter DJ. Funnel plots for comparing institutional performance. Statistics in Medicine "
+        "2005; 24: 1185–1202."
+    ),
+    "e_value": (
+        "VanderWeele TJ, Ding P. Sensitivity analysis in observational research: introducing the E-value. "
+        "Annals of Internal Medicine 2017; 167: 268–274."
+    ),
+    "decomposition": (
+        "Yu L, Liu Z, Han K, Saarela O. Causal variance decompositions for measuring health inequalities. "
+        "Working paper."
+    ),
+    "subgroups": (
+        "Li Y, Kuo YF, Li L. Propensity score analysis with guaranteed subgroup balance. Working paper, 2023."
+    ),
+}
+SMALL = {"exclude": "were excluded", "cluster": "were pooled with similar providers", "keep": "were kept"}
+
+
+def methods_text(results: Results, measure: Measure) -> tuple[str, list[str]]:
+    """The paragraph, and the references that it numbers."""
+    cited: list[str] = []
+
+    def cite(*keys: str) -> str:
+        cited.extend(key for key in keys if key not in cited)
+        return f"[{', '.join(str(cited.index(key) + 1) for key in keys)}]"
+
+    study, method = results.study, results.study.estimation.method
+    sentences = [_cohort(results, measure)]
+    if study.claims:
+        rule, (first, last) = study.attribution.rule.replace("_", " "), study.attribution.window_days
+        sentences.append(
+            f"Patients were attributed to providers from claims by the {rule} rule, over days {first} to "
+            f"{last} after the index date."
+        )
+    if study.attribution.landmark_days is not None:
+        sentences.append(
+            f"Outcomes were counted from a landmark at day {study.attribution.landmark_days}, among patients "
+            "then alive."
+        )
+    if study.stays:
+        sentences.append(
+            "Overlapping stays and transfers were merged into episodes, and a patient's episodes were "
+            "treated as correlated."
+        )
+    if names := covariate_labels(results):
+        sentences.append(
+            f"We adjusted for {', '.join(names)}. A missing category was a level of its own, and a missing "
+            "number took the mean with an indicator."
+        )
+    elif not results.adjusted:
+        sentences.append("Results were not adjusted for case mix.")
+    if measure.name in study.outcomes and (supplied := study.outcomes[measure.name].expected):
+        sentences.append(f"Each patient's risk was supplied in {supplied}.")
+    if study.has_providers:
+        small, how = study.small_providers, METHODS[method].rstrip(".")
+        sources = (
+            cite("weights", "targeted")
+            if method in READ_BY["tolerance"]
+            else cite("kenya")
+            if method == "penalized"
+            else ""
+        )
+        sentences += [
+            f"Providers with fewer than {small.min_patients:,} {results.row_noun}s "
+            f"{SMALL[small.action]}{' ' + cite('kenya') if small.action == 'cluster' else ''}.",
+            (
+                f"Each provider's result was estimated by the method “{method}” ({how[0].lower()}{how[1:]}) "
+                f"{sources}"
+            ).strip()
+            + ".",
+        ]
+    if measure.family.timed:
+        sentences.append(
+            "Patients lost to follow-up were censored, with weights from a model of censoring on provider "
+            "and covariates."
+        )
+    if results.has("smoothed"):
+        traits = "volume and case mix" if study.inference.use_volume else "case mix"
+        sentences += [
+            "Expected outcomes came from a regression whose slopes were estimated within providers.",
+            "Each provider was tested against the average on its own patients, by a signed-root "
+            "likelihood-ratio test with a saddlepoint correction, and was flagged at a false discovery rate "
+            f"of {100 * study.inference.false_discovery_rate:g}% {cite('discoveries')}.",
+            "Alerts and alarms were results outside two-sided 95% and 99.8% limits, shown on a funnel plot "
+            f"{cite('funnel')}.",
+            f"Best estimates were posterior means, with {100 * study.estimation.confidence:g}% intervals, "
+            f"under a mixture of normal distributions whose centre depended on {traits}, and whose "
+            "parameters were integrated out.",
+            f"Sensitivity of flags to unrecorded case mix was expressed as an E-value {cite('e_value')}.",
+        ]
+    if study.variation:
+        sentences.append(f"Variation was cross-checked with Cochran's Q {cite('kenya')}.")
+    if study.decomposition:
+        sentences.append(
+            f"The outcome's variance was decomposed among case mix and providers {cite('decomposition')}."
+        )
+    if study.subgroups:
+        sentences.append(
+            f"Effects in subgroups were estimated by propensity weighting (“{study.subgroups.method}”) "
+            f"{cite('subgroups')}."
+        )
+    if study.monitoring:
+        sentences.append(
+            "Each provider was monitored by a risk-adjusted CUSUM, with limits simulated for its own "
+            "patients."
+        )
+    sentences.append(f"The analysis used casemix {__version__}.")
+    return " ".join(sentences), [f"[{number}] {REFERENCES[key]}" for number, key in enumerate(cited, 1)]
+
+
+def _cohort(results: Results, measure: Measure) -> str:
+    flow = results.table("cohort_flow", outcome=measure.name).dropna(subset="patients")
+    whom = f"{results.row_noun}s" if flow.empty else count(int(flow["patients"].iloc[-1]), results.row_noun)
+    if len(flow) and "providers" in flow and flow["providers"].iloc[-1]:
+        whom += f" at {count(int(flow['providers'].iloc[-1]), 'provider')}"
+    dates = dates_covered(results, measure.name).replace("From", " from").rstrip(".")
+    return f"We analysed the outcome “{measure.label}” in {whom}{dates}."

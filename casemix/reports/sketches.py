@@ -1,0 +1,189 @@
+"""Small charts for feedback sheets, as plain shapes, since a sheet runs no script."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from casemix.reports.results import Measure
+
+LEFT, RIGHT, TOP, BOTTOM = 44, 310, 8, 122
+BINS = 24
+
+
+@dataclass
+class Sketch:
+    """`shapes` are SVG elements: a tag, its attributes and its text."""
+
+    title: str
+    reading: str
+    xs: Iterable[float]
+    ys: Iterable[float] = (0.0, 1.0)
+    shapes: list[tuple[str, dict[str, Any], str]] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self._ends = [_padded(np.fromiter(each, float)) for each in (self.xs, self.ys)]
+
+    def x(self, value: Any) -> Any:
+        return np.interp(value, self._ends[0], (LEFT, RIGHT)).round(1)
+
+    def y(self, value: Any) -> Any:
+        return np.interp(value, self._ends[1], (BOTTOM, TOP)).round(1)
+
+    def add(self, tag: str, style: str, text: str = "", **attributes: Any) -> None:
+        self.shapes.append((tag, {"class": style, **attributes}, text))
+
+    def line(self, style: str, xs: Any, ys: Any) -> None:
+        xs, ys = np.asarray(xs, float), np.asarray(ys, float)
+        low, high = self._ends[1]
+        shown = (low <= ys) & (ys <= high)
+        self.add(
+            "polyline",
+            style,
+            points=" ".join(f"{x},{y}" for x, y in zip(self.x(xs[shown]), self.y(ys[shown]), strict=True)),
+        )
+
+    def dot(self, style: str, x: float, y: float) -> None:
+        self.add("circle", style, cx=self.x(x), cy=self.y(y), r=4.5)
+
+    def x_axis(self, ticks: Iterable[tuple[float, str]]) -> None:
+        self.add("polyline", "axis", points=f"{LEFT},{BOTTOM} {RIGHT},{BOTTOM}")
+        for value, text in ticks:
+            self.add("polyline", "axis", points=f"{self.x(value)},{BOTTOM} {self.x(value)},{BOTTOM + 4}")
+            self.add("text", "across", text, x=self.x(value), y=BOTTOM + 16)
+
+    def y_axis(self, written: Callable[[float], str]) -> None:
+        for value, text in self.ticks(written, 1):
+            self.add("text", "beside", text, x=LEFT - 4, y=self.y(value) + 4)
+
+    def ticks(self, written: Callable[[float], str], axis: int = 0) -> list[tuple[float, str]]:
+        low, high = self._ends[axis]
+        rough = (high - low) / 5
+        step = min(
+            size for size in 10 ** np.floor(np.log10(rough)) * np.array([1, 2, 5, 10]) if size >= rough
+        )
+        return [
+            (each, written(each)) for each in np.arange(np.ceil(low / step), np.floor(high / step) + 1) * step
+        ]
+
+
+def _padded(values: np.ndarray) -> tuple[float, float]:
+    low, high = np.nanmin(values), np.nanmax(values)
+    margin = 0.04 * ((high - low) or abs(high) or 1)
+    return low - margin, high + margin
+
+
+def _plain(value: float) -> str:
+    return f"{value:z,g}"
+
+
+def _as_result(measure: Measure) -> Callable[[float], str]:
+    return lambda value: _plain(measure.scale * value) + measure.with_unit("%")
+
+
+def among_peers(
+    measure: Measure, own: pd.Series, peers: np.ndarray, average: float | None, style: str
+) -> Sketch:
+    """Peers appear only as a histogram, from which none can be picked out."""
+    ends = own[["best_lower", "best_upper"]].to_numpy(float)
+    reading = (
+        f"The dot and line are your result and its interval. Bars show where {len(peers):,} providers lie"
+    )
+    span = np.array([*peers, *ends, own["best"], np.nan if average is None else average])
+    sketch = Sketch(
+        "Among all providers", reading + ("." if average is None else ", and the dashes their average."), span
+    )
+    heights, edges = np.histogram(peers, np.histogram_bin_edges(span[np.isfinite(span)], BINS))
+    for left, right, height in zip(
+        sketch.x(edges), sketch.x(edges[1:]), 0.7 * heights / heights.max(), strict=False
+    ):
+        top = sketch.y(0.25 + height)
+        sketch.add(
+            "rect",
+            "peers",
+            x=left,
+            y=top,
+            width=round(max(right - left - 1, 1), 1),
+            height=round(sketch.y(0.25) - top, 1),
+        )
+    if average is not None:
+        sketch.line("dashed", [average, average], [0, 1])
+    if np.isfinite(ends).all():
+        sketch.line(f"own {style}", ends, [0.11, 0.11])
+    sketch.dot(f"own {style}", own["best"], 0.11)
+    sketch.x_axis(sketch.ticks(_as_result(measure)))
+    return sketch
+
+
+def on_funnel(measure: Measure, own: pd.Series, limits: pd.DataFrame, reversed: bool, style: str) -> Sketch:
+    """Only the provider's own mark is drawn, since a peer could be known by its size."""
+    volume, middle, limits = (
+        own.get("effective_volume", own["volume"]),
+        float(measure.family.counts_events),
+        limits[~limits["adjusted"]],
+    )
+    near = limits[limits["volume"] >= min(volume * 0.8, limits["volume"].median())]
+    what = "observed over expected" if middle else "observed less expected"
+    counted = ", counting the patients who did not reach the outcome" * reversed
+    reading = (
+        f"The dot is your {what}{counted}. Beyond the dashed curves is an alert, and beyond the solid ones "
+        "an alarm. Larger providers lie to the right."
+    )
+    sketch = Sketch(
+        "Your place on the funnel",
+        reading,
+        np.log([*limits["volume"], volume]),
+        [*near["lower"], *near["upper"], own["value"]],
+    )
+    sketch.line("axis", np.log(limits["volume"].agg(["min", "max"])), [middle, middle])
+    for (_, curve), kind in zip(limits.groupby("level"), ("dashed", "solid"), strict=True):
+        for end in ("lower", "upper"):
+            sketch.line(kind, np.log(curve["volume"]), curve[end])
+    sketch.dot(f"own {style}", np.log(volume), own["value"])
+    marks = np.outer(10.0 ** np.arange(-2, 8), [1, 2, 5]).ravel()
+    marks = marks[(limits["volume"].min() <= marks) & (marks <= limits["volume"].max())]
+    sketch.x_axis((np.log(each), _plain(each)) for each in marks[:: 1 + len(marks) // 7])
+    sketch.y_axis(_plain)
+    return sketch
+
+
+def over_years(measure: Measure, trend: pd.DataFrame) -> Sketch:
+    years = trend["period"].astype(int).to_numpy()
+    reading = "Your result by the study's method, with its interval, on the same patients every year."
+    sketch = Sketch(
+        "Over the years",
+        reading,
+        [years.min() - 0.3, years.max() + 0.3],
+        trend[["estimate", "lower", "upper"]].to_numpy(float).ravel(),
+    )
+    sketch.line("solid", years, trend["estimate"])
+    for year, row in zip(years, trend.to_dict("records"), strict=True):
+        sketch.line("own", [year, year], [row["lower"], row["upper"]])
+        sketch.dot("own", year, row["estimate"])
+    sketch.x_axis((year, str(year)) for year in years[:: 1 + len(years) // 7])
+    sketch.y_axis(_as_result(measure))
+    return sketch
+
+
+def monitored(points: pd.DataFrame, signals: pd.DataFrame) -> Sketch:
+    dates = points["date"]
+    dated = dates.dtype.kind == "M"
+    days = dates.to_numpy("datetime64[D]").astype(float) if dated else dates.to_numpy(float)
+    given = signals[signals["status"] != "withdrawn"]
+    found = "; ".join(
+        f"{row['direction']} on {str(row['date']).removesuffix(' 00:00:00').removesuffix('.0')}"
+        for row in given.tail(3).to_dict("records")
+    )
+    reading = "The line rises while outcomes are worse than expected, and signals at the dashes. "
+    reading += f"Signals: {found}." if found else "It has given no signal."
+    sketch = Sketch(
+        "Monitoring", reading, days, [0, *points["cusum"], *points["limit"].replace(np.inf, np.nan)]
+    )
+    sketch.line("dashed", days, points["limit"])
+    sketch.line("own", days, points["cusum"])
+    inner = days.min() + np.ptp(days) * np.array([0.1, 0.5, 0.9])
+    sketch.x_axis((day, f"{pd.Timestamp(day, unit='D'):%b %Y}" if dated else f"{day:,.0f}") for day in inner)
+    sketch.y_axis(_plain)
+    return sketch

@@ -1,0 +1,47 @@
+"""The tables that change only how a report reads: the registry's own words, and names for columns."""
+
+from typing import Any
+
+from pydantic import Field, field_validator, model_validator
+
+from casemix.study.section import Section
+
+
+class Report(Section):
+    introduction: str = ""
+    contact: str = ""
+
+
+class Label(Section):
+    """Written as a table, or as the label alone."""
+
+    label: str | None = None
+    unit: str | None = None
+    levels: dict[str, str] = Field(default_factory=dict)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _shorthand(cls, given: Any) -> Any:
+        return {"label": given} if isinstance(given, str) else given
+
+    @field_validator("levels")
+    @classmethod
+    def _levels_differ(cls, levels: dict[str, str]) -> dict[str, str]:
+        if len(set(levels.values())) < len(levels):
+            raise ValueError("two levels have the same label, so a reader could not tell them apart.")
+        return levels
+
+    def name(self, column: str) -> str:
+        return (self.label or column) + (f" ({self.unit})" if self.unit else "")
+
+
+class PresentationTables(Section):
+    report: Report = Report()
+    labels: dict[str, Label] = Field(default_factory=dict)
+
+    @field_validator("labels")
+    @classmethod
+    def _labels_differ(cls, labels: dict[str, Label]) -> dict[str, Label]:
+        if len({each.name(column) for column, each in labels.items()}) < len(labels):
+            raise ValueError("two columns have the same label, so a reader could not tell them apart.")
+        return labels
