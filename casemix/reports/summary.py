@@ -37,7 +37,8 @@ def _cohorts(results: Results) -> list[str]:
         patients, providers = int(flow["patients"].iloc[-1]), int(flow["providers"].iloc[-1])
         where = f" at {count(providers, 'provider')}" if providers else ""
         lines.append(
-            f"{measure.label}: {count(patients, 'patient')}{where}; {flow['excluded'].sum():,} excluded."
+            f"{measure.label}: {count(patients, results.row_noun)}{where}; {flow['excluded'].sum():,} "
+            "excluded."
         )
     return lines
 

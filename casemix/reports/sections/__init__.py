@@ -11,8 +11,8 @@ from casemix.reports.blocks import Section
 from casemix.reports.results import Results
 
 ORDER = """
-findings providers outcomes funnel survival ratios monitoring biases targets trend variation
-decomposition subgroups risk_model balance comparison cohort_flow linkage methods
+findings providers outcomes funnel deaths survival ratios monitoring biases targets trend variation
+decomposition subgroups risk_model balance comparison episodes cohort_flow linkage methods
 """.split()  # noqa: SIM905
 
 
