@@ -122,7 +122,7 @@ def test_a_run_of_the_new_kinds_agrees_with_the_notebook_and_can_be_published(tm
     tables = ["\n".join(f"{key} = {value!r}" for key, value in each.items()) for each in arguments.values()]
     text = STUDY.format(patients='patient = "person"') + "\n[outcomes.rate]\n".join(tables)
     text += '\n[covariates]\nnumeric = ["x1"]\ncategorical = ["c1"]\n[bootstrap]\nreplicates = 20\n'
-    run = run_study(write_study(tmp_path, text + "[variation]\npermutations = 20\n[decomposition]\n", data))
+    run = run_study(write_study(tmp_path, text + "[variation]\npermutations = 99\n[decomposition]\n", data))
     with run.open() as database:
         for name, each in arguments.items():
             result = casemix.standardize(
@@ -131,7 +131,7 @@ def test_a_run_of_the_new_kinds_agrees_with_the_notebook_and_can_be_published(tm
             assert_allclose(
                 database.read("estimates", outcome=name)[NUMBERS], result.estimates[NUMBERS], rtol=1e-7
             )
-            assert database.read("heterogeneity", outcome=name)["permutations"].item() == 20
+            assert database.read("heterogeneity", outcome=name)["permutations"].item() == 99
         assert database.read("notes")["text"].str.contains("not decomposed").sum() == 2
         assert (
             database.read("follow_up")["competing"].sum()

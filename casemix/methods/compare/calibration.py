@@ -5,12 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 from scipy.special import logit, ndtri
-from scipy.stats import rankdata
 
 from casemix.methods.compare.supplied import EDGE, recalibration
 from casemix.methods.core import Cohort
 from casemix.methods.core.columns import MISSING
-from casemix.methods.core.families.binary import wilson
+from casemix.methods.core.families.family import Family
 
 OVERALL, BY_RISK, BY_SIZE = "overall", "expected result", "provider size"
 # Smaller groups say little about a model, and something about their patients.
@@ -21,7 +20,7 @@ MOST_LEVELS = 10
 def c_statistic(y: np.ndarray, risk: np.ndarray) -> float:
     """The chance that a patient with the event has a higher risk than one without. A tie counts as half."""
     # Rounded, since equal patients' fitted risks can differ in the last bit.
-    events, ranks = y.sum(), rankdata(risk.round(12))
+    events, ranks = y.sum(), pd.Series(risk.round(12)).rank().to_numpy()
     return float((ranks @ y - events * (events + 1) / 2) / (events * (len(y) - events)))
 
 
@@ -30,7 +29,7 @@ def concordance(time: np.ndarray, events: np.ndarray, score: np.ndarray) -> floa
 
     Pairs are counted by the highest bit in which their ranks differ, which takes a sort for each bit.
     """
-    ranks = rankdata(score.round(12), "dense").astype(int)
+    ranks = np.unique(score.round(12), return_inverse=True)[1] + 1
     order = np.lexsort([ranks, -events, time])
     ranks, struck, time = ranks[order], events[order] > 0, time[order]
     lead, pairs = 0.0, float((len(time) - 1 - np.flatnonzero(struck)).sum())
@@ -58,14 +57,14 @@ def event_fit(y: np.ndarray, risk: np.ndarray) -> dict[str, float]:
 
 
 def calibration_table(
-    cohort: Cohort, y: np.ndarray, expected: np.ndarray, score: np.ndarray, binary: bool, confidence: float
+    cohort: Cohort, y: np.ndarray, expected: np.ndarray, score: np.ndarray, family: Family, confidence: float
 ) -> pd.DataFrame:
     """A row a group: its mean observed outcome with an interval, and its mean expected one.
 
     `z` is their difference in standard errors, with providers taken as the independent units.
     """
     quantile, residuals, rows = ndtri((1 + confidence) / 2), y - expected, []
-    variances = expected * (1 - expected) if binary else residuals**2
+    variances = family.variance(expected) if family.takes_risks else residuals**2
     for grouping, name, own in _groups(cohort, score):
         if (patients := int(own.sum())) >= FEWEST_PATIENTS or grouping == OVERALL:
             gap, parts = residuals @ own / patients, cohort.sums(own.astype(float))
@@ -76,9 +75,9 @@ def calibration_table(
             rows.append((grouping, name, patients, y @ own / patients, expected @ own / patients, chance, z))
     table = pd.DataFrame(rows, columns=["grouping", "group", "patients", "observed", "expected", "se", "z"])
     mean, margin = table["observed"].to_numpy(), quantile * table.pop("se").to_numpy()
-    ends = (
-        wilson(mean, quantile**2 / table["patients"].to_numpy()) if binary else (mean - margin, mean + margin)
-    )
+    ends = mean - margin, mean + margin
+    if family.takes_risks:
+        ends = family.score_limits(mean, quantile**2 / table["patients"].to_numpy())
     table.insert(4, "lower", ends[0])
     table.insert(5, "upper", ends[1])
     return table

@@ -9,7 +9,6 @@ from scipy.special import logit
 
 from casemix.errors import InputError, count, listing
 from casemix.methods.core import Note, Outcome
-from casemix.methods.core.families.binary import BINARY
 from casemix.methods.core.supplied_risk import SuppliedRisk
 from casemix.methods.core.values import numbers
 from casemix.methods.numerics.logistic import Logistic, fit_logistic
@@ -58,7 +57,7 @@ def with_supplied_risk(
         if recalibrate:
             raise InputError("recalibrate applies to a supplied risk. Name its column in expected.")
         return data, tuple(numeric), outcome
-    if outcome.family != BINARY:
+    if not outcome.family.takes_risks:
         raise InputError(
             f"expected is each patient's risk of a yes/no outcome, and {outcome.name!r} is not one. "
             f"List {expected!r} among the numeric covariates instead."

@@ -9,8 +9,6 @@ import pandas as pd
 from casemix.methods.core import Mapper, Note, Outcome
 from casemix.methods.core.cohort import assemble
 from casemix.methods.core.columns import MISSING
-from casemix.methods.core.families.binary import BINARY
-from casemix.methods.core.families.continuous import CONTINUOUS
 from casemix.methods.core.parallel import in_process
 from casemix.methods.core.values import factorize
 from casemix.methods.decomposition import cautions
@@ -21,9 +19,9 @@ from casemix.methods.decomposition.intervals import PosteriorDraw, Resample, rep
 from casemix.methods.decomposition.sample import Sample, arrange
 
 THREE_WAY = [CASE_MIX, PROVIDER, RESIDUAL]
-SEPARATE_ROWS = (
-    "The decomposition takes each row as a separate patient, so it overstates the providers' part, and its "
-    "intervals are too narrow."
+ONE_ROW = (
+    "The decomposition uses one row of each patient, drawn at random, since a patient's rows are alike and "
+    "would swell the providers' part. The other rows are left out of it."
 )
 
 
@@ -56,9 +54,15 @@ def prepare(
     categorical: Sequence[str],
     group: str | None,
 ) -> Prepared:
-    notes = [Note(SEPARATE_ROWS, warning=True)] * (outcome.patient is not None)
+    notes = []
+    if outcome.patient is not None:
+        order = assemble(values, provider, numeric, categorical, outcome.tiebreak).positions
+        order = np.random.default_rng(0).permutation(order)
+        rows = order[np.unique(outcome.patient[order], return_index=True)[1]]
+        notes = [Note(ONE_ROW, len(values) - len(rows))] * (len(rows) < len(values))
+        values, provider, outcome = values.iloc[rows], provider.iloc[rows], outcome.take(rows)
     # The variance of a count or a time is split on its own scale.
-    outcome = replace(outcome, family=BINARY if outcome.family.known_variance else CONTINUOUS)
+    outcome = replace(outcome, family=outcome.family.plain)
     if group in (*numeric, *categorical):
         notes.append(Note(f"{group} is the decomposition's group, so here it is not part of the case mix."))
     numeric, categorical = ([name for name in each if name != group] for each in (numeric, categorical))

@@ -37,9 +37,14 @@ def completed(
     if not needs_completing(outcome):
         return outcome
     cohort = assemble(data, provider, numeric, categorical, outcome.tiebreak, features)
-    own = outcome.take(cohort.positions)
-    found = _with_pseudo_outcomes(cohort, own) if outcome.censored else _with_overdispersion(cohort, own)
-    return found.take(np.argsort(cohort.positions))
+    return completed_in(cohort, outcome.take(cohort.positions)).take(np.argsort(cohort.positions))
+
+
+def completed_in(cohort: Cohort, outcome: Outcome) -> Outcome:
+    """For an outcome in the order of the cohort's rows."""
+    if not needs_completing(outcome):
+        return outcome
+    return (_with_pseudo_outcomes if outcome.censored else _with_overdispersion)(cohort, outcome)
 
 
 def _with_pseudo_outcomes(cohort: Cohort, outcome: Outcome) -> Outcome:

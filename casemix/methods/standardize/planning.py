@@ -17,6 +17,7 @@ from casemix.methods.compare.smoothing.best_estimates import target_scores
 from casemix.methods.core import Mapper
 from casemix.methods.core.parallel import in_process, repeat
 from casemix.methods.standardize.analysis import Analysis
+from casemix.methods.standardize.completion import completed_in
 
 POWER = 0.8
 # The usual line for comparing one provider with another.
@@ -31,13 +32,14 @@ STREAM = (7,)
 class Forecast:
     """detectable   for three sizes of provider, the true results that give a signal four times in five
     reliability  for each assumed spread: a typical provider's reliability, and the cohorts to pool
-    methods      each method's error, coverage and width, and the share of providers that it has a result for
+    methods      each method's error, coverage and width, and the share of providers that it has a result for;
+                 None if patients have several rows, whose likeness the simulation would miss
     """
 
     average: float
     detectable: pd.DataFrame
     reliability: pd.DataFrame
-    methods: pd.DataFrame
+    methods: pd.DataFrame | None
 
 
 def forecast(
@@ -65,21 +67,20 @@ def forecast(
         ratio = (spread := multiple * risk.usual_spread) ** 2 * tests.precision[chosen["typical"]]
         gap = np.ptp(results(np.array([-spread, spread]))) / 2
         reliability.append((name, gap, ratio / (1 + ratio), np.ceil(RELIABLE / (1 - RELIABLE) / ratio)))
-    # Weights never see outcomes, so one set serves every replicate.
-    planned = [analysis.varied(settings=analysis.settings.by(method)) for method in methods]
-    once = partial(
-        _trial, [each.given(weights=each.weights) for each in planned], scores + tests.level, shares
-    )
-    found = (
-        pd.concat(repeat(once, replicates, analysis.seed, mapper, STREAM))
-        .groupby("method", sort=False)
-        .mean()
-    )
+    tried = None
+    if analysis.outcome.patient is None:
+        # Weights never see outcomes, so one set serves every replicate.
+        planned = [analysis.varied(settings=analysis.settings.by(method)) for method in methods]
+        planned = [each.given(weights=each.weights) for each in planned]
+        once = partial(_trial, planned, scores + tests.level, shares)
+        trials = pd.concat(repeat(once, replicates, analysis.seed, mapper, STREAM))
+        found = trials.groupby("method", sort=False).mean()
+        tried = found.assign(error=np.sqrt(found["error"])).reset_index()
     return Forecast(
         float(results(np.zeros(1))[0]),
         pd.DataFrame(detectable, columns=["provider", "patients", "signal", "below", "above"]),
         pd.DataFrame(reliability, columns=["spread", "gap", "reliability", "cohorts"]),
-        found.assign(error=np.sqrt(found["error"])).reset_index(),
+        tried,
     )
 
 
@@ -113,7 +114,7 @@ def _trial(
 ) -> pd.DataFrame:
     risk, cohort = planned[0].risk, planned[0].cohort
     levels = rng.normal(0, SPREADS["moderate"] * risk.usual_spread, len(cohort))
-    outcome = risk.simulated(risk.score + cohort.spread(levels), rng)
+    outcome = completed_in(cohort, risk.simulated(risk.score + cohort.spread(levels), rng))
     truth = risk.result(scores + levels[:, None]) @ shares
     tried = [
         replace(each, outcome=outcome, doubts=None).given(weights=each.weights, tuning=each.tuning)

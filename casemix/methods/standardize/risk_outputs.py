@@ -77,7 +77,7 @@ class RiskSummary(Displayed):
 
 def summarize_risk(analysis: Analysis) -> RiskSummary:
     cohort, outcome, confidence = analysis.cohort, analysis.outcome, analysis.settings.confidence
-    risk, held_out, binary = _model(analysis), None, outcome.family == BINARY
+    risk, held_out = _model(analysis), None
     additive = isinstance(risk, MeasurementRisk) and not risk.relative
     if outcome.supplied is not None:
         description, coefficients = _supplied(analysis)
@@ -95,13 +95,13 @@ def summarize_risk(analysis: Analysis) -> RiskSummary:
             description = HELD_OUT.format(folds_for(len(held_out)))
     y, expected = risk.observed, _expected(analysis, risk)
     judged, score = (expected, risk.score) if held_out is None else (held_out, held_out)
-    figures = fit.event_fit(y, judged) if binary else {}
+    figures = fit.event_fit(y, judged) if outcome.family.takes_risks else {}
     if outcome.family.timed and outcome.follow_up is not None:
         figures = {"c_statistic": fit.concordance(outcome.follow_up.time, outcome.follow_up.events, score)}
     elif outcome.family == CONTINUOUS:
         figures = {"r_squared": float(1 - np.mean((y - judged) ** 2) / y.var())}
     scale = "difference" if additive else RATIOS.get(outcome.family.name, "hazard ratio")
-    calibration = fit.calibration_table(cohort, y, judged, score, binary, confidence)
+    calibration = fit.calibration_table(cohort, y, judged, score, outcome.family, confidence)
     return RiskSummary(description, coefficients, scale, calibration, expected, held_out, **figures)
 
 

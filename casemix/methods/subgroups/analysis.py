@@ -45,7 +45,7 @@ def analyse(
     mapper: Mapper = in_process,
 ) -> Findings:
     balance, estimable = Balance.of(sample, weighting), weighting.estimable
-    found = effects(weighting, outcome.y[weighting.kept])
+    found = effects(weighting, outcome.take(weighting.kept))
     imbalance = np.where(estimable, balance.imbalance, np.nan)
     withheld = _withheld(found, imbalance, outcome.y.std())
     has_interval = estimable & (withheld == "")
@@ -85,7 +85,7 @@ def analyse(
     }
     if options.bootstrap:
         columns |= bootstrap_columns(
-            weighting, outcome.y, has_interval, options.bootstrap, options.confidence, seed, mapper
+            weighting, outcome, has_interval, options.bootstrap, options.confidence, seed, mapper
         )
     table = pd.DataFrame(columns)
     members = weighting.sample.members[:, compared]

@@ -7,7 +7,9 @@ Balance makes this covariance far smaller than the one that takes the weights as
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.sparse import csr_array
 
+from casemix.methods.core import Outcome
 from casemix.methods.subgroups.problem import Model
 from casemix.methods.subgroups.propensity_fit import solve_hessian
 from casemix.methods.subgroups.weighting import Weighting
@@ -47,9 +49,9 @@ def shares_of(weighting: Weighting) -> tuple[np.ndarray, np.ndarray]:
     return arms, weights / (arms.T @ (arms @ weights))
 
 
-def effects(weighting: Weighting, y: np.ndarray) -> Effects:
-    """`y` holds the weighting's patients. A group that cannot be estimated gets NaN."""
-    arms, shares = shares_of(weighting)
+def effects(weighting: Weighting, outcome: Outcome) -> Effects:
+    """`outcome` is that of the weighting's patients. A group that cannot be estimated gets NaN."""
+    (arms, shares), y = shares_of(weighting), outcome.y
     means, ess = arms @ (shares * y[:, None]), 1 / (arms @ shares**2)
     residuals = shares * (y[:, None] - arms.T @ means)
     influence, leverage = (arms[0] - arms[1])[:, None] * residuals, np.zeros(len(y))
@@ -63,6 +65,12 @@ def effects(weighting: Weighting, y: np.ndarray) -> Effects:
     influence /= (1 - leverage.clip(max=MAX_LEVERAGE))[:, None] * np.sqrt(1 - shares.clip(max=MAX_LEVERAGE))
     variances = arms @ influence**2
     spare = ess**2 * (arms @ (shares**2 * (1 - leverage)[:, None])) - 1
+    if outcome.patient is not None:
+        # A person's rows move an effect together, and the degrees of freedom are counted in people.
+        person = np.unique(outcome.patient, return_inverse=True)[1]
+        together = csr_array((np.ones(len(y)), (person, np.arange(len(y)))))
+        people = np.array([1 / ((together @ (arm[:, None] * shares)) ** 2).sum(axis=0) for arm in arms])
+        spare, influence = (spare + 1) * people / ess - 1, together @ influence
     with np.errstate(divide="ignore", invalid="ignore"):
         df = variances.sum(axis=0) ** 2 / (variances**2 / spare).sum(axis=0)
     df[(spare < 1 - 1e-9).any(axis=0)] = np.nan

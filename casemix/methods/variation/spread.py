@@ -9,7 +9,8 @@ from scipy.optimize import brentq
 from scipy.special import chdtrc, chdtri
 
 from casemix.errors import InputError, count
-from casemix.methods.core import Cohort, Note
+from casemix.methods.core import Cohort, Note, Outcome
+from casemix.methods.numerics.repeated_rows import design_effects, deviations
 
 
 class Reference(Protocol):
@@ -107,13 +108,16 @@ def measure_spread(
     )
 
 
-def raw_tau(cohort: Cohort, y: np.ndarray, compared: np.ndarray) -> float:
+def raw_tau(cohort: Cohort, outcome: Outcome, compared: np.ndarray) -> float:
     """Tau with no adjustment for case mix, as in the paper's Table 4."""
-    means, sizes = cohort.means(y), cohort.sizes[compared]
-    squares = cohort.sums(cohort.centred(y) ** 2)[compared].sum()
+    means, scale = outcome.raw(cohort), deviations(outcome)
+    squares = cohort.sums(((outcome.y - cohort.spread(means)) / scale) ** 2)[compared].sum()
     if not squares > 0:
         return np.nan
-    return measure_spread(means[compared], np.sqrt(squares / (sizes - 1).sum() / sizes), 0.95).tau
+    own = cohort.sums((outcome.shares(cohort, cohort.equal_weights) * scale) ** 2)
+    own *= design_effects(cohort, outcome, np.ones(len(scale), bool))
+    variances = squares / (cohort.sizes[compared] - 1).sum() * own[compared]
+    return measure_spread(means[compared], np.sqrt(variances), 0.95).tau
 
 
 def cautions(spread: Spread) -> list[Note]:

@@ -39,7 +39,7 @@ def release(
     # For a censored time or a rate, the mean of y is not the overall result.
     outcomes["overall"] = [
         tallies[each.name].patients["y"].mean()
-        if covers[each.name].rate and each.family.name in ("binary", "continuous")
+        if covers[each.name].rate and each.family == each.family.plain
         else np.nan
         for each in measures
     ]

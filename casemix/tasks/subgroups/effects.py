@@ -71,9 +71,6 @@ def _one_outcome(context: Context, settings: Subgroups, outcome: str) -> None:
 def _about_the_outcome(outcome: Outcome) -> Iterator[Note]:
     if outcome.exposure is not None:
         yield Note("Effects in subgroups are differences in the mean of patients' own rates.")
-    if outcome.patient is not None:
-        text = "The subgroup intervals take each row as a separate patient, so they may be too narrow."
-        yield Note(text, warning=True)
 
 
 def _store_exclusions(context: Context, outcome: str, left_out: pd.DataFrame) -> None:

@@ -54,7 +54,7 @@ def _measure(context: Context, analysis: Analysis) -> None:
         **asdict(spread),
         "permutations": 0 if reference is None else len(reference.q),
         **{f"chi_square_{name}": getattr(plain, name) for name in BY_CHI_SQUARE},
-        "raw_tau": raw_tau(analysis.cohort, analysis.outcome.y, kept),
+        "raw_tau": raw_tau(analysis.cohort, analysis.outcome, kept),
     }
     keys = {"outcome": analysis.outcome.name, "target": analysis.target.name}
     shrunken = as_shrunken(context.database.read("smoothed", **keys))[kept]

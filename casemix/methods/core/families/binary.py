@@ -22,7 +22,11 @@ class Binary(Family):
     name = "binary"
     link = Link.LOGIT
     wording = Wording("percent", "points", ".1~%", 100, "percentage points")
-    known_variance = counts_events = True
+    known_variance = counts_events = takes_risks = True
+
+    @property
+    def plain(self) -> Family:
+        return BINARY
 
     @property
     def bounds(self) -> tuple[float, float]:

@@ -23,6 +23,10 @@ class Continuous(Family):
     name = "continuous"
     link = Link.IDENTITY
 
+    @property
+    def plain(self) -> Family:
+        return CONTINUOUS
+
     def variance(self, mean: np.ndarray) -> np.ndarray:
         return np.ones_like(mean)
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from casemix.methods.core.families.continuous import CONTINUOUS
 from casemix.methods.core.families.family import Family, Scatter
 from casemix.methods.core.groups import Groups
 from casemix.methods.core.links import Link
@@ -30,6 +31,10 @@ class Count(Family):
     name = "count"
     link = Link.LOG
     counts_events = True
+
+    @property
+    def plain(self) -> Family:
+        return CONTINUOUS
 
     @property
     def bounds(self) -> tuple[float, float]:

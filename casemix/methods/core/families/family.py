@@ -48,6 +48,7 @@ class Family(ABC):
     """known_variance  the variance follows from the mean, so the outcome has no units to scale away
     counts_events   a provider's total is a number of events, which is set against its expected as a ratio
     timed           the outcome sums up a time to an event, which may be censored
+    takes_risks     each patient's outcome can be set against a predicted risk of it
     """
 
     name: ClassVar[str]
@@ -56,11 +57,17 @@ class Family(ABC):
     known_variance: ClassVar[bool] = False
     counts_events: ClassVar[bool] = False
     timed: ClassVar[bool] = False
+    takes_risks: ClassVar[bool] = False
 
     @property
     def bounds(self) -> tuple[float, float]:
         """The least and the greatest that a mean can be."""
         return -np.inf, np.inf
+
+    @property
+    @abstractmethod
+    def plain(self) -> "Family":
+        """The family of the values themselves, for a model that knows nothing of times or exposures."""
 
     @abstractmethod
     def variance(self, mean: np.ndarray) -> np.ndarray:

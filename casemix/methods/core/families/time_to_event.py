@@ -23,6 +23,7 @@ class TimeToEvent(Family):
     horizon: float
 
     timed = counts_events = True
+    takes_risks = False
     rises: ClassVar[bool]
 
     @property
