@@ -4,8 +4,9 @@ import numpy as np
 import pandas as pd
 
 from casemix.errors import InputError
-from casemix.reports.naming import column_label
+from casemix.reports.naming import column_label, level_label
 from casemix.reports.results import Measure, Results
+from casemix.study import Study
 
 
 def review_lists(results: Results) -> dict[str, pd.DataFrame]:
@@ -44,6 +45,12 @@ def _ranked(results: Results, measure: Measure, patients: pd.DataFrame) -> pd.Da
         for each in (study.patients.index_date, "admitted", *study.covariates.names)
         if f"value.{each}" in own
     ]
-    more = {column_label(study, str(each)): own[f"value.{each}"] for each in known}
+    more = {column_label(study, str(each)): _worded(study, str(each), own[f"value.{each}"]) for each in known}
     more = {label + " " * (label in listed): values for label, values in more.items()}
     return pd.DataFrame(listed | more).iloc[np.lexsort([own["row"], -gap, ~events])]
+
+
+def _worded(study: Study, column: str, values: pd.Series) -> pd.Series:
+    if column not in study.covariates.categorical:
+        return values
+    return values.map({each: level_label(study, column, str(each)) for each in values.dropna().unique()})

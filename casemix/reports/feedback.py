@@ -117,12 +117,9 @@ class _View:
     def __init__(self, standings: Standings) -> None:
         table, self.standings, self.results = standings.table, standings, standings.results
         self.rows = {name: k for k, name in enumerate(table["provider"])}
-        self.fields = [
-            field for field in standings.fields if field.column in table and field.column != "estimate"
-        ]
-        self._cells = {
-            field.column: cells(table, field) for field in standings.fields if field.column in table
-        }
+        self.fields = [field for field in standings.fields if field.column in table]
+        written = [field for field in (*self.fields, *standings.by_method) if field.column in table]
+        self._cells = {field.column: cells(table, field) for field in written}
         self._mix: CaseMix | None = case_mix(standings) if standings.target == "system" else None
         self._peers = table["best"].dropna().to_numpy(float)
         self._by_provider: dict[str, Any] = {}
@@ -142,6 +139,7 @@ class _View:
         return {
             "outcome": standings.measure.label,
             "target": standings.results.targets[standings.target],
+            "average": "" if standings.average is None else standings.measure.show(standings.average),
             "cells": [self._cells[field.column][row] for field in self.fields],
         }
 

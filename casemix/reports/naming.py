@@ -5,9 +5,11 @@ Every section reads its tables through `for_readers`, so none of them needs to k
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import pandas as pd
 
+from casemix.conditions import Condition
 from casemix.methods.core.values import token
 from casemix.reports.results import Results
 from casemix.study import Study
@@ -43,11 +45,11 @@ def column_label(study: Study, column: str) -> str:
         return study.labels[column].name(column)
     for name in sorted(study.labels, key=len, reverse=True):
         if column.startswith(f"{name}="):
-            return f"{study.labels[name].name(name)}: {_level_label(study, name, column[len(name) + 1 :])}"
+            return f"{study.labels[name].name(name)}: {level_label(study, name, column[len(name) + 1 :])}"
     return column
 
 
-def _level_label(study: Study, covariate: str, level: str) -> str:
+def level_label(study: Study, covariate: str, level: str) -> str:
     levels = study.labels[covariate].levels if covariate in study.labels else {}
     return levels.get(level) or next(
         (text for key, text in levels.items() if token(key) == token(level)), level
@@ -56,6 +58,27 @@ def _level_label(study: Study, covariate: str, level: str) -> str:
 
 def covariate_labels(results: Results) -> list[str]:
     return [column_label(results.study, name) for name in results.study.covariates.names]
+
+
+def target_in_words(study: Study, name: str) -> str:
+    """Who a target's patients are, under the study's labels. Empty for the whole cohort."""
+    if (target := study.targets.get(name)) is None:
+        return ""
+
+    def worded(column: str, given: Any) -> Any:
+        if isinstance(given, Condition):
+            values = given.values and tuple(worded(column, each) for each in given.values)
+            return given.model_copy(update={"values": values})
+        if isinstance(given, dict):
+            return {worded(column, level): share for level, share in given.items()}
+        return level_label(study, column, str(given)) if column in study.covariates.categorical else given
+
+    parts = {key: getattr(target, key) for key in ("where", "values", "means") if getattr(target, key)}
+    labelled = {
+        key: {column_label(study, column): worded(column, given) for column, given in part.items()}
+        for key, part in parts.items()
+    }
+    return target.model_copy(update=labelled).describe()
 
 
 def for_readers(results: Results) -> Results:
@@ -77,7 +100,7 @@ def for_readers(results: Results) -> Results:
         for column in (column for column in LEVEL_COLUMNS if owners and column in table):
             pairs = zip(table[owners[0]], table[column], strict=True)
             labelled = [
-                _level_label(study, own, level) if isinstance(level, str) and isinstance(own, str) else level
+                level_label(study, own, level) if isinstance(level, str) and isinstance(own, str) else level
                 for own, level in pairs
             ]
             changed[column] = pd.Series(labelled, dtype=table[column].dtype)

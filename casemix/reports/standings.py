@@ -76,9 +76,9 @@ class Standings:
 
     @property
     def fields(self) -> list[Field]:
-        kind, method = self.measure.kind, self.results.study.estimation.method
+        kind = self.measure.kind
         narrow = self.target != "system" and "tested" in self.table
-        fields = [
+        return [
             Field("n", "Such patients" if narrow else "Patients", "count"),
             Field("raw", "Their raw result" if narrow else "Raw result", kind),
             Field(
@@ -92,7 +92,16 @@ class Standings:
                 ("place_lower", "place_upper"),
             ),
         ]
-        return fields + [Field("estimate", f"By method {method}", kind, ("lower", "upper"))] * self.smoothed
+
+    @property
+    def by_method(self) -> list[Field]:
+        """What the study's method gives. Without best estimates, its result is already among `fields`."""
+        method = self.results.study.estimation.method
+        own = [
+            Field("estimate", f"By method {method}", self.measure.kind, ("lower", "upper")),
+            Field("rank", "Rank by the method (cautious range)", "count", ("rank_lower", "rank_upper")),
+        ]
+        return [*own * self.smoothed, Field("ess", "Effective patients", "count")]
 
     @property
     def details(self) -> list[Field]:
@@ -101,15 +110,14 @@ class Standings:
             Field("p_value", "p, against the average", "p"),
             Field("chance", f"Chance of being {self.flags[0]} than average"),
             Field("reliability", "Reliability", "percent"),
-            Field("rank", "Rank by the method (cautious range)", "count", ("rank_lower", "rank_upper")),
-            Field("ess", "Effective patients", "count"),
+            *self.by_method,
             Field("why", "Please note"),
             Field("hidden", "Could unrecorded case mix explain it?"),
             Field("explanation", "What the method's result rests on"),
             Field("null_cases", "All or none of its patients have"),
             Field("members", "A cluster of"),
         ]
-        return self.fields + [field for field in more if self.smoothed or field.column != "rank"]
+        return self.fields + more
 
 
 def all_standings(results: Results) -> list[Standings]:

@@ -30,6 +30,7 @@ CHARTS = """() => visible("[data-chart]").map((root) => {
         title: root.ariaLabel,
         marks: drawn.length,
         width: root.querySelector("svg, canvas").getBoundingClientRect().width,
+        height: root.getBoundingClientRect().height,
         unmarked: own.length > 0 && !own.some((mark) => mark.stroke === "#1b2733"),
         marked: own.length > 0,
     };
@@ -63,6 +64,7 @@ def drawn(page):
     page.evaluate("drawing")
     found = page.evaluate(CHARTS)
     assert [c["title"] for c in found if not c["marks"] or c["width"] < 200 or c["unmarked"]] == []
+    assert [c["title"] for c in found if c["height"] > 1500] == []
     assert page.evaluate("document.documentElement.scrollWidth <= innerWidth")
     return found
 
@@ -98,7 +100,7 @@ def test_the_ist_report_and_its_controls(browser, tmp_path):
         assert table.locator("tbody td").nth(1).inner_text() == "524"
         table.get_by_role("button", name="Next").click()
         assert table.get_by_role("status").inner_text() == "21 to 40 of 188"
-        ranks = table.locator("tbody td.count:nth-of-type(6)").all_inner_texts()
+        ranks = table.locator("tbody td.count:last-child").all_inner_texts()
         assert len(ranks) == 20 and all(re.fullmatch(r"\d+ \(\d+ to \d+\)", rank) for rank in ranks)
         table.get_by_label("Search").fill("535")
         table.get_by_role("button", name="535").press("Enter")
@@ -109,10 +111,9 @@ def test_the_ist_report_and_its_controls(browser, tmp_path):
         page.select_option("#target", "over_80")
         table = section(page, "Patients like these")
         before = table.get_by_role("status").inner_text()
-        table.get_by_label("Search").fill("Extrapolation")
-        assert table.locator("tbody tr").count() == 0 and not before.endswith("188")
+        assert not before.endswith("188")
         table.get_by_label("Show extrapolated results").check()
-        assert table.locator("tbody tr").count() == 20
+        assert table.get_by_role("status").inner_text().endswith("188")
         drawn(page)
 
 

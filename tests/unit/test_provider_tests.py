@@ -86,8 +86,8 @@ def test_a_noisy_provider_is_judged_by_its_own_noise():
 @pytest.mark.parametrize("outcome", ["rare", "skewed"])
 def test_equal_providers_are_seldom_flagged(outcome):
     asked = {"target": ["system"], "providers": ["10"], "outcome": [outcome], "effects": ["equal"]}
-    ((_, table),) = effects.simulate(Plan(replicates=120, only=asked))
-    # The chance of more than 12 in 120 at a true 5% is 0.7%.
+    ((_, table),) = effects.simulate(Plan(replicates=240, only=asked))
+    # The chance of more than 24 in 240 at a true 5% is under 0.1%.
     assert table["any_flag"].item() <= 0.1 and table["equality_rejected"].item() <= 0.1
     assert 0.02 < table["alerts"].item() < 0.08
 
@@ -112,6 +112,17 @@ def test_signals_flags_and_the_funnel_come_from_one_p_value(rate):
     )
     clear = (funnel["z"].abs() - 1.96).abs() > 0.1
     assert (~funnel["value"].between(low, high) == (funnel["outside"] > 0))[clear].all()
+
+
+def test_an_extreme_provider_is_one_outside_the_drawn_limits():
+    data = small_data(providers=150, quality_sd=0.5, case_mix_sd=0.9)
+    funnel = casemix.standardize(data, **SMALL).funnel
+    marks, drawn = funnel.providers, funnel.limits.query("level == 0.95 and adjusted")
+    low, high = (
+        np.interp(marks["effective_volume"], drawn["volume"], drawn[end]) for end in ("lower", "upper")
+    )
+    assert (marks["outside_adjusted"] > 0).sum() > 4
+    assert (~marks["value"].between(low, high) != (marks["outside_adjusted"] > 0)).sum() <= 1
 
 
 def test_where_most_differ_only_the_far_one_is_extreme():
@@ -228,3 +239,13 @@ def test_the_real_outliers_are_flagged():
         stays, provider="provnum", outcome="los", categorical=["hmo", "white", "age80", "type"]
     )
     assert found.provider("032000")[["flag", "signal", "extreme"]].tolist() == ["higher", "alarm", True]
+
+
+def test_noise_moves_few_ranks_where_a_model_ties_the_two_targets_together():
+    data = small_data(providers=60, quality_sd=0.3)
+    whole, high = (
+        casemix.standardize(data, **SMALL, method="hierarchical", target=rows)
+        for rows in (None, data["x1"] > 0.7)
+    )
+    summary = whole.rank_shifts(high).summary.iloc[0]
+    assert summary["moved"] == 0 and summary["moved_by_noise"] < 3

@@ -38,6 +38,7 @@ class Evidence:
     excess   weighted observed less expected; it averages to 0
     doubt    a standard error for extrapolation, which the method's own does not hold
     freedom  degrees of freedom of the outcome's variance; infinite where it follows from the mean
+    borrowed the estimates come from a model of all providers, so the weights say little of their errors
     """
 
     kept: np.ndarray
@@ -49,6 +50,7 @@ class Evidence:
     noise: Events | Residuals
     freedom: float
     patients: Patients
+    borrowed: bool
 
     @property
     def average(self) -> float:
@@ -93,7 +95,9 @@ def gather(
     doubt = SLOPE_DOUBT * np.abs(_bridged(cohort, target, everyone, fit) @ slopes)[kept]
     excess = patients.sums(w * patients.residual)
     covariance = covariance_of(fit, kept, seed)
-    return Evidence(kept, fit.estimate[kept], covariance, shares, excess, doubt, noise, freedom, patients)
+    return Evidence(
+        kept, fit.estimate[kept], covariance, shares, excess, doubt, noise, freedom, patients, fit.borrowed
+    )
 
 
 def _recalibrated(expected: np.ndarray, y: np.ndarray, w: np.ndarray, link: Link) -> np.ndarray:

@@ -45,15 +45,8 @@ def funnel(tests: Tests, withheld: np.ndarray) -> Funnel:
     observed, expected, common = tests.observed, tests.expected, plain.common
     if common:
         observed, expected = tests.patients - observed, tests.patients - expected
-    one = plain.made_up(np.ones(1), np.full(1, float(ratio)))
-    # An ordinary provider's precision for each unit of volume, and how far its value moves with its level.
-    unit = one.at(np.zeros(1))[2][0]
-    slope = np.diff([one.shifted(step).funnel_axes()[1][0] for step in (1e-4, -1e-4)])[0] / 2e-4
-    effective = tests.precision / unit
-    if ratio:
-        # Among patients at high risk, the same change in level moves the ratio less.
-        low, high = (plain.shifted(step).funnel_axes()[0] + 1e-300 for step in (-1e-4, 1e-4))
-        effective *= (slope / np.maximum(np.abs(np.log(high / low)) / 2e-4, 1e-9)) ** 2
+    unit, slope = tests.ordinary
+    effective = tests.plotted_precision / unit
     table = {
         "provider": tests.risk.cohort.providers,
         "observed": observed,

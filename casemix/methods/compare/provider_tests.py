@@ -23,6 +23,7 @@ from casemix.methods.numerics.short_follow_up import too_short
 SIGNALS = {"alert": 0.95, "alarm": 0.998}
 # The usual spread is measured with this share of providers at each end pulled in (Spiegelhalter 2005).
 WINSORISED = 0.1
+STEP = 1e-4
 NO_PATIENTS = "It has no patients of this kind."
 NO_TEST = "There is no other provider to compare it with, or no variation from which to measure chance."
 
@@ -159,10 +160,27 @@ class Tests:
         return self.covariance.own / (self.plain.dispersion * self.likelihood.dispersion)
 
     @cached_property
+    def ordinary(self) -> tuple[float, float]:
+        """An ordinary provider's precision for a unit of volume, and how its mark moves with its level."""
+        one = self.plain.made_up(np.ones(1), np.full(1, float(self.risk.outcome.family.counts_events)))
+        high, low = (one.shifted(step).funnel_axes()[1][0] for step in (-STEP, STEP))
+        return one.at(np.zeros(1))[2][0], (high - low) / (2 * STEP)
+
+    @cached_property
+    def plotted_precision(self) -> np.ndarray:
+        """That of an ordinary provider whose mark on the funnel would be as precise."""
+        if not self.risk.outcome.family.counts_events:
+            return self.precision
+        # Among patients at high risk, the same change in level moves the ratio less.
+        low, high = (self.plain.shifted(step).funnel_axes()[0] + 1e-300 for step in (-STEP, STEP))
+        own = np.maximum(np.abs(np.log(high / low)) / (2 * STEP), 1e-9)
+        return self.precision * (self.ordinary[1] / own) ** 2
+
+    @cached_property
     def usual_spread(self) -> tuple[float, float]:
         """How many times more the deviates scatter than by chance, and the variance of levels behind that."""
         tested = np.isfinite(self.deviates)
-        z, precision = self.deviates[tested], self.precision[tested]
+        z, precision = self.deviates[tested], self.plotted_precision[tested]
         if len(z) < 2:
             return np.nan, 0.0
         # What winsorising leaves of the mean square of so many normal deviates.
@@ -178,18 +196,16 @@ class Tests:
 
     @property
     def beyond_usual(self) -> np.ndarray:
-        """Deviates against the spread of ordinary providers, rather than against chance alone."""
-        return self.deviates / np.sqrt(1 + self.usual_spread[1] * self.precision)
+        """Deviates against the spread of ordinary providers on the funnel, rather than against chance."""
+        return self.deviates / np.sqrt(1 + self.usual_spread[1] * self.plotted_precision)
 
     @cached_property
     def unexplained(self) -> np.ndarray:
         """Why a provider's test cannot be trusted, or does not exist; empty where it can."""
         cohort, unknown = self.risk.cohort, self.risk.unknown
-        reason = np.select([self.patients == 0, np.isnan(self.deviates)], [NO_PATIENTS, NO_TEST], "").astype(
-            object
-        )
+        reason = np.select([self.patients == 0, np.isnan(self.deviates)], [NO_PATIENTS, NO_TEST], "")
         short = too_short(self.risk.outcome, cohort, extrapolates=True)
-        reason = np.where(short != "", short, reason)
+        reason = np.where(short != "", short, reason.astype(object))
         means = cohort.sums(cohort.x * self.rows[:, None]) / self.patients.clip(min=1)[:, None]
         beyond = (
             np.abs((means - self.patients @ means / self.patients.sum()) @ unknown @ unknown.T) > NEGLIGIBLE

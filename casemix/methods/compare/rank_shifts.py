@@ -66,7 +66,7 @@ def rank_shifts(ranks: pd.DataFrame, other: pd.DataFrame, by_noise: float) -> Ra
 def moved_by_noise(first: Evidence, second: Evidence, seed: int) -> float:
     """The share of providers expected to move far if their true order were the same on both targets.
 
-    Both are on one cohort. A provider's two errors are correlated as its two sets of weights are.
+    Both are on one cohort. A provider's two errors are correlated as its two sets of weights are, or more.
     """
     both = first.kept & second.kept
     if (total := int(both.sum())) < 2:
@@ -81,6 +81,9 @@ def moved_by_noise(first: Evidence, second: Evidence, seed: int) -> float:
         )
     (spread, se, w), (other_spread, other_se, other_w) = parts
     alike = np.bincount(second.patients.select(among).labels, w * other_w).clip(-1, 1)
+    if first.borrowed:
+        one, two = (each.estimate[both[each.kept]] for each in (first, second))
+        alike = np.maximum(alike, _alike_in_a_model(one, se, two, other_se))
     order = np.lexsort([alike, other_se, se])
     se, other_se, alike = se[order], other_se[order], alike[order]
     truth, shared, own = generator(seed, 0, STREAM).standard_normal(
@@ -90,6 +93,16 @@ def moved_by_noise(first: Evidence, second: Evidence, seed: int) -> float:
     two = other_spread * truth + other_se * (alike * shared + np.sqrt(1 - alike**2) * own)
     shift = one.argsort(axis=1).argsort(axis=1) - two.argsort(axis=1).argsort(axis=1)
     return float((np.abs(shift) >= FAR * total).mean())
+
+
+def _alike_in_a_model(one: np.ndarray, se: np.ndarray, two: np.ndarray, other_se: np.ndarray) -> np.ndarray:
+    """Both results carry the error of the provider's level, and the noisier one adds an error of its own.
+
+    The line through the two sets of results says how an error in one is scaled in the other.
+    """
+    (first, shared), (_, second) = np.cov(one, two) + 1e-100
+    ways = np.array([shared / first * se / other_se, shared / second * other_se / se])
+    return ways[np.median(ways, axis=1).argmax()].clip(0, 1)
 
 
 def _spread(estimate: np.ndarray, variance: np.ndarray) -> float:

@@ -6,12 +6,6 @@ from casemix.errors import count
 from casemix.reports.blocks import Block, Field, Section, Table, Text
 from casemix.reports.results import Results
 
-FLOW = [
-    Field("step", "Step"),
-    Field("excluded", "Left out", "count"),
-    Field("patients", "Patients remaining", "count"),
-    Field("providers", "Providers remaining", "count"),
-]
 CHECKS = [
     Field("role", "File"),
     Field("column", "Column"),
@@ -25,15 +19,20 @@ def sections(results: Results) -> Iterator[Section]:
     for measure in results.measures:
         flow = results.table("cohort_flow", outcome=measure.name)
         flow = flow.assign(step=flow["step"].str[0].str.upper() + flow["step"].str[1:])
-        fields = FLOW if results.study.has_providers else FLOW[:-1]
-        reading = "Every patient in the input is either analysed or left out for one of these reasons."
+        fields = [
+            Field("step", "Step"),
+            Field("excluded", "Left out", "count"),
+            Field("patients", f"{results.row_noun.capitalize()}s remaining", "count"),
+            *[Field("providers", "Providers remaining", "count")] * results.study.has_providers,
+        ]
+        reading = (
+            f"Every {results.row_noun} in the input is either analysed or left out for one of these reasons."
+        )
         if results.public:
             reading = "Steps that left out few patients are combined, or not shown."
         blocks: list[Block] = [Table("From the files to the cohort", flow, fields, reading)]
         if flow["patients"].isna().all():
-            blocks = [
-                Text("The number of patients is withheld, as a small count could be worked out from it.")
-            ]
+            blocks = [Text("The number analysed is withheld, as a small count could be worked out from it.")]
         if results.has("validation"):
             checks = results.table("validation")
             passed = checks["status"] == "passed"

@@ -9,6 +9,7 @@ from casemix.errors import count, listing
 from casemix.methods.core.cohort import SMALL_PROVIDER
 from casemix.reports.blocks import Answers, Block, Section, Text
 from casemix.reports.formats import p_value
+from casemix.reports.naming import target_in_words
 from casemix.reports.results import Results
 from casemix.reports.sections import monitoring
 from casemix.reports.sentences import dates_covered
@@ -74,16 +75,14 @@ def _patients(standings: Standings) -> tuple[str, str]:
     headline = (
         f"{count(int(flow['patients'].iloc[-1]), results.row_noun)}, {providers}" if len(flow) else providers
     )
-    target = results.study.targets.get(standings.target)
     whom = "all of these patients" if standings.target == "system" else results.targets[standings.target]
     sentence = (
         f"Each provider is judged on the same target: {whom}."
         if results.adjusted
         else "Each provider is judged on its own patients."
     )
-    sentence = f"{dates_covered(results, standings.measure.name)} {sentence}".strip()
-    if target is not None:
-        sentence += f" {target.describe()}"
+    who = target_in_words(results.study, standings.target)
+    sentence = f"{dates_covered(results, standings.measure.name)} {sentence} {who}".strip()
     if excluded := int(flow["excluded"].sum()):
         sentence += f" Another {excluded:,} were left out."
     return headline, sentence

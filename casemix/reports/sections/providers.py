@@ -27,7 +27,7 @@ def sections(results: Results) -> Iterator[Section]:
         view = standings.measure.name, standings.target
         if standings.target == "system":
             yield Section(
-                "Every provider", [*_caterpillar(standings, standings.table), _table(standings)], *view
+                "Every provider", [*_caterpillar(standings, standings.table), *_tables(standings)], *view
             )
         else:
             yield Section("Patients like these", _for_target(standings), *view)
@@ -47,31 +47,34 @@ def _for_target(standings: Standings) -> list[Block]:
     )
     if held.any():
         lead += f" Results for another {held.sum():,} rest on other patients, and appear only on request."
-    return [Text(lead), *_caterpillar(standings, table[~held]), _table(standings)]
+    return [Text(lead), *_caterpillar(standings, table[~held]), *_tables(standings)]
 
 
 def best_first(standings: Standings, table: pd.DataFrame) -> pd.DataFrame:
     return table.sort_values("best", ascending=standings.measure.better != "higher", kind="stable")
 
 
-def _table(standings: Standings) -> Table:
+def _tables(standings: Standings) -> Iterator[Table]:
     # Both sorts are stable, so each group stays in order of result.
     table = supported_first(standings, best_first(standings, standings.table))
     reading = "Select a heading to sort, or a provider to see its details."
     if "place" in table:
         first = "best" if standings.measure.better else "lowest"
         reading += f" Rank 1 is the {first}; the range holds the ranks that the data leave plausible."
-    fields = [Field("provider", "Provider", "provider"), *standings.fields]
-    fields += [
-        Field("rests_on", "Which rests on" if standings.smoothed else "Rests on")
-    ] * standings.results.adjusted
-    return Table(
-        "Results by provider",
-        table,
-        fields,
-        reading,
-        on_request=None if standings.target == "system" else ON_REQUEST,
-    )
+    name, on_request = Field("provider", "Provider", "provider"), standings.target != "system" and ON_REQUEST
+    basis = [Field("rests_on", "Rests on")] * standings.results.adjusted
+    fields = [name, *standings.fields, *basis * (not standings.smoothed)]
+    yield Table("Results by provider", table, fields, reading, on_request=on_request or None)
+    if standings.smoothed:
+        yield Table(
+            f"Results by the method {standings.results.study.estimation.method}",
+            table,
+            [name, *standings.by_method, *basis],
+            "Each provider's own patients, moved to the target. Nothing pulls these results towards the "
+            "average, so they are noisier than the best estimates.",
+            folded=True,
+            on_request=on_request or None,
+        )
 
 
 def _caterpillar(standings: Standings, table: pd.DataFrame) -> list[Block]:

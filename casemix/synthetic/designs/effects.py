@@ -25,6 +25,8 @@ EVENT_RATES = {"binary": 0.23, "rare": 0.03}
 OUTCOMES = (*EVENT_RATES, "continuous", "skewed")
 # The middle one is the size of the International Stroke Trial study.
 PROVIDERS = (10, 188, 600)
+# Data sets for each of those. Equal providers get ten times as many.
+DATA_SETS = {"system": (50, 10, 3), "narrow": (20, 4, 2)}
 # From log-odds to standard deviations of a measurement's noise, so that effects are about as easy to see.
 PER_LOGIT = 0.45
 
@@ -34,7 +36,8 @@ def simulate(plan: Plan) -> Iterator[tuple[str, pd.DataFrame]]:
     plan.progress.expect(len(cells))
     tables: dict[str, list[dict[str, Any]]] = {}
     for cell in cells:
-        usual = max(4, 2000 // cell["providers"]) * (10 if cell["effects"] == "equal" else 1)
+        usual = DATA_SETS[cell["target"]][PROVIDERS.index(cell["providers"])]
+        usual *= 10 if cell["effects"] == "equal" else 1
         title = "Equal providers" if cell["effects"] == "equal" else "Providers that differ"
         tables.setdefault(title, []).append(cell | summary(plan.repeat(_once, cell, usual)))
     return ((title, pd.DataFrame(rows)) for title, rows in tables.items())

@@ -9,6 +9,7 @@ import pandas as pd
 from casemix.errors import count
 from casemix.reports import charts
 from casemix.reports.blocks import Block, Chart, Field, Table, Text
+from casemix.reports.sections.findings import LEVEL
 from casemix.reports.sentences import chance_in_words
 from casemix.reports.standings import ON_REQUEST, Standings, extrapolated, supported_first
 
@@ -28,6 +29,14 @@ def blocks(standings: Standings) -> Iterator[Block]:
 
 def _fifths(standings: Standings) -> Iterator[Block]:
     table, names = standings.table, ("best", "worst") if standings.measure.better else ("lowest", "highest")
+    test = standings.overall("equality")
+    if test is not None and test["p_value"] > LEVEL:
+        yield Text(
+            "There is no clear evidence that providers differ, so nobody is named as likely to be at either "
+            "end. Any order among them may be chance.",
+            "lead",
+        )
+        return
     top, bottom = table["chance_top"] > LIKELY, table["chance_bottom"] > LIKELY
     if not (top | bottom).any():
         yield Text(
@@ -69,7 +78,9 @@ def _ranges(standings: Standings) -> Chart:
     table = table.rename(columns=lambda name: name.replace("place", "rank"))
     first = "best" if standings.measure.better else "lowest"
     x = alt.X("rank:Q", title=f"Providers, from the {first}").axis(labels=False, ticks=False, grid=False)
-    y = alt.Y("rank:Q", title="Rank").scale(domain=[table["rank"].count(), 1], nice=False, padding=6)
+    y = alt.Y("rank:Q", title="Rank").scale(
+        domain=[0, int(table["rank"].count()) + 1], reverse=True, nice=False
+    )
     base = charts.source("ranks").encode(x=x.scale(nice=False, zero=False, padding=6))
     spec = alt.layer(
         base.mark_rule(color=charts.GREY, opacity=0.5).encode(y="rank_lower:Q", y2="rank_upper:Q"),

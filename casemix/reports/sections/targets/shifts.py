@@ -8,6 +8,7 @@ import pandas as pd
 from casemix.errors import count
 from casemix.reports import charts
 from casemix.reports.blocks import Block, Chart, Field, Table, Text
+from casemix.reports.naming import target_in_words
 from casemix.reports.standings import ON_REQUEST, Standings, lacking, supported_first
 
 NOISE = "Ranks also move by chance, since each target leans on different patients."
@@ -29,9 +30,9 @@ def blocks(standings: Standings, peers: Sequence[Standings]) -> Iterator[Block]:
 def _overview(peers: Sequence[Standings]) -> Table:
     results, rows = peers[0].results, []
     for each in peers:
-        table, given = each.table, results.study.targets.get(each.target)
+        table = each.table
         held, missing = int(lacking(table).sum()), int(table["best"].isna().sum())
-        who = given.describe() if given else "The whole cohort."
+        who = target_in_words(results.study, each.target) or "The whole cohort."
         rows.append((results.targets[each.target], who, len(table) - held - missing, held, missing))
     return Table(
         "The study's targets",
