@@ -1,42 +1,40 @@
-"""Ranks, flags, the test of equality and the funnel, against the estimates that they describe."""
+"""All that compares providers, against the ranks, flags, test of equality and funnel of an earlier release.
 
-import tracemalloc
-from dataclasses import replace
-from functools import partial
+python -m benchmarks.inference EARLIER_CHECKOUT
+"""
 
-import numpy as np
+import sys
+from pathlib import Path
 
-from benchmarks.measure import best_of
-from casemix import standardize
+from benchmarks.measure import process
+
+HERE = Path(__file__).parent.parent
+# Public names only, so that it runs under either release. The first, small, turn loads the modules.
+TIMED = """
+import sys, time, numpy, threadpoolctl, casemix
 from casemix.synthetic.providers import population
+threadpoolctl.threadpool_limits(1, "blas")
+for providers in (20, int(sys.argv[1])):
+    made = population(numpy.random.default_rng(0), providers=providers)
+    result = casemix.standardize(made.data, provider="provider", outcome="y", numeric=made.numeric,
+                                 categorical=made.categorical)
+    began = time.process_time()
+    for name in ("ranks", "equality", "funnel", "smoothed", "sensitivity"):
+        getattr(result, name, None)
+print(time.process_time() - began)
+"""
 
 
-def infer(result):
-    # Copied, since a result remembers what it has worked out.
-    fresh = replace(result, _analysis=replace(result._analysis))
-    return fresh.ranks, fresh.equality, fresh.funnel
+def seconds(checkout, providers):
+    line = ["env", f"PYTHONPATH={checkout}", sys.executable, "-P", "-c", TIMED, providers]
+    return float(process(line).output.split()[-1])
 
 
-def peak_megabytes(work):
-    tracemalloc.start()
-    work()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak / 1e6
-
-
-def main():
-    for providers in (600, 6_000, 10_000):
-        made = population(np.random.default_rng(0), providers=providers)
-        columns = {"numeric": made.numeric, "categorical": made.categorical}
-        estimate = partial(standardize, made.data, provider="provider", outcome="y", **columns)
-        peer, result = best_of(estimate, 2 if providers < 1000 else 1)
-        seconds, _ = best_of(partial(infer, result), 1)
-        print(
-            f"{providers:,} providers, {len(made.data):,} patients: inference {seconds:.2f} s, "
-            f"{seconds / peer:.1f} times the estimates; {peak_megabytes(partial(infer, result)):,.0f} MB more"
-        )
+def main(earlier):
+    for providers in (600, 6_000):
+        before, now = (seconds(checkout, providers) for checkout in (Path(earlier).absolute(), HERE))
+        print(f"{providers:,} providers: {now:.2f} s, {now / before:.2f} times the earlier {before:.2f} s")
 
 
 if __name__ == "__main__":
-    main()
+    main(*sys.argv[1:]) if len(sys.argv) == 2 else sys.exit(__doc__)
