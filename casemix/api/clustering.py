@@ -31,15 +31,20 @@ def cluster_providers(
     calipers: Mapping[str, float] | None = None,
     scope: Literal["small", "all"] = "small",
 ) -> pd.Series:
-    """Pool like providers until every cluster has `min_patients` (Godoy Garraza et al., 2025, Appendix I).
+    """Pool similar providers until every cluster is large enough (Godoy Garraza et al., 2025, Appendix I).
 
-    `providers` has a row for each provider, and `size` names its column of patient counts. Likeness is the
-    rank-based Mahalanobis distance on `numeric` and `categorical`. Providers that differ on a `near_exact`
-    column, or by more than `calipers[column]`, are pooled only as a last resort. With `scope="small"` only
-    providers under the minimum are pooled; `"all"` lets a large one take in small ones, as in the paper.
+    providers             a data frame with a row for each provider
+    size                  its column of patient counts
+    numeric, categorical  the characteristics by which likeness is judged, with the rank-based Mahalanobis
+                          distance
+    min_patients          the size that every cluster must reach
+    near_exact            columns on which members should agree; others are pooled only as a last resort
+    calipers              `{column: distance}`, the most by which neighbours should differ, likewise
+    scope                 "small" pools only providers under the minimum; "all" lets a large one take in small
+                          ones, as in the paper
 
-    Returns text on the index of `providers`: a lone provider's own index label, or a name such as
-    "Cluster 48203917 (5 providers)", whose number depends only on the members' labels.
+    Returns text on the index of `providers`: a lone provider's own index label, or a name such as "Cluster
+    48203917 (5 providers)", whose number depends only on the members' labels.
     """
     given = _Arguments.of(locals() | {"calipers": calipers or {}})
     numeric, categorical, near_exact = names(numeric), names(categorical), names(near_exact)

@@ -16,10 +16,14 @@ from casemix.methods.decomposition.decomposition_options import DecompositionOpt
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Decomposition(Displayed):
-    """components  eight rows in the paper's order; with no group, case_mix, provider and residual
-    draws       (replicates, components) the variances behind the intervals, or None
-    exclusions  the `reason` for each patient left out, on the data's index
-    notes       fills and cautions, in words
+    """Where an outcome's variance comes from.
+
+    components             Each component's variance and share, in the paper's order. With no group there are
+                           three: case_mix, provider and residual.
+    outcome, group, model  The arguments that were given.
+    draws                  The variances behind the intervals, with a row for each draw, or None.
+    exclusions             The `reason` for each patient left out, on the data's index.
+    notes                  Every fill and caution, in words.
     """
 
     outcome: str
@@ -76,12 +80,22 @@ def decompose(
 ) -> Decomposition:
     """Split an outcome's variance among group, provider, their interplay, case mix and a residual.
 
-    This is equation (6) of Yu, Liu, Han and Saarela. `model` is "mixed", "fixed", "forest" or "xgboost".
-    Intervals come from so many posterior `draws`, or `bootstrap` replicates. `correction` is "none" for the
-    paper's plug-in estimates and "full" to remove their small-sample bias; "auto" is "full", except that a
-    mixed model's shrinkage is undone only where a test shows that providers differ.
-    Patients with no provider or no outcome are excluded, then providers left with under `min_patients`.
-    `event` and `type` say how to read the outcome, as in `standardize`.
+    This is equation (6) of Yu, Liu, Han and Saarela.
+
+    data                  a data frame with a row for each patient
+    provider, outcome     the columns that name the provider and hold the outcome
+    group                 a column that sorts patients into a few groups, such as sex
+    numeric, categorical  the columns that make up case mix
+    model                 "mixed", "fixed", "forest" or "xgboost"
+    correction            "none" gives the paper's plug-in estimates, and "full" removes their small-sample
+                          bias; "auto" is "full", except that a mixed model's shrinkage is undone only where a
+                          test shows that providers differ
+    draws, bootstrap      the number of posterior draws, or else of bootstrap replicates, for intervals
+    confidence            the level of those intervals
+    min_patients          the size under which a provider is left out, counted after leaving out the patients
+                          with no provider or no outcome
+    event, type           how to read the outcome, as in `standardize`
+    seed                  fixes every random draw
     """
     options = _Arguments.of(locals())
     numeric, categorical = require_covariates(data, numeric, categorical, provider=provider, outcome=outcome)

@@ -30,10 +30,11 @@ class Arguments(Watch):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Monitoring(Displayed):
-    """A CUSUM in one direction: for worse results if `odds_ratio` is above 1, and for better ones if below.
+    """Each provider's CUSUM, in one direction.
 
-    exclusions  the `reason` for each row that is not monitored, on the data's index
-    notes       where the risks came from, and cautions, in words
+    odds_ratio  The change that is watched for: worse results if it is above 1, and better ones if below.
+    exclusions  The `reason` for each row that is not monitored, on the data's index.
+    notes       Where the risks came from, and any cautions, in words.
     """
 
     odds_ratio: float
@@ -46,7 +47,7 @@ class Monitoring(Displayed):
 
     @cached_property
     def chart(self) -> pd.DataFrame:
-        """A row a monitored patient, on the data's index. A day's patients share its closing values."""
+        """A row for each monitored patient, on the data's index. A day's patients share its last values."""
         series, rows = self._patients.series, self._patients.rows
         days = {
             "vlad": series.daily["vlad"].to_numpy(),
@@ -63,12 +64,12 @@ class Monitoring(Displayed):
 
     @cached_property
     def signals(self) -> pd.DataFrame:
-        """A row a signal: provider, date, direction, and how many of its patients had been monitored."""
+        """Each signal's provider, date and direction, and how many patients had been monitored by then."""
         return tables.signal_table(self._patients.series, {self._direction: self._cusum})
 
     @cached_property
     def providers(self) -> pd.DataFrame:
-        """A row a provider: its bad outcomes, latest sum and limit, signals, and chance of a false one."""
+        """Each provider's bad outcomes, latest sum and limit, signals, and chance of a false signal."""
         return tables.provider_table(self._patients.series, {tables.WORSE: self._cusum})
 
     @cached_property
@@ -139,12 +140,23 @@ def monitor(
 ) -> Monitoring:
     """Follow each provider with a risk-adjusted CUSUM and a running total of expected less observed.
 
-    `date` holds dates, or numbers such as days. Risks come from a model of the rows in the mask `baseline`,
-    which are not monitored, or from the column `expected`, which `recalibrate` refits on the baseline.
-    The chart looks for odds of a bad outcome that are `odds_ratio` times those expected. Each provider's
-    limit gives it a chance of `false_alarm` of any signal over its monitored patients, if nothing changes.
-    Patients dated under `due_days` before `as_of`, by default the last date, are left out, even if dead.
-    With `time` in days, the outcome is the event by `horizon`. It is defined as for `standardize`.
+    data                  a data frame with a row for each patient
+    provider, outcome     the columns that name the provider and hold the outcome
+    date                  the column that orders the patients, of dates or of numbers such as days
+    baseline              a row mask of the patients from whom risks are learned, and who are not monitored
+    numeric, categorical  the covariates of that risk model
+    expected              a column of risks, to use in place of that model
+    recalibrate           whether to refit those risks on the baseline
+    odds_ratio            the change in the odds of a bad outcome that the chart looks for
+    false_alarm           a provider's chance of any signal over its monitored patients, if nothing changes
+    better                "higher" if the event is a good one
+    event, missing        the values that are the event and that mean unknown, as in `standardize`
+    time, horizon         a column of follow-up in days, and the day by which the event counts
+    competing             the values of the outcome that rule the event out
+    due_days              how long an outcome takes to be known; more recent patients are left out, even if
+                          dead
+    as_of                 the day up to which outcomes are recorded, by default the last date
+    seed                  fixes the simulation that sets the limits
     """
     given = Arguments.of(locals())
     roles = {"provider": provider, "outcome": outcome, "date": date}

@@ -26,12 +26,15 @@ class Arguments(Settings):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Ratios(Displayed):
-    """ratios      a row a provider, on the totals' index. `lower` and `upper` are an interval for the ratio
-                under "poisson" and "srtr", and control limits under "shmi" and "empirical_null".
-                `band` is empty where there is none, and `reason` then says why.
-    summary     a row for each comparison: its totals, and what the rule learned from all its providers
-    exclusions  the rows that are not providers, such as a national total
-    notes       what was done with such rows and with suppressed cells, and cautions, in words
+    """Observed over expected for each provider, with a regulator's verdict.
+
+    rule        The rule that was applied.
+    ratios      A row for each provider, on the totals' index. `lower` and `upper` are an interval for the
+                ratio under "poisson" and "srtr", and control limits under "shmi" and "empirical_null". `band`
+                is empty where there is none, and `reason` then says why.
+    summary     Each comparison's totals, and what the rule learned from all its providers.
+    exclusions  The rows that are not providers, such as a national total.
+    notes       What was done with such rows and with suppressed cells, and any cautions, in words.
     """
 
     rule: str
@@ -86,10 +89,14 @@ def standardized_ratios(
 ) -> Ratios:
     """Band each provider as a regulator would, from its observed and expected numbers of events.
 
-    `totals` has a row a provider, or is a result of `standardize`, whose risk model then gives the totals.
-    `rule` is "poisson", "shmi", "srtr" or "empirical_null". `by` names columns, such as the year, whose
-    every combination is a separate comparison. A count may be suppressed, as in "<5" or "*". Rows that total
-    the others are recognised and left out; `total` lists their names instead, and [] says there are none.
+    totals              a data frame with a row for each provider; or a result of `standardize`, whose risk
+                        model then gives the totals
+    provider            the column that names the provider
+    observed, expected  the columns of events; an observed count may be suppressed, as in `<5` or `*`
+    rule                "poisson", "shmi", "srtr" or "empirical_null"
+    by                  columns, such as the year, whose every combination is a separate comparison
+    total               the names of rows that total the others, or `[]` if there are none; by default such
+                        rows are recognised and left out
     """
     Arguments.of(locals())
     if (analysis := getattr(totals, "__dict__", {}).get("_analysis")) is not None:

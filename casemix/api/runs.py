@@ -17,16 +17,21 @@ DEFAULT_OUT = "casemix-out"
 
 @dataclass(frozen=True, repr=False)
 class Run:
-    """A finished run. Its folder is only ever read."""
+    """A finished run, whose files are only ever read.
+
+    folder  The run's own folder.
+    """
 
     folder: Path
 
     @property
     def id(self) -> str:
+        """The run's id, which is also its folder's name."""
         return self.folder.name
 
     @property
     def report_path(self) -> Path:
+        """The internal HTML report."""
         return self.folder / stored.REPORT
 
     @property
@@ -46,14 +51,20 @@ class Run:
 
 
 def open_run(out: str | Path = DEFAULT_OUT, run: str | None = None) -> Run:
-    """The run in `out` whose id starts with `run`, or the latest."""
+    """Open a finished run, to read its tables.
+
+    out  the folder that the run was written to
+    run  the start of the run's id; by default the latest run is opened
+    """
     return Run(stored.find_run(Path(out).expanduser().resolve(), run).folder)
 
 
 def run(study_path: str | Path, *, out: str | Path = DEFAULT_OUT, period: str | int | None = None) -> Run:
     """Run a study file, as `casemix run` does, and give the new run. Progress goes to standard error.
 
-    With several periods, such as "2021-2024", each is run and the last is given.
+    study_path  the study file
+    out         the folder in which runs are kept
+    period      a year to analyse; with several, such as "2021-2024", each is run and the last is given
     """
     # In a process of its own, Prefect cannot touch the caller's event loop, logging or environment.
     line = [sys.executable, "-P", "-m", "casemix", "run", f"--out={Path(out).expanduser()}"]

@@ -75,21 +75,49 @@ def standardize(
 ) -> Standardization:
     """Estimate how each provider would do on the same patients.
 
-    `target` is None for all analysed patients, a row mask, {covariate: value} for one kind of patient, or
-    an earlier result, whose target is kept. Or `target_means` is {number: mean, category: {level: share}}.
-    Patients with no provider or no outcome are excluded, then providers left with under `min_patients`.
-    `bootstrap` replicates redraw outcomes under fixed weights, or with `scheme="patients"` resample patients
-    and solve again. `event` names the event of a binary outcome that is not 0/1, yes/no or true/false: a
-    value, a list of values, or a condition such as {"min": 30}. `missing` lists its codes for unknown.
-    `type` is "binary", "continuous" or "count", where the values alone do not settle it.
-    With `exposure`, a column of time at risk, the estimate is events for each unit of it.
-    With `time`, a column of follow-up times, the estimate is the risk of the event by `horizon`, or with
-    `type` "survival" or "restricted_mean" one of those. `competing` names outcomes that rule the event out.
-    `patient` is a column of ids that several rows may share.
-    `expected` is a column of risks from a published model, used as it stands or with `recalibrate` refitted
-    to these patients. `use_volume=False` keeps a provider's size out of its best estimate.
-    `better` is "lower" or "higher", and orders the ranks. `features` is a study file's [features] table, and
-    the other arguments are keys of its [estimation] and [inference] tables.
+    data                  a data frame with a row for each patient
+    provider, outcome     the columns that name the provider and hold the outcome
+    numeric, categorical  the columns to adjust for
+    better                "lower" or "higher", which orders the ranks and words the flags
+    method                how results are adjusted, such as "adaptive", "layered" or "indirect"
+    target                whom providers are judged on: None for all analysed patients, a row mask,
+                          `{covariate: value}` for one kind of patient, or an earlier result, whose target is
+                          kept
+    target_means          in place of `target`, `{number: mean, category: {level: share}}`
+    min_patients          the size under which a provider is left out, counted after leaving out the patients
+                          with no provider or no outcome
+    features              curves and interactions to add, written as a study file's `[features]` table
+
+    These say how to read the outcome. A column of 0/1, yes/no or true/false, or a measurement, needs none of
+    them.
+
+    event          the value, list of values, or condition such as `{"min": 30}` that is the event
+    missing        the outcome's codes for unknown
+    type           "binary", "continuous" or "count", where the values alone do not settle it; with `time`,
+                   "risk", "survival" or "restricted_mean"
+    time, horizon  a column of follow-up times, and the time by which to measure the risk of the event
+    competing      the values of the outcome that rule the event out
+    exposure       a column of time at risk; the estimate is then events for each unit of it
+    patient        a column of ids that several rows may share
+    expected       a column of risks from a published model
+    recalibrate    whether to refit those risks to these patients
+
+    These tune the weights and the comparisons, as the keys of the same names do in a study file.
+
+    tolerance             the gap from the target that weights may leave, in standard deviations, or "auto"
+    penalty, max_weight   for "penalized": how much even weights are favoured, and the largest share that one
+                          patient may carry
+    leave_to_model        the covariates to adjust for by regression, and not by weights
+    null_cases            "own" leaves a column to the model only at the providers that lack it
+    propensity            for the ipw methods, "multinomial" or "separate"
+    solver                "newton", or "clarabel" or "mosek" to solve through CVXPY
+    confidence            the level of every interval
+    false_discovery_rate  the share of flags that may be false
+    use_volume            whether a provider's size may inform its best estimate
+    bootstrap             the number of replicates for a second interval
+    scheme                "outcomes" redraws outcomes under fixed weights; "patients" resamples patients and
+                          solves again
+    seed                  fixes every random draw
     """
     numeric, categorical = require_covariates(data, numeric, categorical, provider=provider, outcome=outcome)
     leave_to_model, features = names(leave_to_model), features or {}

@@ -28,13 +28,17 @@ from casemix.methods.standardize.tuning import PENALTIES, penalty_curve
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Standardization(Displayed):
-    """estimates   a row a provider
-    weights     on the data's index; NaN for excluded patients and providers without weights
-    balance     a row a provider and column
-    exclusions  the `reason` for each patient left out, on the data's index
-    draws       (replicates, providers) bootstrap estimates, or None
-    tuning      a row for each tolerance tried, if it was "auto"; else None
-    notes       fills, fallbacks and cautions, in words
+    """Each provider's results. The comparisons between providers are worked out on first use.
+
+    estimates   The method's result for each provider, with its interval, its status and what it rests on.
+    weights     Each patient's weight, on the data's index. It is NaN for excluded patients, and at providers
+                without weights.
+    balance     Each provider's gap from the target in each column, before and after weighting.
+    exclusions  The `reason` for each patient left out, on the data's index.
+    draws       The bootstrap estimates, with a row for each replicate and a column for each provider, or
+                None.
+    tuning      A row for each tolerance tried if it was "auto", and otherwise None.
+    notes       Every fill, fallback and caution, in words.
     """
 
     estimates: pd.DataFrame
@@ -55,18 +59,18 @@ class Standardization(Displayed):
 
     @property
     def null_cases(self) -> pd.DataFrame:
-        """A row a column: the number of providers whose patients all have one value, not the target's."""
+        """For each column, how many providers' patients all have one value that is not the target's."""
         return null_case_table(self._analysis.cohort, self._analysis.target)
 
     @property
     def completeness(self) -> pd.DataFrame:
-        """A row a provider: its missing outcomes and covariates, and the bounds on its raw result."""
+        """Each provider's missing outcomes and covariates, and the bounds they put on its raw result."""
         tables = (step.tables for step in self._reporting.steps)
         return next(each["completeness"] for each in tables if "completeness" in each).copy()
 
     @cached_property
     def smoothed(self) -> pd.DataFrame:
-        """A row a provider: the best estimate of its true result on the target, and its likely rank.
+        """The best estimate of each provider's true result on the target, and its likely rank.
 
         It combines the provider's own patients with the spread of all providers, whatever the method.
         `chance_better` is the chance that it is better than average or, with no `better`, lower.
@@ -76,13 +80,13 @@ class Standardization(Displayed):
 
     @cached_property
     def sensitivity(self) -> pd.DataFrame:
-        """A row a flagged provider: the `strength` of an unrecorded factor that would remove its flag."""
+        """For each flagged provider, the `strength` of an unrecorded factor that would remove its flag."""
         with one_thread():
             return self._analysis.sensitivity.copy()
 
     @cached_property
     def ranks(self) -> pd.DataFrame:
-        """A row a provider: its test against the average, and its rank by `estimates` with confidence sets.
+        """Each provider's test against the average, and its rank by `estimates` with cautious ranges.
 
         `flag` allows for the number of providers. `signal` is "alert" or "alarm" on either side, which
         `direction` names. `extreme` is beyond even the usual spread. `withheld` says why there is no verdict.
@@ -112,17 +116,17 @@ class Standardization(Displayed):
 
     @property
     def survival_curves(self) -> pd.DataFrame:
-        """For a time to an event: a row a provider and time, on the target."""
+        """For a time to an event, each provider's result on the target at a series of times."""
         return self._survival["survival_curves"].copy()
 
     @property
     def follow_up(self) -> pd.DataFrame:
-        """For a time to an event: a row a provider, saying how long its patients were followed."""
+        """For a time to an event, how long each provider's patients were followed."""
         return self._survival["follow_up"].copy()
 
     @property
     def hazard_checks(self) -> pd.DataFrame:
-        """For a time to an event: tests of proportional hazards."""
+        """For a time to an event, tests of whether hazards are proportional."""
         return self._survival["hazard_checks"].copy()
 
     @cached_property
@@ -143,7 +147,10 @@ class Standardization(Displayed):
         return row[~row.index.duplicated()]
 
     def plot(self, kind: str = "providers", *, provider: Any = None) -> Any:
-        """The report's "providers", "funnel", "ranks", "balance" or "calibration" chart."""
+        """One of the report's charts, as an Altair chart, with a ring on `provider`.
+
+        `kind` is "providers", "funnel", "ranks", "balance", "calibration" or "survival".
+        """
         return self._reporting.plot(kind, None if provider is None else self._known(provider))
 
     def report(self, path: str | Path) -> Path:
@@ -151,7 +158,10 @@ class Standardization(Displayed):
         return self._reporting.write(Path(path).expanduser())
 
     def contrasts(self, provider: Any, *others: Any) -> pd.DataFrame:
-        """`provider` less each of `others`, or of all the rest. Not adjusted for their number."""
+        """The estimate of `provider` less that of each of `others`, or of all the rest.
+
+        The intervals and p-values are not adjusted for the number of pairs.
+        """
         made, first = self._analysis, self._known(provider)
         rest = [self._known(other) for other in others] or [p for p in made.cohort.providers if p != first]
         if first in rest:
@@ -177,7 +187,7 @@ class Standardization(Displayed):
         return shifts
 
     def penalty_curve(self, penalties: Sequence[float] = PENALTIES) -> pd.DataFrame:
-        """Balance against effective sample size for `penalized` weights on this target, a row a penalty."""
+        """Balance against effective sample size, for `penalized` weights at each of these penalties."""
         made = self._analysis
         checked = [
             Options.checked({"penalty": penalty}).penalty for penalty in np.atleast_1d(penalties).tolist()

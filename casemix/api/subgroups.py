@@ -26,14 +26,18 @@ from casemix.methods.subgroups.weighting import require_suitable, weigh
 
 @dataclass(frozen=True, repr=False, eq=False)
 class SubgroupEffects(Displayed):
-    """effects     a row a subgroup: treated minus controls
-    overall     one row with the same columns, for all patients
-    equality    the test that the subgroups' effects are equal
-    weights     on the data's index; NaN for excluded patients and where there are no weights
-    balance     a row a subgroup and column, then the same for all patients
-    bandwidths  a row for each bandwidth that kgsbps tried, or None
-    exclusions  the `reason` for each patient left out, on the data's index
-    notes       fills, relaxations and cautions, in words
+    """A treatment's effect in each subgroup.
+
+    effects           A row for each subgroup, with the treated patients' result less the controls'.
+    overall           One row with the same columns, for all patients.
+    equality          The test that the subgroups' effects are equal.
+    estimand, method  The arguments that were given.
+    weights           Each patient's weight, on the data's index. It is NaN for excluded patients, and where
+                      there are no weights.
+    balance           A row for each subgroup and column, and then the same for all patients.
+    bandwidths        A row for each bandwidth that kgsbps tried, or None.
+    exclusions        The `reason` for each patient left out, on the data's index.
+    notes             Every fill, relaxation and caution, in words.
     """
 
     estimand: str
@@ -94,13 +98,21 @@ def subgroup_effects(
 ) -> SubgroupEffects:
     """Estimate a treatment's effect in each subgroup, with covariates balanced within each.
 
-    `subgroups` maps names to row masks, which may overlap and need not cover everyone.
-    `treated` is the value, or list of values, that means treated; all others are controls. It is not needed
-    for 0/1, yes/no or true/false. To compare one provider with the rest, name the provider column and that
-    provider. `event` and `type` say how to read the outcome, as in `standardize`.
-    `estimand` is "ate" for all of a subgroup's patients, or "att" for its treated ones.
-    `method` is gsbps, kgsbps, logistic, logistic_by_subgroup, cbps or sbps.
-    `bootstrap` replicates add a second standard error and interval beside the sandwich ones.
+    data                  a data frame with a row for each patient
+    treatment, outcome    the columns that hold the treatment and the outcome
+    subgroups             `{name: row mask}`; the masks may overlap, and need not cover everyone
+    numeric, categorical  the columns to balance
+    treated               the value, or list of values, that means treated, unless the column is 0/1, yes/no
+                          or true/false; all other patients are controls
+    estimand              "ate" for the effect on all of a subgroup's patients, or "att" on its treated ones
+    method                "gsbps", "kgsbps", "logistic", "logistic_by_subgroup", "cbps" or "sbps"
+    event, type           how to read the outcome, as in `standardize`
+    bootstrap             the number of replicates for a second standard error and interval
+    confidence            the level of the intervals
+    seed                  fixes every random draw
+
+    To compare one provider with the rest, give the provider column as `treatment` and that provider as
+    `treated`.
     """
     numeric, categorical = require_covariates(
         data, numeric, categorical, treatment=treatment, outcome=outcome

@@ -28,10 +28,15 @@ from casemix.settings import Settings
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Heterogeneity(Displayed, Spread):
-    """q, freedom, p_value  Cochran's Q, against chi-square; `q_unweighted` is about the plain mean
-    tau                  the standard deviation of true results, from tau_lower to tau_upper
-    mean, reliability    of providers; the median provider's
-    estimates            on the table's index: each provider's reliability and shrunken estimate
+    """How much providers' true results differ.
+
+    q, freedom, p_value        Cochran's Q, with its degrees of freedom and its p-value by chi-square.
+    q_unweighted               Q about the plain mean of providers.
+    tau, tau_lower, tau_upper  The standard deviation of true results, and its interval.
+    mean                       The mean of providers, weighted by their precision.
+    reliability                The median provider's reliability.
+    estimates                  Each provider's reliability and shrunken estimate, on the table's index.
+    notes                      Every exclusion and caution, in words.
     """
 
     estimates: pd.DataFrame
@@ -57,9 +62,17 @@ class Heterogeneity(Displayed, Spread):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class MetaRegression(Displayed, Drivers):
-    """differences  a row a number or level: the average predictive difference, on the estimates' scale
-    tau          the standard deviation left unexplained, in log-odds for the binomial model
-    r_hat, effective_draws, divergences   the sampler's; NaN or None for the normal model, which needs none
+    """Associations between providers' characteristics and their results.
+
+    differences                The average predictive difference for each number or level, on the estimates'
+                               scale.
+    model                      The model that was fitted.
+    tau, tau_lower, tau_upper  The standard deviation left unexplained, and its interval. For the binomial
+                               model it is in log odds.
+    r_hat, effective_draws     The sampler's diagnostics. They are NaN for the normal model, which needs no
+                               sampler.
+    divergences                The number of divergent draws, or None for the normal model.
+    notes                      Every exclusion and caution, in words.
     """
 
     notes: tuple[str, ...] = ()  # type: ignore[assignment]
@@ -82,12 +95,15 @@ class _Arguments(Settings):
 
 
 def heterogeneity(estimates: pd.DataFrame | Standardization, *, confidence: float = 0.95) -> Heterogeneity:
-    """Do providers differ by more than chance, and by how much?
+    """Test whether providers differ by more than chance, and measure by how much.
 
-    `estimates` has a row a provider, with `estimate` and `se`. Rows lacking either are left out and counted.
-    If its columns `n`, `raw`, `lower` and `upper` show that the results are rates, limits stay from 0 to 1.
-    A table alone is shrunk by a normal model. Pass the result of `standardize` itself instead, and the
-    shrunken estimates are its best estimates, as they are in a run.
+    estimates   a result of `standardize`, or a data frame with each provider's `estimate` and `se`; rows that
+                lack either are left out and counted
+    confidence  the level of the intervals
+
+    Given a result of `standardize`, the shrunken estimates are its best estimates, as they are in a run. A
+    table alone is shrunk by a normal model. If its columns `n`, `raw`, `lower` and `upper` show that the
+    results are rates, limits stay from 0 to 1.
     """
     if isinstance(estimates, Standardization):
         found, best = (
@@ -119,11 +135,16 @@ def meta_regression(
     draws: int = DRAWS,
     seed: int = 0,
 ) -> MetaRegression:
-    """Which characteristics of providers go with their results? These are associations, not causes.
+    """Find which characteristics of providers go with their results. These are associations, not causes.
 
-    The characteristics are columns of `providers`, whose index is matched as text to the `provider` column of
-    `estimates`; without `providers` they are columns of `estimates`. The normal model reads `estimate` and
-    `se`. The binomial model, for rates, reads `estimate` and `ess`, and takes `draws` in each of four chains.
+    estimates             a data frame with a row for each provider, such as `result.estimates`
+    providers             a data frame of characteristics, whose index is matched as text to the `provider`
+                          column of `estimates`; without it, they are columns of `estimates`
+    numeric, categorical  the characteristics
+    model                 "normal" reads `estimate` and `se`; "binomial", for rates, reads `estimate` and
+                          `ess`
+    draws, seed           for the binomial model, the draws in each of four chains, and their seed
+    confidence            the level of the intervals
     """
     numeric, categorical = names(numeric), names(categorical)
     given = _Arguments.of(locals())

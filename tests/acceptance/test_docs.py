@@ -1,16 +1,22 @@
 """The manual's examples run, its links lead somewhere, and its lists are complete."""
 
+import inspect
 import re
 import shutil
 import typing
+from dataclasses import fields
 
 import pytest
+import typer
 from pydantic import BaseModel
 
+import casemix
+from casemix.cli import app
 from casemix.methods.standardize.estimators import METHODS
 from casemix.study import Study
-from tests.manual import stand_ins
-from tests.manual.examples import PAGES, run_page
+from casemix.synthetic.designs import DESIGNS
+from tests.manual import reference, stand_ins
+from tests.manual.examples import PAGES, run_page, steady
 from tests.support import ROOT
 
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.relative_to(ROOT).as_posix())
@@ -39,6 +45,10 @@ def folder(data, tmp_path, monkeypatch):
 def test_examples(page, folder):
     for shown, printed in run_page(page):
         assert printed, f"The example prints nothing, yet the page shows:\n{shown.text}"
+        assert shown.text.strip(), f"Run: python -m tests.manual.examples {page}"
+        # Which stages ran, and which were reused, does not depend on the data.
+        stages = [line for line in steady(shown.text) if line.startswith("✓")]
+        assert [line for line in stages if line not in steady(printed)] == []
 
 
 @each_page
@@ -60,20 +70,35 @@ def keys(kind):
         yield from keys(inner)
 
 
-def test_every_key_and_method_is_in_the_manual():
-    assert set(keys(Study)) - set(re.findall(r"`\[?(\w+)[]`.]", MANUAL)) == set()
-    assert [name for name in METHODS if f"`{name}`" not in MANUAL] == []
+def test_every_key_and_method_is_on_its_page():
+    assert set(keys(Study)) - set(re.findall(r"`\[?(\w+)[]`.]", text("study-file.md"))) == set()
+    assert [name for name in METHODS if f"`{name}`" not in text("methods.md")] == []
+    assert [name for name in DESIGNS if f"`{name}`" not in text("validation.md")] == []
 
 
-def test_every_table_is_in_the_manual():
-    source = "".join(path.read_text(encoding="utf-8") for path in (ROOT / "casemix" / "tasks").rglob("*.py"))
-    outputs = "".join(
-        path.read_text(encoding="utf-8")
-        for path in (ROOT / "casemix").rglob("*.py")
-        if "Output(" in path.read_text(encoding="utf-8")
-    )
+def test_every_command_is_in_the_manual():
+    commands = typer.main.get_command(app).commands
+    assert [name for name in commands if f"casemix {name}" not in MANUAL] == []
+
+
+def test_every_table_is_on_its_page():
+    # Those that write a run's tables, and not the public versions or synthetic files.
+    files = [path for part in ("tasks", "methods") for path in (ROOT / "casemix" / part).rglob("*.py")]
+    source = "".join(path.read_text(encoding="utf-8") for path in files)
     tables = set(re.findall(r'database\.append\(\s*"(\w+)"', source))
-    # Tables that a step gives as an `Output`.
-    for given in re.findall(r"(?:\btables \|?= |Output\((?:\{[^}]*\}|[\w.]+), )(\{[^}]*\})", outputs):
+    for given in re.findall(r"(?:\btables \|?= |Output\((?:\{[^}]*\}|[\w.]+), )(\{[^}]*\})", source):
         tables |= set(re.findall(r'"(\w+)":', given))
-    assert len(tables) > 50 and [name for name in tables if f"`{name}`" not in MANUAL] == []
+    assert len(tables) > 50 and [name for name in tables if f"`{name}`" not in text("tables.md")] == []
+
+
+def test_the_python_reference_is_current():
+    assert text("reference.md") == reference.reference(), "Run: python -m tests.manual.reference"
+
+
+@pytest.mark.parametrize("name", reference.FUNCTIONS)
+def test_docstrings_explain_every_argument_and_part(name):
+    function = getattr(casemix, name)
+    assert reference.entries(function) == set(inspect.signature(function).parameters)
+    if kind := reference.result_of(function):
+        assert reference.entries(kind) == {each.name for each in fields(kind) if each.name[0] != "_"}
+        assert [written for written, member in reference.members(kind) if not member.__doc__] == []

@@ -4,6 +4,7 @@ python  Runs. The blocks of a page share their names.
 toml    If its first line is `# NAME.toml` it is saved as that file, and `# Add to NAME.toml` appends it.
         Any other is a fragment, and must be valid on top of the last study saved, or else the tutorial's.
 csv     Is saved, if the sentence before it ends with its name, as in `visits.csv`:
+        If its last line is `...`, its rows are repeated with new patients in place of P1, P2 and so on.
 sh      Its `casemix` lines run once the page has saved a study. Until then only their arguments are checked.
 text    Straight after a python or sh block, is what that printed. A line of `...` marks an excerpt.
 
@@ -12,6 +13,7 @@ public data. `python -m tests.manual.examples [PAGE ...]` uses the real data, an
 """
 
 import io
+import logging
 import re
 import shlex
 import sys
@@ -66,7 +68,7 @@ def run_page(page):
                 exec(compile(block.text, str(page), "exec"), names)
             printed = stream.getvalue()
         elif block.language == "csv" and block.name:
-            Path(block.name).write_text(block.text, encoding="utf-8")
+            Path(block.name).write_text(_in_full(block.text), encoding="utf-8")
         elif block.language == "toml" and (file := SAVED.match(block.text)):
             with Path(file[2]).open("a" if file[1] else "w", encoding="utf-8") as stream:
                 stream.write(block.text)
@@ -82,6 +84,13 @@ def run_page(page):
     for name in sorted(unchecked):
         _command(["check", name])
     return outputs
+
+
+def _in_full(text):
+    if not text.endswith("\n...\n"):
+        return text
+    header, rows = text.removesuffix("...\n").split("\n", 1)
+    return f"{header}\n" + "".join(re.sub(r"\b(P\d+)\b", rf"\1-{copy}", rows) for copy in range(40))
 
 
 def _shell(text, for_real):
@@ -114,6 +123,8 @@ def _command(arguments):
         mock.patch("casemix.cli.running.orchestrated", _without_prefect),
         redirect_stdout(stream),
         redirect_stderr(stream),
+        # Here Prefect is imported without the settings that keep its log off the console.
+        mock.patch.object(logging.getLogger("great_expectations"), "propagate", False),
     ):
         try:
             main()
@@ -130,7 +141,7 @@ def _follow(line, output):
     return 0, ""
 
 
-def _steady(text):
+def steady(text):
     return [PASSING.sub("", line).rstrip() for line in text.splitlines()]
 
 
@@ -142,13 +153,12 @@ def renew(page):
         outputs = run_page(page)
     text = page.read_text(encoding="utf-8")
     for block, printed in reversed(outputs):
-        shown = _steady(block.text)
+        shown = steady(block.text)
         if "..." in shown:
-            if stale := [line for line in shown if line not in ("...", *_steady(printed))] or shown == [
-                "..."
-            ]:
+            stale = [line for line in shown if line not in ("...", *steady(printed))]
+            if stale or shown == ["..."]:
                 print(f"{page.name} shows {stale}, but this was printed:\n{printed}")
-        elif shown != _steady(printed):
+        elif shown != steady(printed):
             print(f"{page.name}: renewed an output. Check the words about it.\n{printed}")
             fresh = "".join(line.rstrip() + "\n" for line in printed.splitlines())
             text = text[: block.span[0]] + fresh + text[block.span[1] :]
