@@ -87,4 +87,6 @@ def test_the_demo_finds_its_known_truth_and_names_its_clusters(tmp_path):
     assert len(both) + len(clusters) == 60 and found["n"].min() >= 30 and found["null_case_columns"].any()
     page = visible_text((run.folder / "report.html").read_text("utf-8"))
     assert "Would another rule change much?" in page
-    assert all(", ".join(members) in page for _, members in clusters.groupby("provider")["member"])
+    practices = pd.read_csv(tmp_path / "synthetic_practices.csv", dtype=str).set_index("practice")
+    named = clusters["member"].map(practices["name"]) + " (" + clusters["member"] + ")"
+    assert all(", ".join(members) in page for _, members in named.groupby(clusters["provider"]))

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import casemix
+from casemix.methods.decomposition.analysis import unsuitable
 from casemix.reports.feedback import Sheets
 from casemix.reports.results import Results
 from casemix.store.database import Database
@@ -17,9 +18,11 @@ from casemix.synthetic.designs import biases as design
 from casemix.synthetic.designs.plan import Plan
 from casemix.tasks.audit.changes import changes
 from casemix.tasks.context import Context
+from casemix.tasks.decomposition import decompose
 from casemix.tasks.execution import check
 from casemix.tasks.intake import biases, cohort, link, read
 from casemix.tasks.standardization.analyses import analyses
+from casemix.tasks.stored_patients import analysed
 from tests.reports import visible_text
 from tests.support import SMALL_STUDY, checked, ist_study, needs_data, run_study, small_data, write_study
 
@@ -220,9 +223,37 @@ def test_a_clusters_name_means_one_set_of_members_in_outcomes_sheets_and_diff(tm
     assert all(name in told.partition("Cohort:")[2].partition("Estimates:")[0] for name in members.index)
 
 
-def test_the_demo_raises_no_warning_of_bias(tmp_path):
-    table = check(write_demo(tmp_path, 30)).database.read
+def test_the_demo_raises_no_warning_of_bias_and_its_variance_is_decomposed(tmp_path):
+    context = check(write_demo(tmp_path, 30))
+    table = context.database.read
     assert table("notes", stage="biases", warning=True).empty and len(table("excluded_outcomes")) > 3
+    assert not unsuitable(analysed(context, "survival").outcome)
+
+
+@pytest.mark.parametrize(("every", "warns"), [(40, False), (4, True)])
+def test_survival_to_a_day_is_decomposed_on_those_who_were_followed_to_it(every, warns, tmp_path):
+    patients = practices([0] * 6, 100, hazards=np.arange(1, 7) / 3)["patients"]
+    lost = (patients["id"] % every == 1) & (patients["lived"] > 30)
+    patients = patients.assign(
+        seen=patients["death"].mask(lost, DAY + 30), death=patients["death"].mask(lost)
+    )
+    text = f'{PATIENTS}provider = "site"\nfollow_up_date = "seen"\n{ALIVE}[decomposition]\ndraws = 0\n'
+
+    def decomposed(frame):
+        context = check(write_study(tmp_path, text, frame))
+        decompose(context)
+        return context.database.read("decomposition"), context.database.read("notes")
+
+    (table, notes), (alone, _) = decomposed(patients), decomposed(patients[~lost])
+    np.testing.assert_allclose(table["share"], alone["share"])
+    (note,) = notes[notes["text"].str.contains("decomposition leaves out")].to_dict("records")
+    assert (note["patients"], note["warning"]) == (lost.sum(), warns)
+
+
+def test_practices_that_see_patients_on_one_day_are_not_set_against_each_other(tmp_path):
+    table = checked(tmp_path, PATIENTS + DIED + CLAIMS, **practices([0, 0, 0], 40))
+    (note,) = table("notes", stage="biases")["text"]
+    assert "makes little difference. Set landmark_days" in note
 
 
 @needs_data

@@ -13,7 +13,7 @@ from casemix.reports.blocks import Block, Chart, Field, Section, Table, Text
 from casemix.reports.results import Measure, Results
 
 QUIET = "no signal"
-COLOURS = {f"signalled {WORSE}": charts.ORANGE, f"signalled {BETTER}": charts.BLUE, QUIET: charts.PALE}
+COLOURS = {f"signalled {side}": charts.SIDES[side] for side in (WORSE, BETTER)} | {QUIET: charts.PALE}
 # With more providers than this, those that never signalled are drawn only when chosen.
 MOST_LINES = 30
 SIGNALS = [
@@ -63,17 +63,19 @@ def _news(results: Results, outcome: str) -> str:
     parts = [f"{count(len(new), 'new signal') if len(new) else 'No new signal'}{since}."]
     for direction in (WORSE, BETTER):
         if len(own := new[new["direction"] == direction]):
-            named = [
-                f"{provider} on {day:%Y-%m-%d}"
-                for provider, day in zip(own["provider"], own["date"], strict=True)
-            ]
-            parts.append(f"{direction.capitalize()}: provider {listing(named, 8)}.")
+            named = [_when(str(name), days) for name, days in own.groupby("provider", sort=False)["date"]]
+            parts.append(f"{direction.capitalize()}: provider{'s' * (len(named) > 1)} {listing(named, 8)}.")
     withdrawn = int((signals["status"] == WITHDRAWN).sum())
     if standing := len(signals) - len(new) - withdrawn:
         parts.append(f"Earlier signals that stand: {standing:,}.")
     if withdrawn:
         parts.append(f"Withdrawn because rows were corrected: {withdrawn:,}.")
     return " ".join(parts)
+
+
+def _when(provider: str, days: pd.Series) -> str:
+    later = f" (and {count(len(days) - 1, 'time')} since)" * (len(days) > 1)
+    return f"{provider} on {days.min():%Y-%m-%d}{later}"
 
 
 def _blocks(results: Results, measure: Measure) -> Iterator[Block]:

@@ -10,6 +10,7 @@ from casemix.errors import count, listing
 from casemix.methods.compare.funnel import REVERSED
 from casemix.methods.compare.rules import RULES
 from casemix.methods.compare.rules.standard import AS_EXPECTED, HIGHER, LOWER
+from casemix.methods.compare.tables import FLAGS
 from casemix.reports import charts
 from casemix.reports.blocks import Answers, Block, Chart, Field, Section, Table, Text
 from casemix.reports.results import Results
@@ -194,17 +195,14 @@ def funnel_chart(
     x = x.scale(type=kind, domain=[sizes.min(), sizes.max()], nice=False)
     y = alt.Y("value:Q", title="Observed over expected")
     y = y.scale(domain=[ends.min() - margin, ends.max() + margin], nice=False)
-    colours = {"lower": [charts.ORANGE, charts.BLUE], "higher": [charts.BLUE, charts.ORANGE]}
-    bands = [HIGHER, LOWER, AS_EXPECTED]
+    bands, colours = [HIGHER, LOWER, AS_EXPECTED], [charts.SIDES[side] for side in FLAGS[better][::-1]]
     points = charts.source("providers").mark_point(
         filled=True, size=max(12, min(60, 8000 // max(len(marks), 1)))
     )
     points = points.encode(
         x=x,
         y=y,
-        color=alt.Color("band:N").scale(
-            domain=bands, range=[*colours.get(better or "", [charts.INK] * 2), charts.GREY]
-        ),
+        color=alt.Color("band:N").scale(domain=bands, range=[*colours, charts.GREY]),
         shape=alt.Shape("band:N")
         .scale(domain=bands, range=["triangle-up", "triangle-down", "circle"])
         .legend(columns=3),

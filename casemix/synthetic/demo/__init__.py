@@ -11,7 +11,7 @@ from pyarrow import csv
 
 from casemix.errors import InputError
 from casemix.synthetic.demo.claims import FEWEST_LINES, claim_lines, enrolment
-from casemix.synthetic.demo.registry import HORIZON, LANDMARK, Registry, simulate, true_rates
+from casemix.synthetic.demo.registry import LANDMARK, Registry, simulate, true_rates
 
 MARK = "# Written by `casemix demo`. All data are synthetic.\n"
 FEWEST_PROVIDERS = 10
@@ -73,8 +73,7 @@ def _write(path: Path, tables: Iterable[pa.Table], separator: str) -> None:
 def _truth(registry: Registry, attributed: np.ndarray) -> pd.DataFrame:
     """Each practice's analysed patients, and its true survival on each of the study's targets."""
     data = registry.patients
-    known = data["death_date"].notna() | (registry.last_day >= LANDMARK + HORIZON)
-    analysed = attributed & known & (registry.last_day > LANDMARK) & (data["age"] >= 65)
+    analysed = attributed & (registry.last_day > LANDMARK) & (data["age"] >= 65)
     targets = {
         "system": analysed,
         "stage_4": analysed & (data["stage"] == "4"),

@@ -68,7 +68,6 @@ def simulate(rng: np.random.Generator, providers: int, patients: int) -> Registr
     death = np.where(early, rng.integers(first_visit + 5, LANDMARK + 1), LANDMARK + lived.astype(int))
     diagnosed = FIRST_DAY + rng.integers(0, DAYS, patients)
     followed = (FOLLOW_UP_END - diagnosed).astype(int)
-    followed = np.where(rng.random(patients) < 0.005, rng.integers(200, 700, patients), followed)
     last_day = np.minimum(death, followed)
     data["diagnosis_date"] = diagnosed
     data["death_date"] = np.where(death <= followed, diagnosed + death, np.datetime64("NaT", "D"))
@@ -95,6 +94,8 @@ def _practices(rng: np.random.Generator, volume: np.ndarray) -> tuple[pd.DataFra
         }
     )
     level = 0.3 * (setting == "academic") + 0.1 * np.log(oncologists / 5) + rng.normal(0, 0.25, n)
+    number = practices.groupby("region").cumcount() + 1
+    practices.insert(1, "name", practices["region"] + " practice " + number.astype(str))
     return practices, level[:, None] + rng.normal(0, 0.3, (n, 1)) * [-0.27, 0.73]
 
 

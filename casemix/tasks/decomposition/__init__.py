@@ -4,7 +4,10 @@ from casemix.errors import InputError
 from casemix.methods.core import Note
 from casemix.methods.decomposition.analysis import analyse, prepare, unsuitable
 from casemix.tasks.context import Context, Stage
-from casemix.tasks.stored_patients import analysed
+from casemix.tasks.stored_patients import Analysed, analysed, stored_outcome
+
+# Up to this share of censored patients, leaving them out hardly moves the shares of variance.
+FEW_LOST = 0.05
 
 
 def decompose(context: Context) -> None:
@@ -12,7 +15,7 @@ def decompose(context: Context) -> None:
     options, covariates = study.decomposition, study.covariates
     assert options is not None
     for outcome in context.each(study.outcomes):
-        patients = analysed(context, outcome)
+        patients = _with_known_outcomes(context, outcome)
         if reason := unsuitable(patients.outcome):
             context.note([Note(reason)], outcome)
             continue
@@ -30,6 +33,21 @@ def decompose(context: Context) -> None:
         table, _, notes = analyse(prepared, options, study.seed, study.estimation.confidence, context.mapper)
         context.database.append("decomposition", table, {"outcome": outcome, "model": options.model})
         context.note(notes, outcome)
+
+
+def _with_known_outcomes(context: Context, name: str) -> Analysed:
+    """Without the censored if they are few, or if the outcome is `alive_days`, which is a yes or a no."""
+    patients = analysed(context, name)
+    if (follow_up := patients.outcome.follow_up) is None or not (lost := follow_up.lost).any():
+        return patients
+    if (many := bool(lost.mean() > FEW_LOST)) and context.study.outcomes[name].alive_days is None:
+        return patients
+    text = "The decomposition leaves out the patients who were lost before the horizon."
+    text += " They are many, so events count for more in it than they should." * many
+    context.note([Note(text, int(lost.sum()), warning=many)], name)
+    keys, values = (each[~lost].reset_index(drop=True) for each in (patients.keys, patients.values))
+    rows = context.database.read("patients").set_index("row").loc[keys["row"]]
+    return Analysed(keys, values, stored_outcome(context, name, rows))
 
 
 STAGES = (

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from casemix.errors import count
 from casemix.methods.biases.immortal_time import MANY_DAYS, Hazard, Spells, pushed_sides, timing
 from casemix.methods.biases.wording import percent
 from casemix.methods.core import Note, Outcome, Output
@@ -99,30 +100,34 @@ def _hazard(everyone: Candidates, at: np.ndarray, first_seen: np.ndarray) -> Haz
 
 def _verdict(everyone: Candidates, table: pd.DataFrame, cause: str) -> Note:
     study, name = everyone.study, everyone.outcome.name
+    size, remedy = _size(table), landmark_advice(study)
+    if table["matters"].any():
+        held = "this landmark would remove" if everyone.has_dates else "the timing could explain"
+        text = f"Immortal time biases {name}: {cause}.{size} {remedy}."
+        return Note(f"{text} Until then, flags that {held} are withheld.", warning=True)
+    early = -np.average(table["joined_day"], weights=table["patients"])
+    if early >= MANY_DAYS and study.outcomes[name].after == "first_visit":
+        text = f"Immortal time inflates {name} at every provider, by {early:,.0f} days on average: {cause}."
+        return Note(f"{text} {remedy}.", warning=True)
+    text = f"Immortal time could bias {name}, as {cause}, but here it makes little difference."
+    return Note(f"{text}{size} {remedy}, to rule it out.")
+
+
+def _size(table: pd.DataFrame) -> str:
+    """A sentence on the two providers that timing sets furthest apart, if it sets any apart."""
     measured = table["advantage"].notna().any()
     by = table["advantage" if measured else "head_start"]
     # The extremes of small providers are mostly chance, so those that matter are quoted first.
     sure = by.where(table["matters"], 0) + 1e-6 * by
     high, low = table.loc[sure.idxmax()], table.loc[sure.idxmin()]
     if measured:
-        size = (
-            "With equal care, the timing of visits alone would show survival of "
-            f"{percent(high['equal_care'])} at provider {high['provider']} against "
-            f"{percent(low['equal_care'])} at {low['provider']}."
+        most, least = percent(high["equal_care"]), percent(low["equal_care"])
+        return (most != least) * (
+            f" With equal care, the timing of visits alone would show survival of {most} at provider "
+            f"{high['provider']} against {least} at {low['provider']}."
         )
-    else:
-        size = (
-            f"Patients of provider {high['provider']} have survived "
-            f"{high['head_start'] - low['head_start']:,.0f} days more than those of {low['provider']} "
-            "just by being attributed."
-        )
-    remedy = landmark_advice(study)
-    if table["matters"].any():
-        held = " Until then, flags that this landmark would remove are withheld." if measured else ""
-        return Note(f"Immortal time biases {name}: {cause}. {size} {remedy}.{held}", warning=True)
-    early = -np.average(table["joined_day"], weights=table["patients"])
-    if early >= MANY_DAYS and study.outcomes[name].after == "first_visit":
-        text = f"Immortal time inflates {name} at every provider, by {early:,.0f} days on average: {cause}."
-        return Note(f"{text} {remedy}.", warning=True)
-    text = f"Immortal time could bias {name}, as {cause}, but here it makes little difference."
-    return Note(f"{text} {size} {remedy} to rule it out.")
+    days = round(high["head_start"] - low["head_start"])
+    return (days > 0) * (
+        f" Patients of provider {high['provider']} have survived {count(days, 'day')} more than those of "
+        f"{low['provider']} just by being attributed."
+    )
