@@ -41,6 +41,9 @@ better = "lower"
 [estimation]
 method = "indirect"
 
+[bootstrap]
+replicates = 0
+
 [monitoring]
 date = "day"
 baseline_end = 2021-12-31

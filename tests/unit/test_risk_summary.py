@@ -71,6 +71,22 @@ def test_a_covariate_that_describes_providers_has_no_coefficient(data):
     assert np.isnan(row["estimate"]) and "cannot be told apart" in row["reason"]
 
 
+def test_misfit_is_a_fault_of_the_model_and_never_a_difference_between_providers():
+    rng, n = np.random.default_rng(0), 3000
+    data = pd.DataFrame({"provider": np.arange(n) % 6, "age": rng.normal(size=n)}).eval(
+        "teaching = provider < 2"
+    )
+
+    def misfits(odds):
+        made = data.assign(y=rng.random(n) < expit(odds))
+        result = standardize(made, provider="provider", outcome="y", numeric="age", categorical="teaching")
+        table = result.risk_model.calibration
+        return set(table["grouping"][table["z"].abs() > 3])
+
+    assert misfits(1.5 * data["teaching"] - 1) == set()
+    assert misfits(data["age"] ** 2 + 0.5 * data["age"] - 2) == {"age", "expected result"}
+
+
 def test_a_model_that_chose_its_shape_is_judged_on_patients_it_had_not_seen():
     rng = np.random.default_rng(0)
     noise = pd.DataFrame(rng.normal(size=(600, 15))).add_prefix("x")

@@ -61,15 +61,18 @@ def calibration_table(
 ) -> pd.DataFrame:
     """A row a group: its mean observed outcome with an interval, and its mean expected one.
 
-    `z` is their difference in standard errors, with providers taken as the independent units.
+    `z` is their difference in standard errors, with providers taken as the independent units. For a kind of
+    patient, it leaves out the part of the difference that follows from which providers treated them.
     """
     quantile, residuals, rows = ndtri((1 + confidence) / 2), y - expected, []
     variances = family.variance(expected) if family.takes_risks else residuals**2
+    # A real difference between providers is not a fault of the model.
+    within = residuals - cohort.spread(cohort.sums(residuals) / cohort.sizes) + residuals.mean()
     for grouping, name, own in _groups(cohort, score):
         if (patients := int(own.sum())) >= FEWEST_PATIENTS or grouping == OVERALL:
-            gap, parts = residuals @ own / patients, cohort.sums(own.astype(float))
-            # A real difference between providers is not a fault of the model.
-            clustered = np.sum((cohort.sums(residuals * own) - parts * gap) ** 2)
+            errors = residuals if grouping in (OVERALL, BY_SIZE) else within
+            gap, parts = errors @ own / patients, cohort.sums(own.astype(float))
+            clustered = np.sum((cohort.sums(errors * own) - parts * gap) ** 2)
             chance = np.sqrt(variances @ own) / patients
             z = gap / max(chance, np.sqrt(clustered) / patients, 1e-300)
             rows.append((grouping, name, patients, y @ own / patients, expected @ own / patients, chance, z))

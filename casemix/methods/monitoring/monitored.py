@@ -11,7 +11,6 @@ from casemix.errors import InputError
 from casemix.methods.compare.supplied import read_risks
 from casemix.methods.core import Groups, Note, Outcome
 from casemix.methods.core.cohort import NO_OUTCOME, NO_PROVIDER
-from casemix.methods.core.families.binary import BINARY
 from casemix.methods.core.values import factorize
 from casemix.methods.monitoring import baseline as models
 from casemix.methods.monitoring.cusum import Series
@@ -87,7 +86,7 @@ def monitored(
 ) -> Monitored:
     if outcome.family.timed:
         outcome, timing = _at_horizon(outcome, dates, timing)
-    elif outcome.family != BINARY:
+    elif not outcome.family.takes_risks:
         raise CannotMonitor(ONLY_EVENTS.format(outcome.name))
     else:
         outcome = replace(outcome, follow_up=None)

@@ -47,11 +47,12 @@ def _blocks(results: Results, measure: Measure, model: pd.Series) -> Iterator[Bl
         Field("patients", "Patients", "count"),
         Field("observed", "Observed", measure.kind, ("lower", "upper")),
         Field("expected", "Expected", measure.kind),
-        Field("verdict", "Beyond chance"),
+        Field("verdict", "Misfit"),
     ]
     reading = (
         "A model fits the levels of its own covariates almost by construction, so look most at the bands of "
-        "numbers and of the expected result. A gap by provider size may be a real difference in care."
+        "numbers and of the expected result. A gap is not marked if it follows from which providers treated "
+        "the group, and one by provider size may be a real difference in care."
     )
     yield Table("Fit in the main groups of patients", groups, fields, reading, folded=True)
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.stats import rankdata
+import pandas as pd
 
 from casemix.errors import count
 from casemix.methods.compare.rules.standard import TAIL, Standard, Z
@@ -45,7 +45,7 @@ def _countable(observed: np.ndarray, expected: np.ndarray) -> np.ndarray:
 
 def learn(observed: np.ndarray, expected: np.ndarray) -> Standard:
     z = np.sqrt(expected) * np.log(_countable(observed, expected) / expected)
-    tenth = 10 * rankdata(z) // (len(z) + 1)
+    tenth = 10 * pd.Series(z).rank().to_numpy() // (len(z) + 1)
     kept = (tenth > 0) & (tenth < 9)
     weights, phi, tau2 = expected[kept], np.nan, 0.0
     if len(weights) > 1:
