@@ -117,7 +117,9 @@ class _View:
     def __init__(self, standings: Standings) -> None:
         table, self.standings, self.results = standings.table, standings, standings.results
         self.rows = {name: k for k, name in enumerate(table["provider"])}
-        self.fields = [field for field in standings.fields if field.column in table]
+        # The verdict comes first, so that a narrow screen shows it.
+        present = [field for field in standings.fields if field.column in table]
+        self.fields = sorted(present, key=lambda field: field.column != "verdict")
         written = [field for field in (*self.fields, *standings.by_method) if field.column in table]
         self._cells = {field.column: cells(table, field) for field in written}
         self._mix: CaseMix | None = case_mix(standings) if standings.target == "system" else None
@@ -153,9 +155,10 @@ class _View:
         ]
         if standings.average is not None:
             facts.append(("Average of all providers", measure.show(standings.average)))
-        notes = [own["why"]]
-        if own["remark"] and "method" in own["remark"]:
-            notes.append(f"By that method your result is {self._cells['estimate'][row]}.")
+        notes = [own["why"] and f"About your service: {own['why']}"]
+        if "method" in own["remark"]:
+            other = self._cells["estimate"][row]
+            notes.insert(0, f"The full report also gives a result by another method. Yours is {other}.")
         if abs(own.get("volume_shift", 0)) > NOTABLE * (own["best_upper"] - own["best_lower"]) / 4:
             notes.append(
                 "Providers of your size tend to differ, which moves your best estimate by "
@@ -196,7 +199,7 @@ class _View:
         rows, measure = self._own("excess", provider).to_dict("records"), self.standings.measure
         return [
             (
-                f"Expected result in the {row['level']}"
+                f"{row['level'].capitalize()} by expected result"
                 if row["covariate"] == RISK
                 else f"{row['covariate']}: {row['level']}",
                 formatted(row["patients"], "count"),

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from casemix.methods.compare.fragile_signals import DRAGGED
 from casemix.reports.blocks import Field
 from casemix.reports.results import Measure, Results
 from casemix.reports.sentences import chance_in_words, counts_in_words, hidden_factor_in_words
@@ -138,7 +139,14 @@ def extrapolated(table: pd.DataFrame) -> pd.Series:
 
 def lacking(table: pd.DataFrame) -> pd.Series:
     """The providers that have a result, but no patients of the target's kind."""
-    return (table["tested"] == 0) & table["best"].notna() if "tested" in table else extrapolated(table)
+    if "tested" in table:
+        return (table["tested"] == 0) & table["best"].notna()
+    return extrapolated(table) & ~table["own_patients"]
+
+
+def unjudged(table: pd.DataFrame) -> pd.Series:
+    """One that only seems to differ because an outlier moved the average is judged: it is ordinary."""
+    return ~table["withheld"].isin(["", DRAGGED])
 
 
 def supported_first(standings: Standings, table: pd.DataFrame) -> pd.DataFrame:
@@ -170,7 +178,8 @@ def _joined(results: Results, table: pd.DataFrame, measure: Measure, target: str
         members = results.table("clusters", outcome=measure.name).groupby("provider")["member"].agg(", ".join)
         table["members"] = table["provider"].map(members).astype("string")
     filled = {name: table[name].fillna(empty) if name in table else empty for name, empty in OPTIONAL.items()}
-    return table.assign(**filled)
+    # On the whole cohort, a best estimate always rests on the provider's own patients.
+    return table.assign(**filled, own_patients=results.has("smoothed") and target == "system")
 
 
 def _worded(table: pd.DataFrame, measure: Measure) -> pd.DataFrame:
@@ -185,9 +194,10 @@ def _worded(table: pd.DataFrame, measure: Measure) -> pd.DataFrame:
         "Withheld": hidden & ~flagged,
         "flag": flagged,
         "signal": signalled,
-        "Not judged": table["withheld"] != "",
+        "Not judged": unjudged(table),
         "No estimate": table["best"].isna(),
         "No interval": table["best_lower"].isna(),
+        f"{USUAL} (approximate)": table["approximate"].astype(bool),
     }
     words = {
         "flag": table["flag"].str.capitalize() + signal,

@@ -277,3 +277,11 @@ def test_a_study_with_no_covariates_says_that_it_is_not_adjusted(tmp_path):
     result = casemix.standardize(patients(), provider="unit", outcome="died")
     text = visible_text(result.report(tmp_path / "r.html").read_text(encoding="utf-8"))
     assert text.count("not adjusted") >= 3 and "on the same patients" not in text.split("Terms")[0]
+
+
+def test_providers_that_an_outlier_makes_look_good_are_called_ordinary(tmp_path):
+    data = patients().assign(days=lambda each: each["days"] + 9 * (each["unit"] == BAD))
+    result = casemix.standardize(data, provider="unit", outcome="days", categorical=["stage"], better="lower")
+    text = squeezed(visible_text(result.report(tmp_path / "r.html").read_text(encoding="utf-8")))
+    assert (result.ranks["p_value"] < 0.01).sum() > 8
+    assert "0 better, 1 worse" in text and "0 of 12 providers" in text and "Not judged" not in text

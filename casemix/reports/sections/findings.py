@@ -13,7 +13,7 @@ from casemix.reports.naming import target_in_words
 from casemix.reports.results import Results
 from casemix.reports.sections import monitoring
 from casemix.reports.sentences import dates_covered
-from casemix.reports.standings import Standings, all_standings, lacking
+from casemix.reports.standings import Standings, all_standings, lacking, unjudged
 
 LEVEL = 0.05
 UNADJUSTED = (
@@ -38,7 +38,8 @@ def sections(results: Results) -> Iterator[Section]:
         ]
         if results.has("withheld"):
             hidden = results.table("withheld", outcome=standings.measure.name, target=standings.target)
-            blocks += [Text(text, "warning") for text in hidden["tilt"][hidden["providers"] > 0]]
+            for row in hidden[hidden["providers"] + hidden["approximate"] > 0].to_dict("records"):
+                blocks.append(Text(row["tilt"], "warning" if row["providers"] else "plain"))
         blocks += [Text(text, "warning") for text in _warnings(standings)]
         yield Section("What was found", blocks, standings.measure.name, standings.target)
 
@@ -136,8 +137,8 @@ def standouts(standings: Standings) -> tuple[str, str]:
         sentences.append(
             f"{'Another ' * (headline != 'No provider')}{doubtful:,} may differ, or may be chance."
         )
-    if table["hidden_result"].any():
-        sentences.append("Withheld results are not counted.")
+    if table["hidden_result"].any() or table["approximate"].any():
+        sentences.append("Some with small counts may go unnamed.")
     return headline, " ".join(sentences)
 
 
@@ -160,7 +161,7 @@ def _unanswered(standings: Standings) -> tuple[str, str]:
             (without & ~missing & ~hidden).sum()
         ),
         "{} not judged, for a reason that each one's details give": int(
-            ((table["withheld"] != "") & ~without & ~missing).sum()
+            (unjudged(table) & ~without & ~missing).sum()
         ),
         "{} withheld to protect patients": int(hidden.sum()),
     }
