@@ -11,9 +11,9 @@ from casemix.store.database import quoted, sql_file
 from casemix.study.attribution import RULES
 from casemix.study.sources import Claims
 from casemix.tasks.context import Context
-from casemix.tasks.intake.columns import Input
 from casemix.tasks.intake.claim_lines import ClaimLines, claim_lines
-from casemix.tasks.intake.eligibility import link
+from casemix.tasks.intake.columns import Input
+from casemix.tasks.intake.eligibility import ENROLMENT_GAP, link
 from casemix.tasks.intake.inputs import registered
 
 NO_CLAIMS = "no claims"
@@ -32,6 +32,8 @@ def attribute(context: Context, patients: Input, reasons: np.ndarray) -> pd.Data
     lines = claim_lines(context)
     claims, eligible = lines.given, reasons == ""
     owners, found = link(context, claims, claims.columns[study.claims.patient], eligible)
+    if study.enrolment and study.enrolment.window_days[1] > 0 and not study.patients.death_date:
+        _store_unenrolled(context, patients, lines, np.where((reasons == ENROLMENT_GAP)[owners], owners, -1))
     owners = np.where(eligible[owners], owners, -1)
     names = _find_visits(context, study.claims, patients, lines, owners)
     _count_lines(context, study.claims, lines.read)
@@ -98,6 +100,19 @@ def _find_visits(
         connection.execute(sql_file("visits"), {"first_day": first, "last_day": last})
         connection.execute("DROP VIEW claim_lines")
     return names
+
+
+def _store_unenrolled(context: Context, patients: Input, lines: ClaimLines, owners: np.ndarray) -> None:
+    """The providers whom these patients would have had. They may be the dead of only a few providers."""
+    study, connection = context.study, context.database.connection
+    assert study.claims is not None
+    if (owners >= 0).any():
+        names = _find_visits(context, study.claims, patients, lines, owners)
+        won = connection.execute(sql_file("attribution"), {"rule": study.attribution.rule}).df()
+        won = won[won["provider"].notna()].sort_values("position")
+        rows, codes = (won[name].to_numpy(int) for name in ("position", "provider"))
+        table = pd.DataFrame({"row": patients.row_numbers()[rows], "provider": names.take(codes)})
+        context.database.append("unenrolled", table)
 
 
 def _store_spells(context: Context, patients: Input, names: pd.Index) -> None:
