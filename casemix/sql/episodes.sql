@@ -24,35 +24,55 @@ ordered AS (
     )
 ),
 
-marked AS (
+marked AS MATERIALIZED (
     SELECT
-        *,
+        patient, position, admitted, admission, ending, cost, flags, secondary, repeated,
         coalesce(admitted > (reached >> 43) + (provider != reached % (1 << 24))::INTEGER, true) AS opens,
-        if(ending <= reached, NULL, ending) AS extends
+        if(ending > reached, ending, NULL) AS extends
     FROM ordered
 ),
 
-numbered AS (
-    SELECT *, max(if(opens, admission, NULL)) OVER (PARTITION BY patient ORDER BY admitted) AS opening
+-- Most episodes are one stay, so only the stays that continue one are placed and grouped.
+continuing AS MATERIALIZED (FROM marked WHERE NOT opens),
+
+openings AS (
+    SELECT patient, admitted, admission AS opening, position AS first_stay
     FROM marked
+    WHERE opens AND patient IN (SELECT patient FROM continuing)
+),
+
+continued AS (
+    SELECT
+        first_stay,
+        max(extends) AS ending,
+        arg_max(position, extends) AS position,
+        arg_max(flags, extends) AS flags,
+        count(*)::INTEGER AS stays,
+        sum(repeated::INTEGER)::INTEGER AS repeats,
+        if(count(cost) = count(*), sum(if(repeated, 0, cost))::DECIMAL(18, 4), NULL) AS cost,
+        bit_or(flags) AS any_flags,
+        -- The parts of a split claim share their admission, and all count as the first stay.
+        bit_or(if(admission = opening, flags, 0)) AS first_flags,
+        bit_or(secondary) AS secondary
+    FROM continuing ASOF JOIN openings USING (patient, admitted)
+    GROUP BY first_stay
 )
 
 SELECT
     patient,
-    (opening >> 24)::INTEGER AS admitted,
-    (max(ending) >> 43)::INTEGER AS discharged,
-    (opening % (1 << 24))::INTEGER AS first_provider,
-    (max(ending) % (1 << 24))::INTEGER AS provider,
-    max(if(opens, position, NULL)) AS first_stay,
-    arg_max(position, extends) AS last_stay,
-    count(*)::INTEGER AS stays,
-    sum(repeated::INTEGER)::INTEGER AS repeats,
-    if(count(cost) = count(*), sum(if(repeated, 0, cost))::DOUBLE, NULL) AS cost,
-    bit_or(flags) AS any_flags,
-    -- The parts of a split claim share their admission, and all count as the first stay.
-    bit_or(if(admission = opening, flags, 0)) AS first_flags,
-    arg_max(flags, extends) AS last_flags,
-    bit_or(secondary) AS secondary
-FROM numbered
-GROUP BY patient, opening
-ORDER BY patient, opening;
+    admitted,
+    (coalesce(rest.ending, opener.ending) >> 43)::INTEGER AS discharged,
+    (admission % (1 << 24))::INTEGER AS first_provider,
+    (coalesce(rest.ending, opener.ending) % (1 << 24))::INTEGER AS provider,
+    opener.position AS first_stay,
+    coalesce(rest.position, opener.position) AS last_stay,
+    1 + coalesce(rest.stays, 0) AS stays,
+    coalesce(rest.repeats, 0) AS repeats,
+    if(rest.stays IS NULL, opener.cost, opener.cost + rest.cost)::DOUBLE AS cost,
+    opener.flags | coalesce(rest.any_flags, 0) AS any_flags,
+    opener.flags | coalesce(rest.first_flags, 0) AS first_flags,
+    coalesce(rest.flags, opener.flags) AS last_flags,
+    opener.secondary | coalesce(rest.secondary, 0) AS secondary
+FROM (FROM marked WHERE opens) AS opener
+LEFT JOIN continued AS rest ON rest.first_stay = opener.position
+ORDER BY patient, admitted;
