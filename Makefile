@@ -4,18 +4,24 @@ READY := .venv/.ready
 
 LOWEST := .venv/lowest
 
-.PHONY: demo test lint lock lowest wheels
+.PHONY: demo docs test lint lock lowest wheels
 
 demo: $(READY)
 	$(BIN)/casemix demo --out casemix-demo
 
+# Tests start many processes, which would each compile the package where PYTHONDONTWRITEBYTECODE is set.
 test: $(READY)
+	$(BIN)/python -m compileall -q casemix
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 
 lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# The manual as a searchable site, which needs no network.
+docs: $(READY)
+	$(BIN)/mkdocs build --strict
 
 lock: $(READY)
 	$(BIN)/uv pip compile -q pyproject.toml --all-extras --group dev --universal --python-version 3.11 \
@@ -32,7 +38,7 @@ wheels:
 
 $(LOWEST)/.ready: $(READY)
 	$(BIN)/uv venv -q --clear --python $(BIN)/python $(LOWEST)
-	$(BIN)/uv pip install -q --compile-bytecode --python $(LOWEST)/bin/python --resolution lowest-direct \
+	$(BIN)/uv pip install -q --python $(LOWEST)/bin/python --resolution lowest-direct \
 		-r pyproject.toml --all-extras
 	touch $@
 

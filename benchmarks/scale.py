@@ -25,9 +25,12 @@ def measured(providers):
         process([*PYTHON, "-c", MAKE, folder, providers])
         whole = process([*PYTHON, "-m", "casemix", "run", f"{folder}/study.toml", "--out", folder])
         (run,) = list_runs(Path(folder))
-        stages = {f"{stage['name']}, s": stage["seconds"] for stage in run.manifest["stages"]}
+        stages = {
+            f"{each['name']}, processor s": each["processor_seconds"] for each in run.manifest["stages"]
+        }
         return stages | {
-            "start-up and sealing, s": whole.seconds - sum(stages.values()),
+            "start-up and sealing, processor s": whole.processor_seconds - sum(stages.values()),
+            "whole run, processor s": whole.processor_seconds,
             "whole run, s": whole.seconds,
             "memory, GB": whole.gigabytes,
             "report, MB": (run.folder / REPORT).stat().st_size / 1e6,

@@ -19,7 +19,8 @@ from tests.support import run_study, small_data
 
 OTHER_FORMATS = """
 import pandas as pd, pyreadstat
-from casemix.tasks.intake.draft import draft_study, Path
+from pathlib import Path
+from casemix.tasks.intake.drafting import draft_study
 data = pd.read_csv("small.csv")
 data.to_excel("small.xlsx", index=False), data.to_parquet("small.parquet")
 pyreadstat.write_dta(data, "small.dta"), pyreadstat.write_xport(data, "small.xpt")
@@ -29,7 +30,9 @@ for ending in ("xlsx", "parquet", "dta", "xpt"):
 
 
 def main(programs, folder):
-    environment = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
+    # Each module is compiled as it is first used, which is far less work than compiling every one.
+    unwanted = ("PYTHONPATH", "PYTHONDONTWRITEBYTECODE")
+    environment = {name: value for name, value in os.environ.items() if name not in unwanted}
 
     def call(program, *arguments):
         print(program, *[str(each).strip().splitlines()[0] for each in arguments], flush=True)

@@ -3,6 +3,7 @@
 import re
 import secrets
 import stat
+import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from importlib import resources
@@ -25,6 +26,9 @@ IN_USE = "Conflicting lock|already open|different configuration"
 
 # Users work without a network, so nothing may be fetched on demand.
 OFFLINE: dict[str, Any] = {"autoinstall_known_extensions": False}
+
+# DuckDB 1.4 reads text from pandas 2 through an attribute that warns each time. No user can act on that.
+warnings.filterwarnings("ignore", r"ArrowStringArray\._data", FutureWarning, module=re.escape(__name__))
 
 
 def quoted(name: str) -> str:

@@ -20,6 +20,8 @@ _OPTIONS = {
     # Sums may be reordered so that they vectorise. NaN and infinity keep their meaning, for the checks.
     "fastmath": {"reassoc", "contract"},
     "no_cfunc_wrapper": True,
+    # They only fuse operations on whole arrays.
+    "no_rewrites": True,
     # With nothing allocated, there are no references to count.
     "_nrt": False,
 }

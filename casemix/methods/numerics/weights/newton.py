@@ -22,11 +22,17 @@ def clip(value: float, low: float, high: float) -> float:
 
 
 @kernel
+def sign(value: float) -> float:
+    """NumPy's takes several times as long to compile."""
+    return 1.0 if value > 0.0 else -1.0 if value < 0.0 else value
+
+
+@kernel
 def violation(gradient: np.ndarray, theta: np.ndarray, size: int, tolerance: float) -> float:
     """The largest breach of the optimality conditions, in standard deviations of imbalance."""
     worst = abs(gradient[0])
     for k in range(1, size):
-        breach = abs(gradient[k] + tolerance * np.sign(theta[k])) - tolerance * (theta[k] == 0.0)
+        breach = abs(gradient[k] + tolerance * sign(theta[k])) - tolerance * (theta[k] == 0.0)
         if breach > worst or breach != breach:
             worst = breach
     return worst
@@ -65,14 +71,14 @@ def direction(
     """
     for k in range(size):
         step[k] = 0.0
-        signs[k] = np.sign(theta[k]) * (k > 0)
+        signs[k] = sign(theta[k]) * (k > 0)
     length = 1.0
     for attempt in range(4 * size):
         # With a literal 0, Numba would compile `solve_positive` twice.
         count, settled, added = np.int64(0), length == 1.0, False
         for k in range(size):
             if settled & (k > 0) & (signs[k] == 0.0) & (abs(slope[k]) > tolerance + CONVERGED / 10):
-                signs[k] = -np.sign(slope[k])
+                signs[k] = -sign(slope[k])
                 added = True
             if (k == 0) | (tolerance == 0.0) | (signs[k] != 0.0):
                 free[count] = k
@@ -136,7 +142,7 @@ def step_length(
             value = theta[k] + length * step[k]
             # At a kink, the side that the step comes from; at the start, the side it goes to.
             side = value if value != 0.0 else theta[k] if trial else step[k]
-            here += (penalty * value + tolerance * np.sign(side)) * step[k]
+            here += (penalty * value + tolerance * sign(side)) * step[k]
         if trial == 0:
             if here >= 0.0:
                 return 1.0
