@@ -167,12 +167,13 @@ def test_enrolment_that_ends_at_death_is_warned_of_until_death_date_is_named(tmp
     assert outcome_of(tmp_path, f'{PATIENTS}provider = "site"\n{DEATHS}{DIED}{spans}', files)[2] == ""
 
 
-def test_a_provider_whose_dead_lose_their_enrolment_earns_no_flag(tmp_path):
-    patients = practices([0, 0, 0])["patients"]
+@pytest.mark.parametrize("tables", [f'provider = "site"\n{DIED}', DIED + CLAIMS], ids=["named", "attributed"])
+def test_a_provider_whose_dead_lose_their_enrolment_earns_no_flag(tables, tmp_path):
+    patients = (files := practices([0, 0, 0]))["patients"]
     spans = patients.assign(start=DAY, end=patients["death"].where(patients["site"] == "A"))
-    text = f'{PATIENTS}provider = "site"\n{DIED}[enrolment]\npath = "spans.csv"\npatient = "id"\n'
+    text = f'{PATIENTS}{tables}[enrolment]\npath = "spans.csv"\npatient = "id"\n'
     text += 'start = "start"\nend = "end"\nwindow_days = [0, 300]'
-    unguarded, flags, warnings = outcome_of(tmp_path, text, {"patients": patients, "spans": spans})
+    unguarded, flags, warnings = outcome_of(tmp_path, text, files | {"spans": spans})
     assert unguarded["A"] == "better" and not flags and "death_date" in warnings
 
 

@@ -1,6 +1,7 @@
 """Withhold each flag that rests on missing outcomes, on immortal time or on who stayed enrolled."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -116,12 +117,21 @@ class Doubts:
         notes = (Note(text, warning=True),) * bool(unannounced)
         return Reservations(reason, more | (reason == ITS_OWN), notes)
 
+    @cached_property
+    def _lapsed(self) -> np.ndarray:
+        """The analysed providers' patients who were left out by an enrolment that the outcome decides."""
+        patients = self.patients
+        known = patients.provider.isin(patients.provider[patients.analysed].unique()).to_numpy(bool)
+        return known & (patients.reasons == self.unenrolled)
+
+    @cached_property
+    def _restored(self) -> np.ndarray:
+        return self.patients.analysed | (self._lapsed & ~np.isnan(self.patients.outcome.y))
+
     def _with_the_unenrolled(self, original: RiskModel) -> Scenario:
         patients = self.patients
         if (key := (b"unenrolled", 0)) not in self._scenarios:
-            known = patients.provider.isin(patients.provider[patients.analysed].unique()).to_numpy(bool)
-            restored = known & (patients.reasons == self.unenrolled) & ~np.isnan(patients.outcome.y)
-            rows = np.flatnonzero(patients.analysed | restored)
+            rows = np.flatnonzero(self._restored)
             self._scenarios[key] = self._fitted(original, rows, patients.outcome.take(rows))
         return self._scenarios[key]
 
@@ -138,9 +148,10 @@ class Doubts:
         codes, names = patients.providers
         chosen = np.append(pd.Index(names).isin(providers), False)
         if (key := (chosen.tobytes(), side)) not in self._scenarios:
-            absent = patients.absent & chosen[codes]
+            # A provider may have both faults, and a flag may outlast the remedy for either alone.
+            absent = (patients.absent | (self._lapsed & np.isnan(outcome.y))) & chosen[codes]
             donor = extremes(outcome, patients.due & ~patients.absent)[side > 0]
-            rows = np.flatnonzero(patients.analysed | absent)
+            rows = np.flatnonzero(self._restored | absent)
             self._scenarios[key] = self._fitted(
                 original, rows, _with_donor(outcome, rows, absent[rows], donor)
             )

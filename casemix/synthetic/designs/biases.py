@@ -100,12 +100,13 @@ class Registry:
         ]
         reasons = np.select(fails, STEPS, "").astype(object)
         provider = pd.Series(NAMES[np.where(self.moved, self.later, self.first)])
-        provider = provider.mask(np.any(fails[:3], axis=0) & self.attributed)
+        provider = provider.mask((fails[0] | (fails[1] & (not undated)) | fails[2]) & self.attributed)
         outcome = Outcome(y, BINARY, "result", "lower")
         return Patients(pd.DataFrame({"age": self.age}), provider, reasons, outcome, ["age"], [], 0)
 
     def timing(self, patients: Patients) -> pd.DataFrame:
-        linked, kept, moved = patients.provider.notna().to_numpy(), patients.analysed, self.moved
+        kept, moved = patients.analysed, self.moved
+        linked = kept | (patients.reasons == NO_OUTCOME)
         leaving, day = linked & moved, self.seen + MOVE_AFTER * moved
         spells = Spells(
             np.r_[np.where(moved, self.later, self.first)[kept], self.first[leaving]],
@@ -121,7 +122,7 @@ def simulate(plan: Plan) -> Iterator[tuple[str, pd.DataFrame]]:
     cells = plan.cells(providers=list(HAZARD_RATIOS), fault=list(FAULTS))
     plan.progress.expect(len(cells))
     for providers, title in TITLES.items():
-        usual = 500 if providers == "equal" else 100
+        usual = 300 if providers == "equal" else 60
         rows = [
             {"fault": cell["fault"], **pd.DataFrame(plan.repeat(_once, cell, usual)).astype(float).mean()}
             for cell in cells

@@ -31,6 +31,8 @@ class Candidates(Patients):
         rows, reasons = pd.Index(patients["row"]), np.full(len(patients), "", object)
         reasons[rows.get_indexer(left_out["row"])] = left_out["reason"].to_numpy(object)
         provider = patients.get(f"provider.{name}", patients["provider"])
+        if len(unenrolled := database.read_if_any("unenrolled")):
+            provider = provider.fillna(patients["row"].map(unenrolled.set_index("row")["provider"]))
         if len(clusters := database.read_if_any("clusters", outcome=name)):
             provider = provider.map(clusters.set_index("member")["provider"]).fillna(provider)
         outcome = stored_outcome(context, name, patients)
