@@ -90,6 +90,8 @@ class Database:
         # A file spills beside itself, within the run's private folder.
         config |= {"storage_compatibility_version": STORAGE} if path else spill_folder(secrets.token_hex())
         database = cls(duckdb.connect(str(path or ":memory:"), config=config))
+        # Merging part-filled row groups would compress every input twice. No text is long enough for zstd.
+        database.connection.execute("SET max_vacuum_tasks = 0; SET disabled_compression_methods = 'zstd'")
         database.connection.execute(sql_file("schema"))
         database.connection.execute("INSERT INTO meta VALUES ('format', ?)", [str(FORMAT)])
         return database
