@@ -8,8 +8,10 @@ import casemix
 from casemix.methods.core.families import outcome_row
 from casemix.methods.standardize import outputs
 from casemix.reports.disclosure import release
+from casemix.reports.disclosure.public_best import DOUBTED
 from casemix.reports.disclosure.tallies import Rule
 from casemix.reports.results import Results
+from casemix.reports.standings import all_standings
 from casemix.study import Study
 from casemix.tasks.stored_patients import outcome_columns
 
@@ -89,6 +91,10 @@ def test_a_band_is_public_only_if_the_whole_block_has_it():
     (one, public), (five, _) = (run(patients([(events, 30), *OTHERS])) for events in (1, 5))
     assert one.table("ranks")["signal"][0] != five.table("ranks")["signal"][0]
     assert pd.isna(public.table("ranks")["signal"][0])
+    # A reader is told so, and not that it is as expected.
+    assert all_standings(public)[0].table["verdict"][0] == "Not judged"
+    assert "No verdict is shown for 1" in (tilt := public.table("withheld")["tilt"].item())
+    assert "It is better than average" in tilt
     assert run(patients([(5, 150), *OTHERS]))[1].table("ranks")["signal"][0] == "alarm"
 
 
@@ -109,6 +115,21 @@ def test_a_provider_with_few_patients_moves_nothing_that_is_public():
     first, second = (run(patients([(events, 9), *OTHERS]))[1] for events in (1, 5))
     assert same(first, second) and np.isnan(first.table("smoothed")["estimate"][0])
     assert "withheld for" in first.table("withheld")["tilt"].item()
+
+
+def test_the_account_says_which_way_the_withheld_tilt_the_list():
+    tilt = run(patients([*[(0, 10)] * 6, *OTHERS]))[1].table("withheld")["tilt"].item()
+    assert "better than average, so the list looks worse" in tilt
+    tilt = run(patients([*[(9, 10)] * 6, *OTHERS]))[1].table("withheld")["tilt"].item()
+    assert "worse than average, so the list looks better" in tilt
+
+
+def test_a_provider_that_the_run_does_not_judge_is_not_cleared_in_public():
+    data = patients([(30, 90), *OTHERS])
+    data.loc[:89, "time"] = data["time"][:90].clip(upper=4)
+    stored, public = run(data, **KINDS["risk"])
+    assert "beyond 4" in stored.table("ranks")["withheld"][0]
+    assert list(public.table("ranks")["withheld"][:2]) == [DOUBTED, ""]
 
 
 def test_the_rule_counts_people():

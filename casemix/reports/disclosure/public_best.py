@@ -1,4 +1,4 @@
-"""Public best estimates and bands, the one average, and a plain account of who is left out."""
+"""Public best estimates and bands, and the one average."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -6,12 +6,12 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from casemix.errors import count
 from casemix.methods.core.targets import SYSTEM
 from casemix.methods.standardize.analysis import Analysis
 from casemix.reports.disclosure.covers import Cover
+from casemix.reports.disclosure.public_account import Account
 from casemix.reports.disclosure.public_estimates import FEW_GROUPS, KEYS, NUMBERS, decimals_for
-from casemix.reports.disclosure.public_summaries import FEW_UNKNOWNS, banded, significant
+from casemix.reports.disclosure.public_summaries import banded, significant
 from casemix.reports.disclosure.recounting import BAND, Recount, recount
 from casemix.reports.disclosure.tallies import Rule, Tally
 from casemix.reports.results import Results
@@ -21,8 +21,8 @@ SPREAD = ["spread", "spread_lower", "spread_upper"]
 # Every provider's figures lean a little on the hidden counts. That cannot be solved for them if so many
 # providers are hidden, or if patients are of so many kinds that nobody else knows what was expected.
 MANY_HIDDEN, MANY_KINDS = 20, 100
-# The withheld lean one way if this share of them are on one side of the average.
-LEANING = 0.7
+UNDECIDED = "Its verdict is not shown, because that would depend on a small count of patients."
+DOUBTED = "It is not judged, because of a doubt about its data. The internal report gives the reason."
 
 
 @dataclass(frozen=True)
@@ -94,6 +94,13 @@ class PublicBest:
         room = np.abs(self.blocks - events)[:, ~self.sealed].sum(axis=1)
         return bool(self.as_stored and room.min() >= self.rule.threshold)
 
+    @property
+    def widths_are_safe(self) -> bool:
+        """Overdispersion and the likeness of a patient's rows are pooled, so they carry the hidden counts."""
+        outcome = self.analysis.outcome
+        own = outcome.family.known_variance and outcome.patient is None
+        return self.as_stored or own or not self.tally.totalled
+
     @cached_property
     def recounted(self) -> Recount:
         return recount(self.analysis, self.blocks, self.sealed)
@@ -105,7 +112,8 @@ class PublicBest:
             self._view(str(target), rows["status"].eq(WITHHELD).to_numpy(bool))
             for target, rows in own.groupby("target", sort=False)
         ]
-        return {name: pd.concat([view[name] for view in views], ignore_index=True) for name in views[0]}
+        tables = {name: pd.concat([view[name] for view in views], ignore_index=True) for name in views[0]}
+        return tables | {"estimates": own if self.widths_are_safe else own.assign(lower=np.nan, upper=np.nan)}
 
     def _view(self, target: str, no_estimate: np.ndarray) -> dict[str, pd.DataFrame]:
         smoothed, ranks, equality = (
@@ -137,16 +145,35 @@ class PublicBest:
             average=significant(summary["average"], 3),
             **{name: significant(summary[name]) for name in SPREAD},
         )
-        tilt = self._tilt(
-            target, (stored["estimate"] - equality["average"].item())[withheld], int(approximate.sum())
+        reasons = self._reasons(public, ranks["withheld"].fillna(""), approximate).mask(withheld, "")
+        # Whoever has a public best estimate is placed by it, so that the account adds nothing about them.
+        gaps = public["estimate"] - summary["average"].item()
+        account = Account(
+            self.analysis.outcome.better,
+            narrow=target != SYSTEM,
+            withheld=(stored["estimate"] - equality["average"].item())[withheld],
+            unjudged=gaps[reasons == UNDECIDED],
+            unlisted=gaps[no_estimate & ~withheld],
+            approximate=int(approximate.sum()),
+            rough_average=target == SYSTEM and not self.total_is_safe and summary["average"].notna().item(),
         )
-        account = {"providers": int(withheld.sum()), "approximate": int(approximate.sum()), "tilt": tilt}
+        counts = {"providers": len(account.withheld), "approximate": account.approximate}
         return {
             "smoothed": public[KEYS + NUMBERS].assign(approximate=approximate),
-            "ranks": public[KEYS + BAND],
+            "ranks": public[KEYS + BAND].assign(withheld=reasons),
             "equality": summary,
-            "withheld": summary[KEYS[:2]].assign(**account),
+            "withheld": summary[KEYS[:2]].assign(**counts, tilt=account.text()),
         }
+
+    def _reasons(self, public: pd.DataFrame, stored: pd.Series, approximate: np.ndarray) -> pd.Series:
+        """Why a provider has no verdict, lest it be taken for one that is as expected."""
+        reasons = stored.mask(stored.str.contains(r"\d"), DOUBTED)
+        undecided = public[["flag", "signal"]].isna().any(axis=1) & reasons.eq("")
+        if approximate.any():
+            # Whether a signal is doubted could itself tell the counts of a block apart.
+            undecided |= self.recounted.best[["flag", "signal"]].isna().any(axis=1) & approximate
+        shown = public[["flag", "signal"]].fillna("").ne("").any(axis=1)
+        return reasons.mask(undecided, UNDECIDED).mask(shown, "").astype("string")
 
     def _recount(self, public: pd.DataFrame, summary: pd.DataFrame, stored: pd.DataFrame) -> None:
         """Put the recounted figures in place of those that rest too plainly on a small count."""
@@ -179,24 +206,3 @@ class PublicBest:
         named = self.results.study.targets.get(ranks["target"].iloc[0])
         by_provider = whole or (named is not None and named.provider is not None)
         return not self.rule.small(cells).any() and not (by_provider and any(sides))
-
-    def _tilt(self, target: str, gaps: pd.Series, approximate: int) -> str:
-        """`gaps` are the withheld providers' best estimates less the average."""
-        rough = (
-            f"For {count(approximate, 'provider')} with few events, or few patients without one, the best "
-            "estimate is approximate, so that it gives away no count."
-        ) * bool(approximate)
-        if gaps.empty:
-            return f"No provider is withheld. {rough}".strip()
-        why = "patients" if target == SYSTEM else "patients, events or non-events"
-        text = f"Results are withheld for {count(len(gaps), 'provider')}, to hide a small count of {why}."
-        lower, better = (gaps.dropna() < 0).mean(), self.analysis.outcome.better
-        if gaps.count() <= FEW_UNKNOWNS:
-            lean = "They are too few to say which way that tilts the list without giving their results away."
-        elif max(lower, 1 - lower) < LEANING:
-            lean = "They lie on both sides of the average, so that tilts the list little."
-        else:
-            words = ("lower", "higher") if better is None else ("better", "worse")
-            theirs, rest = words if (lower > 0.5) == (better != "higher") else words[::-1]
-            lean = f"Most of them are {theirs} than average, so the list looks {rest} than the whole."
-        return f"{text} {lean} {rough}".strip()
