@@ -6,6 +6,7 @@ import altair as alt
 import pandas as pd
 
 from casemix.errors import count, listing
+from casemix.methods.compare.tables import FLAGS
 from casemix.methods.core.families.time_to_event import RestrictedMean, TimeToEvent
 from casemix.methods.standardize.estimators import OF_HAZARDS
 from casemix.methods.standardize.survival_outputs import CLEAR
@@ -13,6 +14,7 @@ from casemix.reports import charts
 from casemix.reports.blocks import Block, Chart, Field, Section, Table, Text
 from casemix.reports.formats import formatted, p_value
 from casemix.reports.results import Measure, Results
+from casemix.study import Study
 
 # More lines than this are a blur, so the rest appear only when chosen.
 MOST_LINES = 60
@@ -25,54 +27,86 @@ def sections(results: Results) -> Iterator[Section]:
         family, table = measure.family, results.table("follow_up", outcome=measure.name)
         if not isinstance(family, TimeToEvent) or table.empty:
             continue
+        unit = _time_unit(results.study, measure.name)
         for target in results.targets:
             if len(curves := results.main("survival_curves", measure.name, target)):
                 estimates = results.main("estimates", measure.name, target)
-                chart = _curves(measure, family, curves, estimates, bool(table["competing"].any()))
+                if results.has("ranks"):
+                    flags = results.main("ranks", measure.name, target)[["provider", "flag"]]
+                    estimates = estimates.merge(flags, "left")
+                chart = _curves(measure, family, curves, estimates, bool(table["competing"].any()), unit)
                 yield Section("Over follow-up", [chart], measure.name, target)
-        blocks = [*_follow_up(table, family), *_hazards(results, measure)]
-        yield Section("How complete is follow-up?", blocks, measure.name)
+        horizon = f"{family.horizon:g} {unit}".strip()
+        yield Section("How complete is follow-up?", list(_follow_up(table, horizon)), measure.name)
+        if blocks := list(_hazards(results, measure)):
+            yield Section("Are the differences the same at all times?", blocks, measure.name)
+
+
+def _time_unit(study: Study, outcome: str) -> str:
+    """A column of times has a unit only if [labels] gives it one."""
+    asked = study.outcomes.get(outcome)
+    if asked is not None and asked.from_dates:
+        return "days"
+    label = study.labels.get(asked.time or "") if asked else None
+    return (label and label.unit) or ""
 
 
 def _curves(
-    measure: Measure, family: TimeToEvent, curves: pd.DataFrame, estimates: pd.DataFrame, competes: bool
+    measure: Measure,
+    family: TimeToEvent,
+    curves: pd.DataFrame,
+    estimates: pd.DataFrame,
+    competes: bool,
+    unit: str,
 ) -> Chart:
     largest = estimates.dropna(subset="estimate").nlargest(MOST_LINES, "n")["provider"]
+    flags = estimates.reindex(columns=["provider", "flag"]).set_index("provider")["flag"].fillna("")
+    sides = curves["provider"].map(flags).astype("string").str.capitalize()
     what = "Cumulative incidence" if competes else "Risk" if family.rises else "Survival"
-    x = alt.X("time:Q", title="Time since the start of follow-up").scale(nice=False, padding=8)
+    x = alt.X("time:Q", title=f"{unit.capitalize() or 'Time'} since the start of follow-up").scale(
+        nice=False, padding=8
+    )
     y = alt.Y("estimate:Q", title=what).axis(format=".0%").scale(zero=family.rises)
     base = charts.source("curves").encode(x=x, y=y)
     crowd = base.transform_filter("datum.drawn").mark_line(color=charts.PALE, strokeWidth=1, opacity=0.7)
     layers = [
         crowd.encode(detail="provider:N", tooltip=["provider:N"]),
+        base.transform_filter("datum.side")
+        .mark_line(strokeWidth=1.2, opacity=0.8)
+        .encode(
+            charts.side_colour("side", FLAGS[measure.better], []), detail="provider:N", tooltip=["provider:N"]
+        ),
         charts.source("middle")
         .mark_line(color=charts.GREY, strokeWidth=3, strokeDash=[6, 3])
         .encode(x=x, y=y),
         charts.only_chosen(base).mark_line(color=charts.INK, strokeWidth=2.5),
     ]
     data = {
-        "curves": curves[["provider", "time", "estimate"]].assign(drawn=curves["provider"].isin(largest)),
+        "curves": curves[["provider", "time", "estimate"]].assign(
+            drawn=curves["provider"].isin(largest), side=sides
+        ),
         "middle": curves.groupby("time", as_index=False)["estimate"].median(),
     }
     which = (
         "a provider" if len(largest) == curves["provider"].nunique() else f"one of the {MOST_LINES} largest"
     )
     reading = (
-        f"Each pale line is {which}, on the same patients, and the dashed line is the middle provider. The "
-        "lines are not shrunk, so much of their spread is chance. Choose a provider to see its line"
+        f"Each pale line is {which}, on the same patients, and the dashed line is the middle provider. Any "
+        "coloured lines are providers that are flagged. No line is shrunk, so much of their spread is "
+        "chance. Choose a provider to see its line"
     )
     if isinstance(family, RestrictedMean):
         reading += ". Its result is the area under that line."
     else:
-        reading += f", with the interval of its result at {family.horizon:g}."
+        reading += ", with the interval of its result at the end."
         data["ends"] = estimates[["provider", "lower", "upper"]].assign(time=family.horizon)
         rule = charts.only_chosen(charts.source("ends")).mark_rule(color=charts.INK, strokeWidth=2)
         layers.append(rule.encode(x=x, y=alt.Y("lower:Q", title=what), y2="upper:Q"))
     return Chart(f"{measure.label}: {what.lower()} over time", reading, alt.layer(*layers), data, "survival")
 
 
-def _follow_up(table: pd.DataFrame, family: TimeToEvent) -> Iterator[Block]:
-    censored, patients, horizon = int(table["censored"].sum()), int(table["n"].sum()), f"{family.horizon:g}"
+def _follow_up(table: pd.DataFrame, horizon: str) -> Iterator[Block]:
+    censored, patients = int(table["censored"].sum()), int(table["n"].sum())
     if not censored:
         yield Text(f"Every patient was followed to the horizon, {horizon}, or to an event.", "lead")
         return
