@@ -28,6 +28,7 @@ class Totals(Source):
     provider: str
     observed: str
     expected: str
+    name: str | None = None
     rule: RuleName = "poisson"
     by: Annotated[tuple[str, ...], BeforeValidator(_listed)] = ()
     total: Annotated[tuple[Identifier, ...] | None, BeforeValidator(_listed)] = None
@@ -41,6 +42,7 @@ class Totals(Source):
 
     def columns(self, key: str) -> Iterator[Use]:
         yield from self._named(key, "identifier", "provider")
+        yield from self._named(key, "text", "name")
         yield from self._named(key, "number", "observed", "expected")
         yield from (Use(column, "category", f"{key}.by") for column in self.by)
 

@@ -31,6 +31,10 @@ def band_totals(context: Context) -> None:
     except InputError as error:
         raise InputError(f"{given.name}: {error}") from None
     context.note(given.notes)
+    if asked.name:
+        names = pd.DataFrame({"provider": providers.array, "name": given.columns[asked.name].text.array})
+        # Over several periods, a provider goes by its last name.
+        context.database.append("provider_names", names.dropna().drop_duplicates("provider", keep="last"))
     # Whatever reads a run goes through its outcomes, and here there are none.
     context.database.append("outcomes", pd.DataFrame({"outcome": [], "label": []}, dtype="string"))
     context.store(replace(found, tables={k: each.reset_index(drop=True) for k, each in found.tables.items()}))

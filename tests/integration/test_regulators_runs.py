@@ -16,6 +16,7 @@ from casemix.study import Study
 from casemix.tasks.audit.description import markdown_summary
 from casemix.tasks.audit.repetition import compare
 from casemix.tasks.execution import repeat
+from tests.reports import visible_text
 from tests.support import checked, run_study, write_study
 
 TOTALS = """
@@ -79,6 +80,14 @@ def test_a_file_of_totals_goes_through_every_command(tmp_path, cli):
     (tmp_path / "totals.csv").write_text(FILE.replace("E;60", "E;31"), encoding="utf-8")
     printed = cli("diff", first.id, run_study(study).id, *out)[1]
     assert "higher -> as expected: E" in printed and "no outcome in common" not in printed
+
+
+def test_totals_go_by_name_and_the_last_comparison_with_a_band_leads(tmp_path):
+    rows = ["1,A,Old,60,30", "1,B,West,9,9", "2,A,North,9,30", "2,B,,9,9", "3,A,,*,30"]
+    (tmp_path / "totals.csv").write_text("\n".join(["Year,Trust,Name,Deaths,Expected", *rows]), "utf-8")
+    (tmp_path / "study.toml").write_text(f'{TOTALS}name = "Name"\nby = "Year"\n', "utf-8")
+    page = visible_text((run_study(tmp_path / "study.toml").folder / "report.html").read_text("utf-8"))
+    assert "Who stands out in 2?" in page and "Lower: North (A)." in page and "West (B)" in page
 
 
 @pytest.mark.parametrize(

@@ -127,7 +127,9 @@ def test_survival_is_watched_as_its_opposite():
 @pytest.mark.parametrize("kind", ["cusum", "vlad"])
 def test_plots_are_valid_and_hold_periods_unless_one_provider_is_asked_for(kind):
     result = monitor(made(3, 600, 2), **ROLES, expected="risk")
-    assert len(result.plot(kind).to_dict()["datasets"]["points"]) <= 3 * 91
+    data = result.plot(kind).to_dict()["datasets"]
+    assert len(data["points"]) <= 3 * 91
+    assert {each["name"] for each in data["labels"]} == set(result.signals["provider"]) != set()
     assert len(result.opposite.plot(kind, provider=1).to_dict()["datasets"]["points"]) == 300
 
 

@@ -133,6 +133,13 @@ def test_the_stroke_trials_figures_from_r():
     assert supplied.c_statistic == pytest.approx(0.7944679, abs=1e-7)
 
 
+@needs_data
+def test_a_straight_line_in_the_parsonnet_score_is_seen_to_misfit():
+    data = pd.read_csv(DATA / "cardiac_surgery.csv").eval("died = status == 1 and time <= 30")
+    table = standardize(data, provider="surgeon", outcome="died", numeric="Parsonnet").risk_model.calibration
+    assert table.query("grouping == 'Parsonnet'")["z"].iloc[0] < -3
+
+
 def test_concordance_counts_every_pair_with_a_known_order():
     rng = np.random.default_rng(0)
     time, events = rng.integers(0, 12, 300), rng.integers(0, 2, 300)

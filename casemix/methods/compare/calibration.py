@@ -67,7 +67,9 @@ def calibration_table(
     quantile, residuals, rows = ndtri((1 + confidence) / 2), y - expected, []
     variances = family.variance(expected) if family.takes_risks else residuals**2
     # A real difference between providers is not a fault of the model.
-    within = residuals - cohort.spread(cohort.sums(residuals) / cohort.sizes) + residuals.mean()
+    pull = np.ones(len(y)) if not family.counts_events else variances if family.takes_risks else expected
+    shifts = cohort.sums(residuals) / cohort.sums(pull).clip(min=1e-300) - residuals.sum() / pull.sum()
+    within = residuals - pull * cohort.spread(shifts)
     for grouping, name, own in _groups(cohort, score):
         if (patients := int(own.sum())) >= FEWEST_PATIENTS or grouping == OVERALL:
             errors = residuals if grouping in (OVERALL, BY_SIZE) else within

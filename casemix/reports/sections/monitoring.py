@@ -16,12 +16,13 @@ QUIET = "no signal"
 COLOURS = {f"signalled {side}": charts.SIDES[side] for side in (WORSE, BETTER)} | {QUIET: charts.PALE}
 # With more providers than this, those that never signalled are drawn only when chosen.
 MOST_LINES = 30
+MOST_LABELS = 8
 SIGNALS = [
     Field("provider", "Provider", "provider"),
     Field("date", "Date"),
     Field("direction", "Results became"),
-    Field("patient_number", "After patients", "count"),
     Field("status", "Status"),
+    Field("patient_number", "After patients", "count"),
 ]
 PROVIDERS = [
     Field("provider", "Provider", "provider"),
@@ -164,7 +165,7 @@ def _lines(
         x = alt.X("date:T", title=None).axis(format="%-d %b %Y" if short else "%b %Y", tickCount=6)
     base = charts.source("points").transform_fold(list(values))
     base = base.encode(x=x, y=y, detail=["provider:N", "key:N"], tooltip=["provider:N"])
-    colour = alt.Color("state:N").scale(domain=list(COLOURS), range=list(COLOURS.values())).legend(columns=3)
+    colour = alt.Color("state:N").scale(domain=list(COLOURS), range=list(COLOURS.values()))
     line = base.mark_line(strokeWidth=1.5, strokeJoin="round").encode(color=colour)
     layers = [line.transform_filter(f"datum.state {test} '{QUIET}'") for test in ("===", "!==")]
     providers = table["provider"].nunique()
@@ -175,10 +176,23 @@ def _lines(
             "",
         )
     chosen = charts.only_chosen(base).mark_line(color=charts.INK, strokeWidth=2.5, strokeJoin="round")
+    data = {"points": table, "labels": _labels(table, list(values))}
+    names = charts.source("labels").mark_text(
+        align=alt.expr("datum.late ? 'right' : 'left'"),
+        dy=alt.expr("datum.value < 0 ? 9 : -8"),
+        color=charts.INK,
+        fontSize=11,
+        limit=130,
+    )
+    top = [names.encode(x=x, y=y, text="name:N")] * bool(len(data["labels"])) + [chosen]
     if providers > MOST_LINES:
-        return (
-            [layers[1], chosen],
-            {"points": table},
-            "Only those that signalled, and the marked one, are drawn.",
-        )
-    return [*layers, chosen], {"points": table}, "The marked provider is drawn in black."
+        return [layers[1], *top], data, "Only those that signalled, and the marked one, are drawn."
+    return [*layers, *top], data, "The marked provider is drawn in black."
+
+
+def _labels(table: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
+    """Each provider that signalled, where its line is furthest out. Many would cover one another."""
+    lines = table[table["state"] != QUIET].melt(["provider", "date"], columns)
+    peaks = lines.loc[lines["value"].abs().groupby(lines["provider"]).idxmax()]
+    peaks = peaks.assign(name=peaks["provider"], late=peaks["date"] > sorted(table["date"])[len(table) // 2])
+    return peaks[["name", "date", "value", "late"]].head(0 if len(peaks) > MOST_LABELS else MOST_LABELS)

@@ -29,6 +29,7 @@ LIMITS = {
 CONTROLLED = ("shmi", "empirical_null")
 # With more groups than this, only the last ones are drawn.
 MOST_CHARTS = 6
+MOST_UNFOLDED = 10
 SUMMARY = [
     Field("group", "Comparison"),
     Field("providers", "Providers", "count"),
@@ -95,15 +96,16 @@ def _headline(ratios: pd.DataFrame) -> str:
 def _findings(results: Results) -> Iterator[Block]:
     ratios, summary = results.table("ratios"), results.table("ratio_summary")
     rule, banded = summary["rule"].iloc[0], ratios["band"] != ""
-    last = ratios[ratios["group"] == summary["group"].iloc[-1]] if "group" in ratios else ratios
+    groups = list(ratios["group"][banded].unique()) if "group" in ratios else []
+    last = ratios[ratios["group"] == groups[-1]] if groups else ratios
     named = [
         f"{band.capitalize()}: {listing(list(rows['provider']), 4)}."
         for band in (HIGHER, LOWER)
         if len(rows := last[last["band"] == band].sort_values("ratio", ascending=band == LOWER))
     ]
     higher, lower = ((last["band"] == band).sum() for band in (HIGHER, LOWER))
-    where = f" in {summary['group'].iloc[-1]}" if "group" in ratios else ""
-    several = f"There are {count(len(summary), 'comparison')}, each judged apart. " * ("group" in ratios)
+    where = f" in {groups[-1]}" if groups else ""
+    several = f"There are {count(len(groups), 'comparison')}, each judged apart. " * (len(groups) > 1)
     observed, expected = summary[["observed", "expected"]].sum()
     totals = f"{observed:,.0f} events were observed, and {expected:,.1f} expected."
     yield Answers(
@@ -150,7 +152,7 @@ def _blocks(results: Results, view: dict[str, str]) -> Iterator[Block]:
     yield Table("All providers together", summary.assign(**spread), SUMMARY, folded=True)
     if results.has("excluded_totals") and len(left := results.table("excluded_totals", **view)):
         fields = [SUMMARY[0], Field("provider", "Name"), *SUMMARY[2:4], Field("reason", "Left out as")]
-        yield Table("Rows that are not providers", left, fields)
+        yield Table("Rows that are not providers", left, fields, folded=len(left) > MOST_UNFOLDED)
 
 
 def better_ratio(summary: pd.DataFrame) -> str | None:
@@ -175,10 +177,10 @@ def _table(rule: str, ratios: pd.DataFrame) -> Table:
     fields += [Field("tier", "Tier", "count")] + [Field("reason", "Remark")] * bool(
         (ratios["reason"] != "").any()
     )
-    place = ratios["band"].map({HIGHER: 0, LOWER: 1, "": 2}).fillna(3)
-    return Table(
-        "Every provider's ratio and band", ratios.loc[place.sort_values(kind="stable").index], fields
-    )
+    # The last comparison leads, as it does among the charts.
+    keys = [ratios["band"].map({HIGHER: 0, LOWER: 1, "": 2}).fillna(3)]
+    keys += [-pd.factorize(ratios["group"])[0]] if "group" in ratios else []
+    return Table("Every provider's ratio and band", ratios.iloc[np.lexsort(keys)], fields)
 
 
 def funnel_chart(
@@ -190,7 +192,7 @@ def funnel_chart(
     typical = limits[limits["expected"] >= marks["expected"].quantile(0.25)]
     ends = np.concatenate([marks["value"], typical["lower"], typical["upper"], [1]])
     margin, sizes = 0.05 * np.ptp(ends), limits["expected"]
-    x = alt.X("expected:Q", title="Number expected").axis(format=",~r", tickCount=6)
+    x = alt.X("expected:Q", title="Number expected").axis(format=",~r", tickCount=6, labelSeparation=8)
     kind = "log" if sizes.max() > 50 * sizes.min() else "linear"
     x = x.scale(type=kind, domain=[sizes.min(), sizes.max()], nice=False)
     y = alt.Y("value:Q", title="Observed over expected")

@@ -17,6 +17,7 @@ from casemix.reports.results import Measure, Results
 
 # Among a few dozen groups, chance alone seldom takes one this many standard errors out.
 NOTABLE = 3
+OVER_TIME = ("rate ratio", "hazard ratio")
 
 
 def sections(results: Results) -> Iterator[Section]:
@@ -32,7 +33,7 @@ def _blocks(results: Results, measure: Measure, model: pd.Series) -> Iterator[Bl
         [groups["z"] > NOTABLE, groups["z"] < -NOTABLE], ["above expected", "below expected"], ""
     )
     yield Text(f"The risk model gives each patient's expected result. {model['description']}")
-    if model["scale"] in ("rate ratio", "hazard ratio"):
+    if model["scale"] in OVER_TIME:
         yield Text(
             "Here observed and expected are events for each patient, over the patient's own time at risk."
         )
@@ -81,7 +82,8 @@ def _answers(measure: Measure, model: pd.Series, groups: pd.DataFrame) -> Iterat
     elif pd.notna(share := model["r_squared"]):
         yield "Does it tell patients apart?", f"R² {share:.3f}", f"It explains {share:.0%} of the variance."
     expected, observed = (measure.show(overall[name]) for name in ("expected", "observed"))
-    sentence = f"Overall it expects {expected}, and {observed} was seen."
+    unit = " events a patient" * (model["scale"] in OVER_TIME)
+    sentence = f"Overall it expects {expected}{unit}, and {observed} was seen."
     if pd.notna(slope := model["calibration_slope"]):
         sentence += f" The calibration slope is {formatted(slope, 'number')}; under 1, risks are too extreme."
     yield "In how many groups does it miss?", f"{len(wrong):,} of {len(groups):,}", sentence
@@ -126,10 +128,9 @@ def _coefficients(table: pd.DataFrame, scale: str) -> Table:
         fields.append(Field("ratio", scale.capitalize(), "number", ("ratio_lower", "ratio_upper")))
     fields.append(Field("estimate", "Coefficient", "number", ("lower", "upper")))
     fields += [Field("reason", "Remark")] * bool((table["reason"] != "").any())
-    reading = (
-        "Each is for patients who are otherwise alike, in the covariate's own units. The intercept is for "
-        "zero on every number, and for the levels that others are compared against."
-    )
+    reading = "Each is for patients who are otherwise alike, in the covariate's own units."
+    if (table["term"] == INTERCEPT).any():
+        reading += " The intercept is for zero on every number, and the levels that others are set against."
     return Table("Coefficients", table.assign(against=against, **ratios), fields, reading)
 
 

@@ -122,7 +122,7 @@ def simulate(plan: Plan) -> Iterator[tuple[str, pd.DataFrame]]:
     cells = plan.cells(providers=list(HAZARD_RATIOS), fault=list(FAULTS))
     plan.progress.expect(len(cells))
     for providers, title in TITLES.items():
-        usual = 300 if providers == "equal" else 60
+        usual = 200 if providers == "equal" else 40
         rows = [
             {"fault": cell["fault"], **pd.DataFrame(plan.repeat(_once, cell, usual)).astype(float).mean()}
             for cell in cells

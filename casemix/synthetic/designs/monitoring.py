@@ -26,12 +26,13 @@ def simulate(plan: Plan) -> Iterator[tuple[str, pd.DataFrame]]:
     plan.progress.expect(len(cells) + len(monthly))
     rows = []
     for cell in cells:
-        found = pd.DataFrame(plan.repeat(_once, cell, 20 if cell["patients"] > 1000 else 80))
+        usual = (20 if cell["patients"] > 1000 else 80) // (2 if cell["risks"] == "censored" else 1)
+        found = pd.DataFrame(plan.repeat(_once, cell, usual))
         # Providers who share a baseline err together, so the error is taken over whole studies.
         rows.append({**cell, **found.mean(), "monte_carlo_se": found["false_worse"].sem()})
     yield "The share of providers that signal, with false_alarm at 5%", pd.DataFrame(rows)
     for cell in monthly:
-        found = pd.DataFrame(plan.repeat(_monthly, cell, 40))
+        found = pd.DataFrame(plan.repeat(_monthly, cell, 20))
         table = found.agg(["mean", "sem"]).T.set_axis(["false_worse", "monte_carlo_se"], axis="columns")
         yield (
             f"Steady providers that signal in {RUNS} runs, each keeping earlier limits",

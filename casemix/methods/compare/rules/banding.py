@@ -103,7 +103,7 @@ def _one_group(rule: str, group: str, rows: pd.DataFrame, total: Collection[str]
         "ratio_limits": pd.DataFrame({"expected": grid, **curves}).assign(group=group),
         "excluded_totals": left[["group", "provider", "observed", "expected", "reason"]],
     }
-    return Output({"group": group}, tables, [*notes, *_far_off(**sums), *standard.notes])
+    return Output({"group": group}, tables, [*notes, *_far_off(**sums), *standard.notes * bool(len(known))])
 
 
 def _judged(standard: Standard, rows: pd.DataFrame) -> pd.DataFrame:
