@@ -56,6 +56,10 @@ class Likelihood(ABC):
     def undispersed(self) -> Self:
         return replace(self, dispersion=np.ones(len(self.offset)))
 
+    def for_estimates(self) -> Self:
+        """With the noise that a typical provider has, where that differs from the noise in the tails."""
+        return self
+
     def peak(self, precision: float = 0.0, among: np.ndarray | None = None) -> np.ndarray:
         """The most likely levels under a normal prior about 0, or the one level that those `among` share."""
         levels, last, reach = np.zeros((3, len(self.offset)))

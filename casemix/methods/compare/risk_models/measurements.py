@@ -17,6 +17,8 @@ from casemix.methods.numerics.design import covariance_root, split_directions
 SKEWED = 0.5
 # Of the mean. It keeps logarithms finite where a provider's outcomes, or a rare level's, are all zero.
 FLOOR = 0.01
+# Below this many patients, an expansion in their number is not to be trusted further.
+FEW = 10
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,15 @@ class MeanResiduals(Likelihood):
         if self.relative:
             return -size * (left + levels), size * left, size * (1 + left)
         return -size * left**2 / 2, size * left, size * np.ones_like(left)
+
+    def for_estimates(self) -> Self:
+        """With a tail longer than the gamma's, most means of a few patients scatter less than it supposes.
+
+        The factor is from the second-order variance of the logarithm of a mean.
+        """
+        variance = self.pool.variance
+        beyond = max(self.pool.shares @ self.pool.values**3 - 2 * variance**2, 0) * self.relative
+        return self.inflated(1 / (1 + beyond / (variance * self.patients.clip(min=FEW))))
 
     def deviates(self) -> np.ndarray:
         """From the residuals' own distribution, since no textbook one has the tail that costs have."""

@@ -130,7 +130,8 @@ def _evidence(tests: Tests, kept: np.ndarray) -> Likelihood:
     """Weakened by error in the slopes. The average's own error is left to the prior."""
     plain = tests.plain
     factor = 1 + tests.slope_error * tests.covariance.own / plain.dispersion**2
-    return replace(plain, dispersion=np.where(kept & np.isfinite(factor), plain.dispersion * factor, np.inf))
+    dispersion = np.where(kept & np.isfinite(factor), plain.dispersion * factor, np.inf)
+    return replace(plain, dispersion=dispersion).for_estimates()
 
 
 def _shared_error(tests: Tests, target: Target) -> float:

@@ -5,6 +5,7 @@ provider's posterior lies, and the final posterior uses the exact likelihood.
 """
 
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 from scipy.special import logsumexp
@@ -18,6 +19,8 @@ PASSES = 3
 NODES = np.linspace(-5, 5, 21)
 # Points of the prior times providers. With many providers the prior is well known, and few points do.
 WORK = 2**17
+# A normal curve may exceed the true peak by this much log-likelihood, since that bound is itself rough.
+SLACK = 0.5
 
 
 @dataclass(frozen=True)
@@ -52,24 +55,43 @@ def _by_row(at: np.ndarray, known: np.ndarray, values: np.ndarray) -> np.ndarray
     return np.interp((at + apart).ravel(), (known + apart).ravel(), values.ravel()).reshape(at.shape)
 
 
+@dataclass(frozen=True)
+class _Reader:
+    """Fits normal curves to a likelihood, in `unit`s. `top` and `information` are those at its peak."""
+
+    likelihood: Likelihood
+    unit: float
+    top: np.ndarray
+    information: np.ndarray
+
+    @classmethod
+    def of(cls, likelihood: Likelihood, unit: float) -> Self:
+        top, _, information = likelihood.at(likelihood.peak())
+        return cls(likelihood, unit, top, information)
+
+    def about(self, levels: np.ndarray, masses: np.ndarray) -> Reading:
+        """With the mean slope and curvature over these (providers, nodes) levels."""
+        height, slope, information = ((masses * each).sum(axis=1) for each in self.likelihood.at(levels))
+        telling = information * self.unit**2 > 1e-9
+        level = ((masses * levels).sum(axis=1) + slope / np.maximum(information, 1e-300)) * telling
+        fall = information * (masses * (levels - level[:, None]) ** 2).sum(axis=1) / 2
+        precision, sharpness = (each * self.unit**2 * telling for each in (information, self.information))
+        return Reading(level / self.unit, precision, (self.top - height - fall + SLACK) * telling, sharpness)
+
+    def near_peak(self, spread: float) -> Reading:
+        return self.about(self.likelihood.peak(1 / (spread * self.unit) ** 2)[:, None], np.ones(1))
+
+
 def posterior(
     own: Likelihood, others: Likelihood | None, traits: np.ndarray, counted: np.ndarray, unit: float
 ) -> Posterior:
     """`unit` is the usual spread of levels. A provider with an infinite dispersion gives no evidence."""
 
-    def reading(likelihood: Likelihood, levels: np.ndarray, masses: np.ndarray) -> Reading:
-        _, slope, information = ((masses * each).sum(axis=1) for each in likelihood.at(levels))
-        level = (masses * levels).sum(axis=1) + slope / np.maximum(information, 1e-300)
-        telling = information * unit**2 > 1e-9
-        return Reading(np.where(telling, level / unit, 0), information * unit**2 * telling)
-
-    def near_peak(likelihood: Likelihood, spread: float) -> Reading:
-        return reading(likelihood, likelihood.peak(1 / (spread * unit) ** 2)[:, None], np.ones(1))
-
-    seen, spread, shape = near_peak(own, 2.0), 2.0, None
+    seen, spread, shape = (read := _Reader.of(own, unit)).near_peak(2.0), 2.0, None
+    read_others = None if others is None else _Reader.of(others, unit)
     for turn in range(PASSES):
         population = Population(
-            seen, None if others is None else near_peak(others, spread), traits, counted.astype(float)
+            seen, read_others and read_others.near_peak(spread), traits, counted.astype(float)
         )
         shape = mode(population.density, *(shape or population.first_guess()))
         points, weights = shape[0][None], np.ones(1)
@@ -78,7 +100,7 @@ def posterior(
             points, weights = sample(population.density, *shape, size)
         spreads = population.spreads(points)
         levels, below, masses = _exact(own, seen, unit, *population.posterior(points, weights))
-        seen, spread = reading(own, levels, masses), float(weights @ spreads)
+        seen, spread = read.about(levels, masses), float(weights @ spreads)
     return Posterior(levels, below, masses, weights, unit * population.effects(points), unit * spreads)
 
 

@@ -12,23 +12,30 @@ from scipy.special import expit, logsumexp, ndtri
 
 # The prior medians of: the share of outliers, in log-odds; their extra spread; a trait's effect; and the
 # spread of the slopes. That of the bell curve is 1.
-OUTLIER_SHARE, OUTLIER_SPREAD, TRAIT_EFFECT, SLOPE_SPREAD = -3.0, 3.0, 0.3, 0.4
+OUTLIER_SHARE, OUTLIER_SPREAD, TRAIT_EFFECT, SLOPE_SPREAD = -3.0, 3.0, 0.3, 0.7
 # How far a provider's effect on the target's kind may be a multiple of that on its other patients.
 CARRY_DOUBT = 0.25
 
 
 @dataclass(frozen=True)
 class Reading:
-    """Each provider's likelihood as a normal curve. `precision` is 0 where it has no patients."""
+    """Each provider's likelihood as a normal curve. `precision` is 0 where it has no patients.
+
+    `summit` and `sharpness` are the height and the precision of the true peak. The curve is fitted elsewhere,
+    and for one unlikely event it would rise far above that peak, and pass for proof of a vast spread.
+    """
 
     level: np.ndarray
     precision: np.ndarray
+    summit: np.ndarray
+    sharpness: np.ndarray
 
     def combined(self, mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """With a normal prior: the log of the marginal likelihood, and the posterior's mean and variance."""
         kept, gap = 1 / (1 + self.precision * variance), self.level - mean
         pull = self.precision * kept * gap
-        return (np.log(kept) - pull * gap) / 2, mean + variance * pull, variance * kept
+        most = self.summit - np.log1p(self.sharpness * variance) / 2
+        return np.minimum((np.log(kept) - pull * gap) / 2, most), mean + variance * pull, variance * kept
 
 
 @dataclass(frozen=True)
