@@ -117,12 +117,19 @@ class Reporting:
 
         given, target = self.given, self.analysis.target.name
         aim = standardization.Target.model_construct(label=LABELS.get(target, "An earlier target"))
-        outcome = self.analysis.outcome
-        definition = outcomes.Outcome.model_construct(expected=outcome.supplied and outcome.supplied.column)
+        outcome, supplied = self.analysis.outcome, self.analysis.outcome.supplied
+        definition = outcomes.Outcome.model_construct(
+            expected=supplied and supplied.column,
+            recalibrate=bool(supplied and supplied.recalibration is not None),
+        )
         return Study.model_construct(
             title=f"Providers compared on {self.analysis.outcome.name}",
             seed=given.seed,
-            patients=sources.Patients(path="a data frame", provider=str(self.provider)),
+            patients=sources.Patients(
+                path="a data frame",
+                provider=str(self.provider),
+                patient=None if outcome.patient is None else "patient",
+            ),
             covariates=intake.Covariates(
                 numeric=tuple(map(str, self.numeric)), categorical=tuple(map(str, self.categorical))
             ),

@@ -2,10 +2,13 @@
 
 from casemix import __version__
 from casemix.errors import count
-from casemix.methods.standardize.estimators import METHODS, READ_BY
+from casemix.methods.core import Link
+from casemix.methods.core.families.time_to_event import TimeToEvent
+from casemix.methods.standardize.estimators import METHODS, OF_HAZARDS, READ_BY
 from casemix.reports.naming import covariate_labels
 from casemix.reports.results import Measure, Results
 from casemix.reports.sentences import dates_covered
+from casemix.study import Study
 
 REFERENCES = {
     "targeted": (
@@ -41,6 +44,8 @@ REFERENCES = {
         "Li Y, Kuo YF, Li L. Propensity score analysis with guaranteed subgroup balance. Working paper, 2023."
     ),
 }
+MID_P = "the mid-p value of its number of events"
+SIGNED_ROOT = "a signed-root likelihood-ratio test with a saddlepoint correction"
 SMALL = {"exclude": "were excluded", "cluster": "were pooled with similar providers", "keep": "were kept"}
 
 
@@ -66,10 +71,7 @@ def methods_text(results: Results, measure: Measure) -> tuple[str, list[str]]:
             "then alive."
         )
     if study.stays:
-        sentences.append(
-            "Overlapping stays and transfers were merged into episodes, and a patient's episodes were "
-            "treated as correlated."
-        )
+        sentences.append("Overlapping stays and transfers were merged into episodes.")
     if names := covariate_labels(results):
         sentences.append(
             f"We adjusted for {', '.join(names)}. A missing category was a level of its own, and a missing "
@@ -77,8 +79,6 @@ def methods_text(results: Results, measure: Measure) -> tuple[str, list[str]]:
         )
     elif not results.adjusted:
         sentences.append("Results were not adjusted for case mix.")
-    if measure.name in study.outcomes and (supplied := study.outcomes[measure.name].expected):
-        sentences.append(f"Each patient's risk was supplied in {supplied}.")
     if study.has_providers:
         small, how = study.small_providers, METHODS[method].rstrip(".")
         sources = (
@@ -97,18 +97,22 @@ def methods_text(results: Results, measure: Measure) -> tuple[str, list[str]]:
             ).strip()
             + ".",
         ]
-    if measure.family.timed:
+    if isinstance(family := measure.family, TimeToEvent):
+        weighted = ", with weights from a model of censoring on provider and covariates"
         sentences.append(
-            "Patients lost to follow-up were censored, with weights from a model of censoring on provider "
-            "and covariates."
+            f"Follow-up was cut at time {family.horizon:g}, and patients lost earlier were censored"
+            f"{weighted * (method not in OF_HAZARDS)}."
         )
+    if study.patients.patient or study.stays:
+        sentences.append("Intervals and tests allowed for the correlation between one patient's rows.")
     if results.has("smoothed"):
+        model, test = _model_and_test(study, measure)
         traits = "volume and case mix" if study.inference.use_volume else "case mix"
         sentences += [
-            "Expected outcomes came from a regression whose slopes were estimated within providers.",
-            "Each provider was tested against the average on its own patients, by a signed-root "
-            "likelihood-ratio test with a saddlepoint correction, and was flagged at a false discovery rate "
-            f"of {100 * study.inference.false_discovery_rate:g}% {cite('discoveries')}.",
+            f"Expected outcomes came from {model}.",
+            f"Each provider was tested against the average on its own patients, by {test}, and was flagged "
+            f"at a false discovery rate of {100 * study.inference.false_discovery_rate:g}% "
+            f"{cite('discoveries')}.",
             "Alerts and alarms were results outside two-sided 95% and 99.8% limits, shown on a funnel plot "
             f"{cite('funnel')}.",
             f"Best estimates were posterior means, with {100 * study.estimation.confidence:g}% intervals, "
@@ -134,6 +138,17 @@ def methods_text(results: Results, measure: Measure) -> tuple[str, list[str]]:
         )
     sentences.append(f"The analysis used casemix {__version__}.")
     return " ".join(sentences), [f"[{number}] {REFERENCES[key]}" for number, key in enumerate(cited, 1)]
+
+
+def _model_and_test(study: Study, measure: Measure) -> tuple[str, str]:
+    family, definition = measure.family, study.outcomes.get(measure.name)
+    if family.timed:
+        return "a Cox model stratified by provider, with one Breslow baseline", MID_P
+    test = MID_P if family.link is Link.LOG else SIGNED_ROOT
+    if definition is not None and definition.expected:
+        return f"the risks supplied in {definition.expected}{', recalibrated' * definition.recalibrate}", test
+    kind = {Link.LOG: "negative binomial ", Link.LOGIT: "logistic "}.get(family.link, "")
+    return f"a {kind}regression whose slopes were estimated within providers", test
 
 
 def _cohort(results: Results, measure: Measure) -> str:

@@ -3,10 +3,13 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import special, stats
 from scipy.special import expit
 
 import casemix
+from casemix.methods.compare.risk_models.events import EventCounts
+from casemix.methods.compare.risk_models.measurements import MeanResiduals
+from casemix.methods.compare.risk_models.residual_pool import ResidualPool
 from casemix.methods.compare.smoothing.posterior import posterior
 from casemix.methods.compare.smoothing.prior import Population, Reading
 from casemix.methods.numerics.importance import mode, sample
@@ -27,7 +30,8 @@ def test_the_sampler_gives_the_moments_of_a_skewed_posterior():
 
 def test_two_linked_levels_are_a_bivariate_normal():
     own, others = (
-        Reading(np.array([level]), np.array([precision])) for level, precision in ((1.5, 2.0), (-0.4, 5.0))
+        Reading(*np.array([[level], [precision], [level], [0], [precision]]))
+        for level, precision in ((1.5, 2.0), (-0.4, 5.0))
     )
     point = np.array([[np.log(0.8), -30, 0, 0.2, -0.1, 1.3, np.log(0.6)]])
     weight, mean, variance = (
@@ -136,3 +140,35 @@ def test_shrunken_estimates_are_the_best_estimates_in_a_run_and_in_a_notebook(tm
     assert read("shrunken")["shrunken_lower"].equals(read("smoothed")["lower"])
     found = casemix.heterogeneity(casemix.standardize(small_data(), **SMALL, better="lower"))
     np.testing.assert_allclose(found.estimates["shrunken"], read("smoothed")["estimate"], atol=1e-6)
+
+
+def test_one_unlikely_event_does_not_prove_a_vast_spread():
+    """The first provider expects 0.002 events and has one. A normal curve would put its level at 500."""
+    patients, scores = np.r_[1.0, np.full(59, 40.0)][:, None], np.r_[-6.2, np.full(59, -3.0)][:, None]
+    events = np.r_[1.0, np.random.default_rng(0).binomial(40, expit(-3), 59)]
+    own = EventCounts(np.ones(60), np.zeros(60), events, patients, scores)
+    found = posterior(own, None, np.zeros((60, 0)), np.ones(60, bool), 0.25)
+    assert found.weights @ found.spreads < 0.5 and 1 / (found.weights @ found.weights) > 100
+
+
+def test_a_mean_of_few_costs_is_given_the_noise_that_its_logarithm_has():
+    rng = np.random.default_rng(0)
+    costs = rng.lognormal(-0.5, 1, (3000, 16))
+    pool, dispersion = ResidualPool.of(costs.ravel() - 1, np.arange(3000).repeat(16), 3000, True, 0)
+    own = MeanResiduals(
+        dispersion, np.zeros(3000), np.full(3000, 16.0), costs.mean(axis=1) - 1, pool, True, 1
+    )
+    plain, typical = (
+        special.polygamma(1, 16 / (pool.variance * each.dispersion.mean()))
+        for each in (own, own.for_estimates())
+    )
+    actual = np.log(costs.mean(axis=1)).var()
+    assert typical == pytest.approx(actual, rel=0.1) and plain > 1.15 * actual
+
+
+def test_a_provider_that_may_have_hidden_deaths_is_given_no_rank():
+    data = small_data(providers=6, median_size=300, quality_sd=0)
+    data["y"] = data["y"].mask((data["provider"] == "P0001") & (data["y"] == 1) & (data.index % 4 > 0))
+    best = casemix.standardize(data, **SMALL, better="lower").smoothed.set_index("provider")
+    assert best.loc["P0001", ["rank", "rank_lower", "chance_better"]].isna().all()
+    assert sorted(best["rank"].dropna()) == [1, 2, 3, 4, 5] and best["estimate"].notna().all()

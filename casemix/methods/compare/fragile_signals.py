@@ -15,13 +15,17 @@ MOVED = 1.0
 DRAGGED = "It differs from the average only because an extreme provider pulls the average the other way."
 
 
-def fragile_signals(tests: Tests) -> np.ndarray:
+def fragile_signals(tests: Tests, false_discovery_rate: float) -> np.ndarray:
     """(providers,) why each one's signal is not its own doing, or empty text."""
     reason = np.full(len(tests.counted), "", object)
     if not (outside(tests.deviates) > 0).any():
         return reason
     if (extreme := outside(tests.beyond_usual) == SIGNALS["alarm"]).any():
-        reason[_lost(tests, Tests.of(tests.risk, tests.rows, extreme | ~tests.counted))] = DRAGGED
+        without = Tests.of(tests.risk, tests.rows, extreme | ~tests.counted)
+        # One in twenty of the others is still outside the 95% limits by chance, and must not keep a flag.
+        unflagged = (tests.q_values <= false_discovery_rate) & (without.q_values > false_discovery_rate)
+        moved = np.abs(tests.deviates - without.deviates) > MOVED
+        reason[_lost(tests, without) | (unflagged & moved)] = DRAGGED
     bend, names = _curves(tests)
     if names:
         curved = replace(tests.risk, score=tests.risk.score + bend)

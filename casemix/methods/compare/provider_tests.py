@@ -179,7 +179,7 @@ class Tests:
     @cached_property
     def usual_spread(self) -> tuple[float, float]:
         """How many times more the deviates scatter than by chance, and the variance of levels behind that."""
-        tested = np.isfinite(self.deviates)
+        tested = np.isfinite(self.deviates) & self.counted
         z, precision = self.deviates[tested], self.plotted_precision[tested]
         if len(z) < 2:
             return np.nan, 0.0

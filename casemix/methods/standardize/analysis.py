@@ -168,7 +168,8 @@ class Analysis:
     def withheld(self) -> np.ndarray:
         """(providers,) why each gets no flag and no signal, or empty text."""
         unexplained = self.tests.unexplained
-        reason = np.where(unexplained == "", fragile_signals(self.tests), unexplained)
+        fragile = fragile_signals(self.tests, self.inference.false_discovery_rate)
+        reason = np.where(unexplained == "", fragile, unexplained)
         own = Reservations(reason, np.zeros(len(self.cohort), bool))
         return (own | self.reservations).reason
 
@@ -188,7 +189,8 @@ class Analysis:
     @step
     def best(self) -> BestEstimates:
         confidence, use_volume = self.settings.confidence, self.inference.use_volume
-        return best_estimates(self.tests, self.target, confidence, use_volume, self.seed)
+        doubted = self.reservations.reason != ""
+        return best_estimates(self.tests, self.target, confidence, use_volume, self.seed, doubted)
 
     @step
     def evidence(self) -> Evidence | None:

@@ -114,7 +114,7 @@ def _ranks(analysis: Analysis) -> Output:
     if pairs := analysis.inference.contrasts:
         tables["contrasts"] = analysis.contrasts(pairs)
     untested = int((analysis.withheld != "").sum())
-    text = f"No flag or signal can be given for {count(untested, 'provider')}; the provider table says why."
+    text = f"No flag or signal is given for {count(untested, 'provider')}; the provider table says why."
     return Output(
         analysis.keys,
         tables,

@@ -16,6 +16,8 @@ from casemix.reports.sentences import dates_covered
 from casemix.reports.standings import Standings, all_standings, lacking, unjudged
 
 LEVEL = 0.05
+CANNOT_SAY = "The data cannot say"
+NOBODY_JUDGED = CANNOT_SAY, "No provider can be judged. Each one's details say why."
 UNADJUSTED = (
     "These results are not adjusted: the study lists no covariates. A provider with sicker patients will "
     "look worse for that reason alone."
@@ -93,12 +95,13 @@ def differences(standings: Standings) -> tuple[str, str]:
     """The one source of this answer, wherever it appears."""
     results, test = standings.results, standings.overall("equality")
     if test is None:
-        return "The data cannot say", "Too few providers can be compared."
-    if (
-        results.has("immortal_time")
-        and results.table("immortal_time", outcome=standings.measure.name)["matters"].any()
-    ):
-        return "The data cannot say", "Immortal time could explain the gaps; see the warning below."
+        return CANNOT_SAY, "Too few providers can be compared."
+    table, view = standings.table, {"outcome": standings.measure.name}
+    if not (table["flag"] != "").any():
+        if results.has("immortal_time") and results.table("immortal_time", **view)["matters"].any():
+            return CANNOT_SAY, "Immortal time could explain the gaps; see the warning below."
+        if test["p_value"] <= LEVEL and (unjudged(table) & ~lacking(table)).any():
+            return CANNOT_SAY, "Some providers cannot be judged, and the gaps may be theirs alone."
     real, evidence = test["p_value"] <= LEVEL, p_value(test["p_value"])
     if results.public:
         evidence = f"p ≤ {test['p_value']:g}" if real else f"p > {LEVEL}"
@@ -121,6 +124,8 @@ def _named(rows: pd.DataFrame, average: float | None) -> str:
 
 def standouts(standings: Standings) -> tuple[str, str]:
     table = standings.table
+    if unjudged(table).all():
+        return NOBODY_JUDGED
     groups = {flag: table[table["flag"] == flag] for flag in standings.flags}
     sentences = [
         f"{flag.capitalize()}: {_named(rows, standings.average)}."
@@ -144,6 +149,8 @@ def standouts(standings: Standings) -> tuple[str, str]:
 
 def _extreme(standings: Standings) -> tuple[str, str]:
     table = standings.table
+    if unjudged(table).all():
+        return NOBODY_JUDGED
     if (extreme := table[table["extreme"].astype(bool)]).empty:
         flagged = "The flagged differ from the average, but none" if (table["flag"] != "").any() else "None"
         return "No provider", f"{flagged} is further out than providers ordinarily are."

@@ -65,6 +65,8 @@ def _blocks(results: Results, measure: Measure, table: pd.DataFrame) -> Iterator
     if measure.better:
         reading += f" {'Lower' if (measure.better == 'lower') != spread['reversed'] else 'Higher'} is better."
     yield Chart("Limits for chance alone", reading, *_plot(measure, table, limits, False), name="funnel")
+    if table["outside"].isna().all():
+        return
     scatter = f"(overdispersion factor {formatted(spread['phi'], 'number')}, where 1 is chance alone)"
     if spread["tau2"] > 0:
         yield Text(
@@ -89,8 +91,11 @@ def _sides(measure: Measure, table: pd.DataFrame, reversed: bool) -> pd.Series:
 
 def _outside(levels: pd.Series) -> str:
     inner, outer = int((levels > 0).sum()), int((levels == OUTER).sum())
+    if not levels.count():
+        return "No provider can be judged against the limits."
     return (
-        f"Of {count(len(levels), 'provider')}, {inner:,} {'is' if inner == 1 else 'are'} outside the 95% "
+        f"Of {count(int(levels.count()), 'provider')}{' judged' * levels.hasnans}, {inner:,} "
+        f"{'is' if inner == 1 else 'are'} outside the 95% "
         f"limits, and {outer:,} outside the 99.8% limits."
     )
 

@@ -15,7 +15,8 @@ NOTES = [
 ]
 TERMS = [
     "Target: the patients on whom every provider is judged.",
-    "Raw result: the plain average over a provider's own patients, whoever they were.",
+    "Raw result: the plain average over a provider's own patients, whoever they were. For a rate it is "
+    "events over exposure, and for a time to an event it allows for patients lost to follow-up.",
     "Expected: what a provider's own patients would have had at an average provider.",
     "Best estimate: the best guess at a provider's true result on the target. It combines its own patients "
     "with the spread of all providers, so it lies nearer the average where patients are few.",

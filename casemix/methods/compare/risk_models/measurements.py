@@ -17,8 +17,8 @@ from casemix.methods.numerics.design import covariance_root, split_directions
 SKEWED = 0.5
 # Of the mean. It keeps logarithms finite where a provider's outcomes, or a rare level's, are all zero.
 FLOOR = 0.01
-# Below this many patients, an expansion in their number is not to be trusted further.
-FEW = 10
+# Means of up to this many patients are resampled, so many times.
+FEW, DRAWS = 48, 2000
 
 
 @dataclass(frozen=True)
@@ -51,13 +51,15 @@ class MeanResiduals(Likelihood):
         return -size * left**2 / 2, size * left, size * np.ones_like(left)
 
     def for_estimates(self) -> Self:
-        """With a tail longer than the gamma's, most means of a few patients scatter less than it supposes.
-
-        The factor is from the second-order variance of the logarithm of a mean.
-        """
-        variance = self.pool.variance
-        beyond = max(self.pool.shares @ self.pool.values**3 - 2 * variance**2, 0) * self.relative
-        return self.inflated(1 / (1 + beyond / (variance * self.patients.clip(min=FEW))))
+        """With a longer tail than the gamma's, most means of a few patients scatter less than it supposes."""
+        if not self.relative:
+            return self
+        sizes, pool = np.arange(1, FEW + 1), self.pool
+        draws = np.random.default_rng(0).choice(1 + pool.values, (DRAWS, FEW), p=pool.shares)
+        # The shape of the gamma distribution whose logarithm has the variance that these means' have.
+        shapes = 1 / (np.log(np.maximum(draws.cumsum(axis=1) / sizes, FLOOR)).var(axis=0) + 1e-300) + 0.5
+        excess = np.interp(self.patients, sizes, (1 - sizes / (pool.variance * shapes)).clip(0, 0.7))
+        return self.inflated(1 - excess * FEW / self.patients.clip(min=FEW))
 
     def deviates(self) -> np.ndarray:
         """From the residuals' own distribution, since no textbook one has the tail that costs have."""

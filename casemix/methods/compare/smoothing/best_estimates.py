@@ -55,14 +55,19 @@ def target_scores(tests: Tests, target: Target) -> tuple[np.ndarray, np.ndarray]
         scores, shares = patients.x @ risk.slopes + rest, patients.shares
     bins = ((scores - scores.min()) / (np.ptp(scores) + 1e-9) * 500).astype(int)
     masses = np.bincount(bins, shares)
-    return np.bincount(bins, shares * scores)[masses > 0] / masses[masses > 0], masses[
-        masses > 0
-    ] / masses.sum()
+    used = masses > 0
+    return np.bincount(bins, shares * scores)[used] / masses[used], masses[used] / masses.sum()
 
 
 def best_estimates(
-    tests: Tests, target: Target, confidence: float, use_volume: bool, seed: int
+    tests: Tests,
+    target: Target,
+    confidence: float,
+    use_volume: bool,
+    seed: int,
+    doubted: np.ndarray | bool = False,
 ) -> BestEstimates:
+    """A provider whose data are `doubted` gets no rank and no chances, which would reward hiding outcomes."""
     risk, cohort = tests.risk, tests.risk.cohort
     scores, shares = target_scores(tests, target)
     average = float(risk.result(scores + tests.level) @ shares)
@@ -107,8 +112,10 @@ def best_estimates(
         ]
     )
     best_first = estimate * (-1 if risk.outcome.better == "higher" else 1)
-    ranks, chances[:, kept] = _ranks(found, kept, best_first, lowest_first, tails, seed)
-    table.loc[kept, list(RANKS)], table.loc[~kept, [*NUMBERS, *MORE]] = ranks.T, np.nan
+    if (ranked := kept & np.logical_not(doubted)).any():
+        ranks, chances[:, ranked] = _ranks(found, ranked, best_first, lowest_first, tails, seed)
+        table.loc[ranked, list(RANKS)] = ranks.T
+    table.loc[~kept, [*NUMBERS, *MORE]], table.loc[~ranked, "chance_better"] = np.nan, np.nan
     if kept.sum() > 1:
         # From levels to results, at the rate at which these providers' results move with their levels.
         scale = np.sqrt(found.mean((results - estimate[kept].mean()) ** 2)[kept].mean())
@@ -162,9 +169,8 @@ def _ranks(
     rank, fifth = 1 + np.searchsorted(np.sort(value), value), max(1, round(total / 5))
     lower, upper = np.quantile(places, tails, axis=0, method="inverted_cdf")
     chances = np.array([(places <= fifth).mean(axis=0), (places > total - fifth).mean(axis=0)])
-    return np.array([rank, np.minimum(lower, rank), np.maximum(upper, rank)]), chances + (
-        np.nan if total == 1 else 0
-    )
+    ranks = np.array([rank, np.minimum(lower, rank), np.maximum(upper, rank)])
+    return ranks, chances if total > 1 else np.full((2, 1), np.nan)
 
 
 def as_shrunken(best: pd.DataFrame) -> pd.DataFrame:

@@ -57,17 +57,18 @@ def _by_row(at: np.ndarray, known: np.ndarray, values: np.ndarray) -> np.ndarray
 
 @dataclass(frozen=True)
 class _Reader:
-    """Fits normal curves to a likelihood, in `unit`s. `top` and `information` are those at its peak."""
+    """Fits normal curves to a likelihood, in `unit`s. `top` and `information` are those at its `peak`."""
 
     likelihood: Likelihood
     unit: float
+    peak: np.ndarray
     top: np.ndarray
     information: np.ndarray
 
     @classmethod
     def of(cls, likelihood: Likelihood, unit: float) -> Self:
-        top, _, information = likelihood.at(likelihood.peak())
-        return cls(likelihood, unit, top, information)
+        top, _, information = likelihood.at(peak := likelihood.peak())
+        return cls(likelihood, unit, peak, top, information)
 
     def about(self, levels: np.ndarray, masses: np.ndarray) -> Reading:
         """With the mean slope and curvature over these (providers, nodes) levels."""
@@ -76,7 +77,8 @@ class _Reader:
         level = ((masses * levels).sum(axis=1) + slope / np.maximum(information, 1e-300)) * telling
         fall = information * (masses * (levels - level[:, None]) ** 2).sum(axis=1) / 2
         precision, sharpness = (each * self.unit**2 * telling for each in (information, self.information))
-        return Reading(level / self.unit, precision, (self.top - height - fall + SLACK) * telling, sharpness)
+        summit = (self.top - height - fall + SLACK) * telling
+        return Reading(level / self.unit, precision, self.peak / self.unit, summit, sharpness)
 
     def near_peak(self, spread: float) -> Reading:
         return self.about(self.likelihood.peak(1 / (spread * self.unit) ** 2)[:, None], np.ones(1))

@@ -6,6 +6,7 @@ which departs from the first by a shrunken slope. Levels are in units of the mod
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.special import expit, logsumexp, ndtri
@@ -15,18 +16,21 @@ from scipy.special import expit, logsumexp, ndtri
 OUTLIER_SHARE, OUTLIER_SPREAD, TRAIT_EFFECT, SLOPE_SPREAD = -3.0, 3.0, 0.3, 0.7
 # How far a provider's effect on the target's kind may be a multiple of that on its other patients.
 CARRY_DOUBT = 0.25
+# The outliers' extra spread is at most this, unless some provider is clearly further out.
+WIDEST = 12.0
 
 
 @dataclass(frozen=True)
 class Reading:
     """Each provider's likelihood as a normal curve. `precision` is 0 where it has no patients.
 
-    `summit` and `sharpness` are the height and the precision of the true peak. The curve is fitted elsewhere,
-    and for one unlikely event it would rise far above that peak, and pass for proof of a vast spread.
+    `peak`, `summit` and `sharpness` are the place, height and precision of the true peak. The curve is fitted
+    elsewhere. For one unlikely event it would rise far above that peak, and pass for proof of a vast spread.
     """
 
     level: np.ndarray
     precision: np.ndarray
+    peak: np.ndarray
     summit: np.ndarray
     sharpness: np.ndarray
 
@@ -34,8 +38,11 @@ class Reading:
         """With a normal prior: the log of the marginal likelihood, and the posterior's mean and variance."""
         kept, gap = 1 / (1 + self.precision * variance), self.level - mean
         pull = self.precision * kept * gap
-        most = self.summit - np.log1p(self.sharpness * variance) / 2
-        return np.minimum((np.log(kept) - pull * gap) / 2, most), mean + variance * pull, variance * kept
+        fit, at_peak = (np.log(kept) - pull * gap) / 2, 1 / (1 + self.sharpness * variance)
+        if (beyond := fit > (most := self.summit + np.log(at_peak) / 2)).any():
+            pull = np.where(beyond, self.sharpness * at_peak * (self.peak - mean), pull)
+            fit, kept = np.minimum(fit, most), np.where(beyond, at_peak, kept)
+        return fit, mean + variance * pull, variance * kept
 
 
 @dataclass(frozen=True)
@@ -66,9 +73,17 @@ class Population:
     def effects(self, points: np.ndarray) -> np.ndarray:
         return points[:, 4 : 4 + self.traits.shape[1]]
 
+    @cached_property
+    def _widest(self) -> float:
+        """A provider with no events, or only events, fits any spread of outliers, so the data set a limit."""
+        readings = [self.own] if self.others is None else [self.own, self.others]
+        clear = (np.abs(each.peak) * (each.sharpness * each.peak**2 > 4) for each in readings)
+        return max(WIDEST, *(float(each.max()) for each in clear))
+
     def _kinds(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """(kinds, points, 1) each kind of provider's share, and the variances of its level and its slope."""
         usual, extra = (np.exp(2 * points[:, [k]].clip(-20, 20)) for k in (0, 2))
+        extra = np.minimum(extra, self._widest**2)
         share = expit(points[:, [1]].clip(-30, 30)) / 2
         if self.others is None:
             return np.array([1 - share, share]), np.array([usual, 4 * usual + extra]), np.zeros((2, 1, 1))
