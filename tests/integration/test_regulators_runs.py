@@ -157,6 +157,17 @@ def test_signals_are_new_once_and_stay_where_they_were_given(tmp_path):
     assert compare(third, repeat(third, tmp_path / "again"))[0]
 
 
+def test_the_first_patient_to_be_lost_moves_no_earlier_signal(tmp_path):
+    data = operations().query("unit < 3")
+    lost = (data["day"] > "2023-06") & (data["died"] == 0) & (data.index % 9 == 0)
+    data = data.assign(days=np.where(lost | (data["died"] == 1), 9, 30))
+    text = MONITORED.replace("better", 'time = "days"\nhorizon = 30\nbetter')
+    before = table(run_study(write_study(tmp_path, text, data[data["day"] < "2023"])), "signals")
+    second = run_study(write_study(tmp_path, text, data))
+    assert table(second, "signals").query("status == 'earlier'")["date"].tolist() == before["date"].tolist()
+    assert len(before) and "corrected" not in console(second) and "lost before the horizon" in console(second)
+
+
 def test_a_supplied_risk_gives_the_regulators_ratio_and_each_patients_risk(tmp_path):
     data = operations().head(600).eval("risk = risk / 2")
     text = MONITORED.partition("[monitoring]")[0].replace("better", 'expected = "risk"\nbetter')

@@ -66,6 +66,21 @@ def test_censored_times_hold_the_rate_too():
     assert share(400, 1) == pytest.approx(0.1, abs=0.045) and share(30, 3) > 0.9
 
 
+def test_a_supplied_risk_leaves_out_a_few_lost_patients_and_refuses_many():
+    data = made(ratio=3)
+    timed = {"time": "time", "horizon": 30, "as_of": 1000, "expected": "risk"}
+
+    def losing(every):
+        lost = ~data["event"] & (data.index % every == 0)
+        return lost, monitor(data.assign(time=np.where(lost | data["event"], 9, 30)), **ROLES, **timed)
+
+    lost, result = losing(40)
+    assert result.chart.equals(monitor(data[~lost], **ROLES, expected="risk").chart)
+    assert list(result.exclusions["reason"]) == ["lost before the horizon"] * lost.sum()
+    with pytest.raises(InputError, match="Many patients were lost"):
+        losing(4)
+
+
 def test_runs_that_share_out_the_rate_hold_it_over_all_of_them():
     data = made(150, 60)
     assert signalling(data, 4, True, 0).mean() < 0.08 < signalling(data, 4, False, 0).mean()

@@ -22,13 +22,16 @@ BASELINE, NO_DATE, NOT_DUE, NO_RISK, TOO_LATE = (
     "no supplied risk",
     "after the last day to monitor",
 )
+LOST = "lost before the horizon"
+# To leave out the lost overstates the rate of events, by up to their share.
+FEW_LOST = 0.05
 ON_THEMSELVES = (
     "With no baseline and no supplied risk, the risk model was learned from the monitored patients "
     "themselves. A change that most providers share will be missed, and false signals are rarer than stated."
 )
 ONLY_EVENTS = "Monitoring needs a yes/no outcome or a time to an event, and {!r} is neither."
 CENSORED = (
-    "Some patients were lost before the horizon of {!r}. Such times can be monitored only for an event that "
+    "Many patients were lost before the horizon of {!r}. Such times can be monitored only for an event that "
     "is bad, and with a model of a baseline, since a supplied risk does not say when events fall."
 )
 
@@ -47,6 +50,7 @@ class RiskSource:
     """Where risks come from. `baseline` is a mask of patients who are not monitored.
 
     With neither that nor `expected`, the model is learned from the monitored patients in `own`, or from all.
+    `by_odds` says that earlier runs saw no censoring. To change to hazards would move all their charts.
     """
 
     numeric: Sequence[str] = ()
@@ -55,6 +59,7 @@ class RiskSource:
     recalibrate: bool = False
     baseline: np.ndarray | None = None
     own: np.ndarray | None = None
+    by_odds: bool = False
 
 
 @dataclass(frozen=True)
@@ -93,10 +98,12 @@ def monitored(
     codes, labels = factorize(provider)
     risks, notes = read_risks(data[given.expected]) if given.expected else (np.zeros(len(data)), [])
     past = np.zeros(len(data), bool) if given.baseline is None else given.baseline
+    not_due = _not_due(dates, outcome.y, timing)
     tests = {
         NO_DATE: pd.isna(dates) & ~past,
-        NOT_DUE: _not_due(dates, outcome.y, timing),
+        NOT_DUE: not_due,
         NO_OUTCOME: np.isnan(outcome.y),
+        LOST: _lost_and_left_out(outcome, ~not_due, given),
         NO_RISK: np.isnan(risks),
         BASELINE: past,
         NO_PROVIDER: codes < 0,
@@ -108,7 +115,7 @@ def monitored(
         found = "; ".join(f"{reason}: {n:,}" for reason, n in counts.items())
         raise CannotMonitor(f"No patient is left to monitor for {outcome.name!r} ({found}).")
     notes += [
-        Note(f"Not monitored: {why}.", n, why in (NO_RISK, TOO_LATE))
+        Note(f"Not monitored: {why}.", n, why in (LOST, NO_RISK, TOO_LATE))
         for why, n in counts.items()
         if why != BASELINE
     ]
@@ -145,6 +152,15 @@ def _at_horizon(outcome: Outcome, dates: np.ndarray, timing: Timing) -> tuple[Ou
         end = _after(dates[known], follow_up.time[known]).max()
     plain = replace(outcome, y=events, better="higher" if good_event else "lower")
     return plain, replace(timing, due_days=wait, as_of=end)
+
+
+def _lost_and_left_out(outcome: Outcome, due: np.ndarray, given: RiskSource) -> np.ndarray:
+    """Where ratios cannot be of hazards, a few censored patients should not stop the monitoring."""
+    if outcome.follow_up is None:
+        return np.zeros(len(due), bool)
+    lost = outcome.follow_up.lost & due
+    no_hazards = given.expected is not None or outcome.better == "higher"
+    return lost & (given.by_odds or (no_hazards and lost.sum() <= FEW_LOST * due.sum()))
 
 
 def _after(dates: np.ndarray, days: np.ndarray | float) -> np.ndarray:

@@ -27,11 +27,10 @@ def follow(context: Context) -> None:
 
 
 def _follow(context: Context, asked: Monitoring, outcome: str, patients: pd.DataFrame) -> Output:
-    before = context.database.read_if_any("earlier_monitoring_summary", outcome=outcome)
-    # A model of the monitored patients is learned once, on the first run's, or it would move every chart.
-    learned_to = before["model_to"].iloc[0] if len(before) else None
-    found = monitored_patients(context, asked, outcome, patients, learned_to)
-    series, earlier = found.series, _earlier(context, outcome) if len(before) else None
+    then = context.database.read_if_any("earlier_monitoring_summary", outcome=outcome)
+    before = then.iloc[0] if len(then) else None
+    found = monitored_patients(context, asked, outcome, patients, before)
+    series, earlier = found.series, _earlier(context, outcome) if len(then) else None
     first, last = pd.Timestamp(series.dates.min()), pd.Timestamp(series.dates.max())
     spent = None
     if asked.until:
@@ -59,7 +58,8 @@ def _follow(context: Context, asked: Monitoring, outcome: str, patients: pd.Data
     summary = {
         "first_date": first,
         "last_date": last,
-        "model_to": last if learned_to is None else learned_to,
+        "model_to": last if before is None else before["model_to"],
+        "hazards": series.hazard is not None,
         "risks": found.source,
         "false_alarm": chance,
     }

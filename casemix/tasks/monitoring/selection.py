@@ -22,8 +22,9 @@ def eligible(context: Context) -> pd.DataFrame:
 
 
 def monitored_patients(
-    context: Context, asked: Monitoring, name: str, patients: pd.DataFrame, learned_to: pd.Timestamp | None
+    context: Context, asked: Monitoring, name: str, patients: pd.DataFrame, before: pd.Series | None
 ) -> Monitored:
+    """`before` is the last run's row of `monitoring_summary`."""
     study, values = context.study, user_columns(patients)
     defined = study.outcomes[name]
     dates = values[asked.date or study.patients.index_date].to_numpy("datetime64[us]")
@@ -36,7 +37,9 @@ def monitored_patients(
         defined.expected,
         defined.recalibrate,
         baseline,
-        None if learned_to is None else dates <= learned_to.to_datetime64(),
+        # A model of the monitored patients is learned once, on the first run's, or it would move each chart.
+        None if before is None else dates <= before["model_to"].to_datetime64(),
+        before is not None and not before["hazards"],
     )
     timing = Timing(asked.due_days, _day(asked.as_of), _day(asked.until))
     outcome = stored_outcome(context, name, patients)
