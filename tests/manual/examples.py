@@ -16,6 +16,7 @@ import io
 import logging
 import re
 import shlex
+import shutil
 import sys
 import tempfile
 import tomllib
@@ -149,7 +150,7 @@ def renew(page):
     """Replace each whole output by today's. An excerpt is chosen by its writer, so it is only checked."""
     with tempfile.TemporaryDirectory() as folder, chdir(folder):
         for file in [*DATA.rglob("*.csv"), *DATA.rglob("*.gz")]:
-            Path(file.name).symlink_to(file)
+            shutil.copyfile(file, file.name)
         outputs = run_page(page)
     text = page.read_text(encoding="utf-8")
     for block, printed in reversed(outputs):
