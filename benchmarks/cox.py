@@ -13,6 +13,8 @@ import numpy as np
 
 from benchmarks.measure import best_of, process
 from casemix import standardize
+from casemix.methods.numerics.cox import fit_with_levels
+from casemix.methods.numerics.risk_sets import Exits, RiskSets
 from casemix.synthetic import follow_up
 
 MEDIAN_SIZE = 125
@@ -35,9 +37,16 @@ def ours(data):
     return partial(standardize, data, **follow_up.COLUMNS, time="time", horizon=1, method="cox")
 
 
+def fit(analysis):
+    times = analysis.outcome.follow_up
+    sets = RiskSets.of(times.time, times.events, Exits.at(times.time))
+    return fit_with_levels(analysis.cohort.x, sets, analysis.cohort.groups)
+
+
 def against_r(providers):
     data = cohort(providers)
     seconds, found = best_of(ours(data))
+    alone = best_of(partial(fit, found._analysis))[0]
     with tempfile.TemporaryDirectory() as folder:
         data.to_csv(path := Path(folder, "patients.csv"), index=False)
         ran = process(["Rscript", "-e", "; ".join(COXPH.strip().splitlines()), path])
@@ -46,6 +55,7 @@ def against_r(providers):
     gap = np.abs(np.log(ratios[ratios > 0] / ratios[0]) - np.array(levels)[ratios > 0]).max()
     print(f"{providers} providers and {len(data):,} patients")
     print(f"  ours, from the frame to standardised risks and intervals: {seconds:.2f} s")
+    print(f"  of which the fit, from coded columns: {alone:.2f} s")
     print(
         f"  coxph, the fit alone: {peer:.1f} s and {ran.gigabytes:.1f} GB, {peer / seconds:.0f} times as long"
     )
@@ -54,7 +64,7 @@ def against_r(providers):
 
 def growth():
     print("providers  patients  seconds  microseconds a patient  bytes a patient")
-    for providers, size in ((150, 125), (600, 125), (600, 250), (600, 500)):
+    for providers, size in ((150, 125), (600, 125), (600, 375)):
         data = cohort(providers, size)
         seconds = best_of(ours(data), 2)[0]
         tracemalloc.start()

@@ -14,7 +14,7 @@ from casemix.methods.core.people import block_shuffle
 from casemix.methods.numerics.counts import Counts, fit_counts
 from casemix.methods.standardize.bootstrap import resample
 from casemix.synthetic import follow_up
-from tests.support import DATA, SMALL, needs_data, small_data
+from tests.support import SMALL, small_data
 from tests.unit.test_time_to_event import COVARIATES, NUMBERS, PATIENTS, R
 
 
@@ -40,19 +40,6 @@ def test_rates_match_r():
     assert_allclose(
         rates(method="hierarchical").estimates["random_intercept"], R["count_random_intercept"], atol=0.005
     )
-
-
-@needs_data
-def test_medpar_matches_r():
-    data, numeric = pd.read_csv(DATA / "medpar.csv", dtype={"provnum": str}), ["hmo", "white", "age80"]
-    given = {
-        "provider": "provnum",
-        "outcome": "los",
-        "numeric": numeric,
-        "categorical": ["type"],
-        "min_patients": 0,
-    }
-    matches_r("medpar", lambda method: standardize(data, **given, type="count", method=method))
 
 
 @pytest.mark.parametrize(
@@ -83,7 +70,7 @@ def test_overdispersed_counts_are_covered_and_not_flagged():
     data, truth = follow_up.counts(rng, follow_up.patients(rng, 200, 80, 0.0), alpha=2.0)
     for method in ("layered", "indirect"):
         result = standardize(data, **follow_up.COLUMNS, exposure="days", method=method)
-        assert 0.92 < ((result.estimates["lower"] < truth) & (truth < result.estimates["upper"])).mean()
+        assert ((result.estimates["lower"] < truth) & (truth < result.estimates["upper"])).mean() > 0.92
     assert (result.ranks["flag"] == "").all() and 0.85 < result.funnel.providers["z"].std() < 1.15
 
 

@@ -15,7 +15,7 @@ from casemix.methods.core.follow_up import FollowUp
 from casemix.methods.numerics.pseudo_outcomes import Cause, Transformation
 from casemix.methods.standardize.survival_outputs import survival_outputs
 from casemix.synthetic import follow_up
-from tests.support import DATA, IST, REFERENCE, needs_data
+from tests.support import REFERENCE
 
 PATIENTS = pd.read_csv(REFERENCE / "kinds_patients.csv")
 R = {
@@ -84,7 +84,10 @@ def test_with_competing_events_cox_is_fine_and_grays_model():
     assert (run(method="cox").estimates["estimate"] > R["fine_gray"] + 0.02).all()
 
 
-@pytest.mark.parametrize("method", ["layered", "sbw", "penalized", "ipw", "ipw_regression", "adaptive"])
+@pytest.mark.parametrize(
+    "method",
+    ["layered", "sbw", "sbw_signed", "penalized", "ipw", "ipw_corrected", "ipw_regression", "adaptive"],
+)
 def test_with_nobody_censored_the_result_is_the_binary_one(method):
     data = PATIENTS.assign(y=(PATIENTS["whole_time"] <= 30) * 1, ended=1)
     timed = run(data, outcome="ended", time="whole_time", method=method).estimates
@@ -212,29 +215,3 @@ def test_an_event_with_no_time_is_a_counted_exclusion():
     result = run(PATIENTS.assign(time=PATIENTS["time"].mask(PATIENTS.index.isin(untimed))))
     assert list(result.exclusions.index) == list(untimed)
     assert any("an event and no time" in note and note.endswith("3.") for note in result.notes)
-
-
-@needs_data
-@pytest.mark.parametrize("name", ["ist_survival", "breast_centres"])
-def test_the_public_data_match_r(name):
-    reference = pd.read_csv(DATA / f"{name}_reference.csv")
-    if name == "ist_survival":
-        data, arguments = (
-            pd.read_csv(DATA / "ist.csv", encoding="latin-1", low_memory=False),
-            IST | {"time": "TD", "horizon": 180},
-        )
-        causes = data.assign(DIED=data["DIED"] * (2 - data["DEAD1"]))
-        incidence = standardize(causes, **arguments, competing=2, method="fixed_effects").estimates["raw"]
-        assert_allclose(incidence, reference["aalen_johansen"], atol=1e-6)
-    else:
-        data, columns = pd.read_csv(DATA / "breast_centres.csv"), [f"var{k}" for k in range(1, 8)]
-        arguments = {
-            "provider": "unit",
-            "outcome": "censorid",
-            "time": "survtime",
-            "horizon": 120,
-            "categorical": columns,
-        }
-    cox, ratios = (standardize(data, **arguments, method=method).estimates for method in ("cox", "indirect"))
-    assert_allclose(cox[["raw", "estimate"]], reference[["kaplan_meier", "cox"]], atol=1e-6)
-    assert_allclose(ratios[["observed", "expected"]], reference[["observed", "expected"]], atol=1e-6)

@@ -56,7 +56,7 @@ def _from_times(values: pd.Series, times: pd.Series, definition: Definition) -> 
         "Leaving them out makes the risk too low.",
         warning=True,
     )
-    notes += counted(untimed & (status == CENSORED), f"The outcome is missing where {times.name} is.")
+    notes += counted(untimed & (status == CENSORED), f"The outcome is missing where {times.name} is missing.")
     time = np.where(np.isnan(status), np.nan, time)
     return from_follow_up(time, np.nan_to_num(status).astype(int), definition.horizon, definition.type), notes
 

@@ -93,7 +93,7 @@ def _curves(
     reading = (
         f"Each pale line is {which}, on the same patients, and the dashed line is the middle provider. Any "
         "coloured lines are providers that are flagged. No line is shrunk, so much of their spread is "
-        "chance. Choose a provider to see its line"
+        "chance, and a noisy line can disagree with its flag. Choose a provider to see its line"
     )
     if isinstance(family, RestrictedMean):
         reading += ". Its result is the area under that line."
@@ -169,9 +169,12 @@ def _hazards(results: Results, measure: Measure) -> Iterator[Block]:
     own, changing = checks["p_value"][checks["covariate"].isna()], checks.dropna().query("p_value < @CLEAR")
     doubtful = bool((own < CLEAR).any())
     for p in own:
-        text += f" For providers, the data {'contradict' if doubtful else 'agree with'} that ({p_value(p)})."
+        verdict = "contradict" if doubtful else "cast some doubt on" if p < 0.05 else "agree with"
+        text += f" For providers, the data {verdict} that ({p_value(p)})."
     if len(changing):
         text += f" The effect of {listing([*changing['covariate']])} changes over follow-up."
+    if not assumed:
+        text += f" The results by method {results.study.estimation.method} do not rest on it."
     yield Text(text, "warning" if doubtful and assumed else "plain")
     yield Table(
         "Tests of proportional hazards",
