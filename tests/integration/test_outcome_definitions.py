@@ -34,7 +34,9 @@ def days(*offsets):
 
 def notebook(values, **arguments):
     data = pd.DataFrame({"provider": np.arange(120) % 2, "y": np.resize(values, 120)})
-    return casemix.standardize(data, provider="provider", outcome="y", method="fixed_effects", **arguments)
+    return casemix.standardize(
+        data, provider="provider", outcome="y", method="fixed_effects", min_patients=0, **arguments
+    )
 
 
 @pytest.mark.parametrize("values", [[2, 2, 1, 2, 9], [1, 2, 2], [2, 2, 1, -9, 99], [0, 1, 9, 9, 9]])

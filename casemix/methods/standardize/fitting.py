@@ -31,6 +31,9 @@ def fit_method(cohort: Cohort, target: Target, weights: Weights, outcome: Outcom
             return no_estimates(cohort, INAPPLICABLE, reason)
         target, weights = _by_exposure(cohort, target, weights, outcome)
     fit = estimator(method).fit(cohort, target, weights, outcome, options).noting(*notes)
+    if outcome.family.link is Link.LOG:
+        # A linear adjustment can lift a provider with no events clear of zero, which its data never rule out.
+        fit = replace(fit, lower=fit.lower * (cohort.sums(outcome.events) > 0))
     if outcome.patient is not None:
         fit = by_person(fit, cohort, weights, outcome)
     return _withheld(fit, too_short(outcome, cohort, method in OF_HAZARDS))

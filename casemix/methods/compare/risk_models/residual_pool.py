@@ -24,11 +24,17 @@ class ResidualPool:
 
     @classmethod
     def of(
-        cls, residuals: np.ndarray, labels: np.ndarray, providers: int, relative: bool, spent: float
+        cls,
+        residuals: np.ndarray,
+        labels: np.ndarray,
+        providers: int,
+        relative: bool,
+        spent: float,
+        person: np.ndarray | None = None,
     ) -> tuple[Self, np.ndarray]:
         """The pool, and how many times its variance each provider has: NaN if there is no noise to measure.
 
-        `spent` is the degrees of freedom that the slopes took.
+        `spent` is the degrees of freedom that the slopes took. `person` says whose each row is.
         """
         sizes = np.bincount(labels, minlength=providers)
         means = np.bincount(labels, residuals, providers) / sizes.clip(min=1)
@@ -50,7 +56,7 @@ class ResidualPool:
         else:
             pooled = (residuals - levels) / np.sqrt(1 + trust)
         pooled = (pooled - pooled.mean()) * np.sqrt(1 + spent / total)
-        factors, own = _variance_factors(within**2, labels, freedom, total)
+        factors, own = _variance_factors(within**2, labels, freedom, total, person)
         return cls(*_gathered(np.sort(pooled)), own), factors
 
     @property
@@ -83,7 +89,7 @@ def _gathered(ordered: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _variance_factors(
-    squares: np.ndarray, labels: np.ndarray, freedom: np.ndarray, total: float
+    squares: np.ndarray, labels: np.ndarray, freedom: np.ndarray, total: float, person: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """Providers' own variances over the pooled one, shrunk towards 1, and their degrees of freedom.
 
@@ -91,8 +97,13 @@ def _variance_factors(
     """
     sizes, squares = freedom + 1, squares * freedom.sum() / squares.sum()
     own = np.bincount(labels, squares, len(freedom)) / freedom.clip(min=1)
-    scatter = max(np.mean((squares - (own * freedom / sizes)[labels]) ** 2), 2.0)
+    left, repeats = squares - (own * freedom / sizes)[labels], 1.0
+    if person is not None:
+        # One patient's rows tend to be large or small together, so they say less about a variance.
+        block = np.unique(person * len(freedom) + labels, return_inverse=True)[1]
+        repeats = max((np.bincount(block, left) ** 2).sum() / max(left @ left, 1e-300), 1.0)
+    scatter = repeats * max(np.mean(left**2), 2.0)
     excess = freedom @ (own - 1) ** 2 - ((freedom > 0).sum() - 1) * scatter
     between = max(excess, 0) / max(freedom.sum() - freedom @ freedom / freedom.sum(), 1e-9) / scatter
     share = freedom * between / (1 + freedom * between)
-    return 1 + share * (own - 1), 1 / (share / freedom.clip(min=1) + (1 - share) / total)
+    return 1 + share * (own - 1), 1 / repeats / (share / freedom.clip(min=1) + (1 - share) / total)
