@@ -1,6 +1,10 @@
-"""20 million claim lines to each patient's provider, against a bare DuckDB read and group-by."""
+"""20 million claim lines to each patient's provider, against a bare DuckDB read and group-by.
+
+Give a folder to keep the synthetic files for next time.
+"""
 
 import re
+import sys
 import tempfile
 import time
 from pathlib import Path
@@ -31,11 +35,11 @@ def make(folder):
 
 
 def bare(folder):
-    began = time.perf_counter()
+    began = time.process_time()
     duckdb.connect().execute("SET enable_progress_bar = false").execute(
         BARE, [f"{folder}/synthetic_claims.csv"]
     )
-    print(time.perf_counter() - began)
+    print(time.process_time() - began)
 
 
 def ours(folder):
@@ -44,21 +48,21 @@ def ours(folder):
     with tempfile.TemporaryDirectory() as scratch, Database.create(Path(scratch, "run.duckdb")) as database:
         context = Context(load_study(Path(folder, "study.toml")), Path(folder), database)
         for stage in intake.STAGES[:3]:
-            began = time.perf_counter()
+            began = time.process_time()
             stage.run(context)
-            print(time.perf_counter() - began)
+            print(time.process_time() - began)
 
 
-def main():
-    with tempfile.TemporaryDirectory() as folder:
+def main(folder):
+    if not Path(folder, "study.toml").exists():
         alone(make, folder)
-        peer = min(float(alone(bare, folder).output) for _ in range(2))
-        found = alone(ours, folder)
+    peer, found = float(alone(bare, folder).output), alone(ours, folder)
     read, validate, link = map(float, found.output.split())
-    print(f"Bare DuckDB: {peer:.1f} s")
-    print(f"Read {read:.1f} s, validate {validate:.1f} s, link {link:.1f} s; {found.gigabytes:.1f} GB")
-    print(f"{(read + validate + link) / peer:.1f} times the peer")
+    print(f"Processor seconds. Bare DuckDB {peer:.1f}")
+    print(f"Read {read:.1f}, validate {validate:.1f}, link {link:.1f}; {found.gigabytes:.1f} GB")
+    print(f"{(read + validate + link) / peer:.2f} times the peer")
 
 
 if __name__ == "__main__":
-    main()
+    with tempfile.TemporaryDirectory() as temporary:
+        main(sys.argv[1] if sys.argv[1:] else temporary)

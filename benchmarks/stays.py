@@ -66,7 +66,7 @@ BARE = "CREATE TEMP TABLE sorted AS FROM read_csv(?) ORDER BY id, admitted, disc
 
 
 def make(folder, size):
-    connection, size = duckdb.connect(), int(size)
+    connection, size = duckdb.connect().execute("SET enable_progress_bar = false"), int(size)
     diagnoses = ", ".join(DIAGNOSIS.format(n=n) for n in range(1, 11))
     sizes = {"size": size, "patients": size // STAYS_A_PATIENT}
     connection.sql(PATIENTS, params={"size": sizes["patients"]}).write_csv(f"{folder}/patients.csv")
