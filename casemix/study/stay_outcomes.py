@@ -4,10 +4,13 @@ from typing import Literal
 
 from pydantic import Field
 
+from casemix.errors import count
 from casemix.study.section import Section
 from casemix.study.sources import MOST_DAYS, Alternatives
 
 DEFINITIONS = ("readmitted_days", "died_days", "measure")
+MEASURES = {"length_of_stay": "Length of stay in days", "cost": "Cost of the episode"}
+ALSO_ALLOWED = ("or_death", "unless", "expected", "recalibrate", "better", "label")
 
 
 class StayOutcome(Section):
@@ -26,17 +29,19 @@ class StayOutcome(Section):
     def from_stays(self) -> bool:
         return any(getattr(self, key) is not None for key in DEFINITIONS)
 
+    @property
+    def description(self) -> str | None:
+        """What a report calls an outcome from episodes that has no label."""
+        if self.readmitted_days:
+            event = "Readmission or death" if self.or_death else "Readmission"
+            return f"{event} within {count(self.readmitted_days, 'day')}"
+        if self.died_days is not None:
+            return f"Death within {count(self.died_days, 'day')} of admission"
+        return MEASURES.get(self.measure or "")
+
     def refuse_other_definitions(self) -> None:
         chosen = next(key for key in DEFINITIONS if getattr(self, key) is not None)
         for key, field in type(self).model_fields.items():
             given = getattr(self, key) != field.get_default(call_default_factory=True)
-            if given and key not in (
-                chosen,
-                "or_death",
-                "unless",
-                "expected",
-                "recalibrate",
-                "better",
-                "label",
-            ):
+            if given and key not in (chosen, *ALSO_ALLOWED):
                 raise ValueError(f"{chosen} defines the outcome, and {key} does not go with it. Remove one.")

@@ -115,6 +115,7 @@ def test_error_cells_stop_the_run_in_any_column(tmp_path):
     data.to_excel(tmp_path / "p.xlsx", index=False)
     message = refusal(intake, tmp_path, path="p.xlsx")
     assert "row 3 ('#DIV/0!')" in message and "row 4 ('#REF!')" in message and "#N/A" not in message
+    assert message.count("Repair the formulas") == 2
 
 
 def test_spss_in_an_archive_of_several_files(tmp_path):

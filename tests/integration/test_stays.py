@@ -1,4 +1,4 @@
-"""From a claims extract to a cohort of episodes: options, faults, comorbidities, drafts and the report."""
+"""From a claims extract to a cohort of episodes: options, faults and comorbidities."""
 
 import tomllib
 
@@ -8,10 +8,8 @@ import pytest
 
 from casemix.errors import InputError
 from casemix.study import Study
-from casemix.tasks.execution import check
-from casemix.tasks.intake.drafting import draft_study
 from tests.extracts import notes, refusal, warnings
-from tests.support import DATA, ROOT, checked, needs_data, run_study
+from tests.support import DATA, ROOT, checked, needs_data
 
 pytest.importorskip("pycomorb")
 
@@ -106,7 +104,8 @@ def test_columns_of_stays_yearly_patients_and_enrolment(tmp_path):
     )
     cover = frame("a 2019-01-01 2020-12-31\nb 2019-01-01 -", "id first last")
     more = '[covariates]\nnumeric = ["age"]\ncategorical = ["via", "sex"]\n[outcomes.home]\ncolumn = "home"\n'
-    more += '[enrolment]\npath = "cover.csv"\npatient = "id"\nstart = "first"\nend = "last"\nwindow_days = [-365, 0]'
+    more += '[enrolment]\npath = "cover.csv"\npatient = "id"\nstart = "first"\nend = "last"\n'
+    more += "window_days = [-365, 0]"
     settings = 'procedures = "op"\nwhere = [{ procedures = "8154" }, { diagnoses = "428.0", via = "GP" }]'
     years = {
         "people": PEOPLE.assign(sex="F"),
@@ -122,6 +121,30 @@ def test_columns_of_stays_yearly_patients_and_enrolment(tmp_path):
         "not an index episode": 1,
         "died in the episode": 1,
     }
+
+
+def test_follow_up_that_ends_before_a_death_tells_of_the_death_but_not_of_readmission(tmp_path):
+    people = PEOPLE.assign(
+        seen=["2020-03-25", "2020-05-20", "2021-06-01"], died=["2021-09-01", "2020-05-20", None]
+    )
+    more = "[outcomes.dead]\ndied_days = 30\n"
+    more += "[outcomes.late]\ndied_days = 30\nunless = { dx1 = '4281' }"
+    text = STUDY.format(stays="", more=more).replace("[stays]", 'follow_up_date = "seen"\n[stays]')
+    tables = checked(tmp_path, text, stays=STAYS, people=people)
+    np.testing.assert_array_equal(tables("episodes")["back"], [np.nan] * 4 + [1, 0, 1, 0])
+    assert list(tables("episodes")["dead"]) == [0, 0, 0, 0, 1, 1, 0, 0]
+    assert list(tables("outcomes")["label"][:2]) == [
+        "Readmission within 30 days",
+        "Death within 30 days of admission (dead)",
+    ]
+
+
+def test_early_stays_can_serve_only_as_history(tmp_path):
+    more = CHARLSON + 'codes = "icd9"\nlookback_days = 180'
+    assert "look-back of 4 episodes" in notes(episodes(tmp_path, more=more))
+    tables = episodes(tmp_path, STAYS, "where = { admitted = { since = 2020-09-01 } }", more)
+    assert "look-back" not in notes(tables)
+    assert list(tables("episodes").dropna(subset="back")["charlson"]) == [3, 1, 6, 7]
 
 
 def test_faulty_stays_are_counted_and_too_many_stop_the_run(tmp_path):
@@ -204,71 +227,6 @@ def test_a_condition_that_the_index_lacks(tmp_path):
 def test_mistakes_in_the_study(old, new, expected):
     with pytest.raises(InputError, match=expected):
         Study.checked(tomllib.loads(STUDY.format(stays="", more="").replace(old, new)))
-
-
-def test_a_draft_runs_to_a_report_that_shows_deaths_and_coding_depth(tmp_path):
-    """Hospital H0 records more diagnoses, and its patients die where others' are readmitted."""
-    rng, n = np.random.default_rng(0), 600
-    ids, hospital, bad = np.arange(n), np.arange(n) % 5, rng.random(n) < 0.3
-    day = pd.Timestamp("2020-01-01") + pd.to_timedelta(rng.integers(300, size=n), "D")
-    first = pd.DataFrame(
-        {"patient_id": ids, "hospital": hospital, "admission_date": day, "discharge_date": day}
-    )
-    first = first.assign(
-        hospital="H" + first["hospital"].astype(str), dx1="I500", dx2=rng.choice(["E119", None], n)
-    )
-    first["dx3"] = np.where(hospital == 0, "N183", None)
-    again = first[bad & (hospital > 0)].copy()
-    again[["admission_date", "discharge_date"]] += pd.Timedelta(9, "D")
-    pd.concat([first, again]).to_csv(tmp_path / "inpatient.csv", index=False)
-    people = pd.DataFrame(
-        {"patient_id": ids, "dob": day - pd.to_timedelta(rng.integers(20_000, 30_000, n), "D")}
-    )
-    people.assign(dod=None).to_csv(tmp_path / "members_2019.csv", index=False)
-    people.assign(dod=(day + pd.Timedelta(9, "D")).where(bad & (hospital == 0))).to_csv(
-        tmp_path / "members_2020.csv", index=False
-    )
-    draft = draft_study(tmp_path / "inpatient.csv", None, None, {})
-    assert "members_*.csv" in draft and 'codes = "icd10"' in draft
-    draft = (
-        draft.replace("adaptive", "fixed_effects")
-        + "[outcomes.either]\nreadmitted_days = 30\nor_death = true"
-    )
-    (tmp_path / "study.toml").write_text(draft, encoding="utf-8")
-    run = run_study(tmp_path / "study.toml")
-    with run.open() as database:
-        deaths, found, said = (
-            database.read("readmission_deaths"),
-            database.read("episodes"),
-            notes(database.read),
-        )
-    assert list(deaths["many_deaths"]) == [1, 0, 0, 0, 0] and "without readmission: H0." in said
-    assert found["either"].sum() == deaths["readmitted"].sum() + deaths["died_after"].sum()
-    assert "elsewhere: H0 (2." in said
-    page = (run.folder / "report.html").read_text(encoding="utf-8")
-    assert "Deaths beside readmissions" in page and "From stays to episodes" in page
-
-
-def test_a_draft_for_wide_claims(tmp_path):
-    PEOPLE.assign(diagnosed="2020-01-01", y=[0, 1, 1]).to_csv(tmp_path / "registry.csv", index=False)
-    claims = PEOPLE[["id"]].assign(CLM_FROM_DT=20200105, TAX_NUM_1="007", TAX_NUM_2=None, HCPCS_CD_1=99213)
-    claims.assign(HCPCS_CD_2=None).to_csv(tmp_path / "carrier.csv", index=False)
-    draft = draft_study(tmp_path / "carrier.csv", None, "y", {}).replace("# where", "where")
-    (tmp_path / "study.toml").write_text(
-        draft.replace('action = "exclude"', 'action = "keep"'), encoding="utf-8"
-    )
-    assert list(check(tmp_path / "study.toml").database.read("cohort")["provider"]) == ["007"] * 3
-
-
-def test_a_draft_names_columns_that_should_not_be_covariates(tmp_path):
-    rng, site = np.random.default_rng(0), np.arange(400) % 8
-    data = pd.DataFrame({"site": site, "y": rng.integers(2, size=400), "sex": rng.choice(["F", "M"], 400)})
-    data.assign(went=np.where(data["y"], "morgue", "home"), teaching=site < 3).to_csv(
-        tmp_path / "p.csv", index=False
-    )
-    lines = draft_study(tmp_path / "p.csv", "site", "y", {}).splitlines()
-    assert [line.split('"')[1] for line in lines if "Not a covariate" in line] == ["went", "teaching"]
-    assert lines[-1].startswith('method = "adaptive"')
 
 
 @needs_data

@@ -21,8 +21,7 @@ def cell_checks(study: Study, given: Input) -> Iterator[Check]:
         # Among numbers and dates, an error cell already fails as what cannot be read.
         errors = column.text[column.text.str.startswith(("#", "Err:")).fillna(False) & ~column.unread]
         if len(errors := errors[errors.str.fullmatch(SPREADSHEET_ERROR)]):
-            remedy = f"Repair the formulas and save the workbook, or list the errors in {given.role}.missing."
-            yield none_of(errors, "holds no spreadsheet errors", remedy, True)
+            yield none_of(errors, "holds no spreadsheet errors", repair_formulas(given.role), True)
         if column.conflicts is not None and len(column.conflicts):
             remedy = (
                 "The patient's rows disagree. Correct them, or say which value to take, as in "
@@ -32,6 +31,10 @@ def cell_checks(study: Study, given: Input) -> Iterator[Check]:
         # Spans of cover often run from 1900 or until 2999, and mean it.
         if "date" in column.kinds and "birth" not in column.kinds and given.role != "enrolment":
             yield from _far_dates(study, given.role, name, column)
+
+
+def repair_formulas(role: str) -> str:
+    return f"Repair the formulas and save the workbook, or list the errors in {role}.missing."
 
 
 def _far_dates(study: Study, role: str, name: str, column: Column) -> Iterator[Check]:

@@ -10,7 +10,7 @@ from casemix.methods.core.columns import MAX_LEVELS
 from casemix.methods.core.values import token, tokens
 from casemix.readers.numbers import NUMBER
 from casemix.study import Study
-from casemix.tasks.intake.cell_checks import cell_checks
+from casemix.tasks.intake.cell_checks import SPREADSHEET_ERROR, cell_checks, repair_formulas
 from casemix.tasks.intake.check_builders import (
     between,
     missing,
@@ -46,7 +46,9 @@ def checks(study: Study, role: str, inputs: Mapping[str, Input], period: str | N
             yield written_as(column, "holds dates", r"^\d{4}-\d\d-\d\d$", column.remedy)
         elif "number" in column.kinds:
             other = "give codes as values, prefix or ranges" if role in LONG else "list it as categorical"
-            remedy = column.remedy or (
+            broken = column.text[column.unread].str.fullmatch(SPREADSHEET_ERROR)
+            remedy = repair_formulas(role) if broken.any() else column.remedy
+            remedy = remedy or (
                 f"Correct them, leave them blank, list them in {role}.missing, give them numbers in "
                 f"{role}.recode, or {other}."
             )
@@ -62,7 +64,8 @@ def checks(study: Study, role: str, inputs: Mapping[str, Input], period: str | N
     if cost_column := getattr(study.sources[role], "cost", None):
         for cost in present(columns, given.spelt_out([cost_column])):
             yield between(cost.typed, -LARGEST_COST, LARGEST_COST, "Check that it is the column of amounts.")
-    if study.characteristics and role == ("providers" if "providers" in inputs else "patients"):
+    # With [stays] and no file of providers, each is described by a summary of its episodes.
+    if study.characteristics and role == study.provider_ids[0] != "stays":
         yield from _providers(study, columns)
 
 

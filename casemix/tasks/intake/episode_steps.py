@@ -2,7 +2,7 @@
 
 NOT_INDEX = "not an index episode"
 WASHED_OUT = "within the wash-out after another episode"
-NOT_CHOSEN = "patient has another episode in the year"
+NOT_CHOSEN = "another episode of the patient was chosen"
 OUTCOME_CONDITION = "left out by the outcome's conditions"
 DIED_IN_STAY = "died in the episode"
 SHORT_FOLLOW_UP = "follow-up ends inside the window"

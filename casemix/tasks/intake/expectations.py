@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from casemix.errors import count
-from casemix.tasks.intake.columns import Input
+from casemix.tasks.intake.columns import LONG, Input
 
 EXAMPLES = 5
 
@@ -85,7 +85,7 @@ def _row(check: Check, result: Any, given: Input) -> dict[str, Any]:
 def explain(given: Input, results: pd.DataFrame) -> list[str]:
     lines = []
     for result in results.itertuples():
-        amount = count(result.unexpected, "distinct value" if given.role == "claims" else "row")
+        amount = count(result.unexpected, "distinct value" if given.role in LONG else "row")
         rows = f" in {amount}: {result.examples}" if result.unexpected else ""
         more = ", …" if result.unexpected > EXAMPLES else ""
         file = given.absent[result.column][0] if result.column in given.absent else given.name

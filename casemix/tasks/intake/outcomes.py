@@ -40,9 +40,18 @@ def derive_outcomes(
             raise InputError(f"[outcomes.{name}]: {error}") from None
         context.note(notes, name)
         values |= outcome_columns(name, coded)
-        described.append(outcome_row(name, outcome.label or name, coded.family, outcome.better))
+        described.append(outcome_row(name, _label(context, name), coded.family, outcome.better))
     context.database.append("outcomes", pd.DataFrame(described))
     return values
+
+
+def _label(context: Context, name: str) -> str:
+    outcomes = context.study.outcomes
+    label, description = outcomes[name].label, outcomes[name].description
+    if label or not description:
+        return label or name
+    shared = sum(each.description == description for each in outcomes.values()) > 1
+    return f"{description} ({name})" if shared else description
 
 
 def _from_columns(context: Context, given: Input, name: str) -> tuple[Outcome, list[Note]]:

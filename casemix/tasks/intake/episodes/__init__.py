@@ -1,16 +1,15 @@
 """With [stays], a row to analyse is an episode of care. These are stored in `episodes` and in `patients`."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
-import pyarrow.compute as pc
 
-from casemix.errors import InputError
+from casemix.errors import InputError, count
+from casemix.methods.core import Note
 from casemix.readers.request import VALUE
-from casemix.store.database import quoted
 from casemix.study.intake import AGE
 from casemix.tasks.context import Context
 from casemix.tasks.intake.checks import patient_checks
@@ -34,6 +33,8 @@ def link_episodes(context: Context) -> None:
     context.database.connection.execute("DROP TABLE temp.stay_rows")
     given = with_derived(context, _as_input(context, episodes, patients, stays), derived)
     reasons = left_out(context, episodes, given)
+    if study.comorbidity and not study.claims:
+        context.note(_short_look_backs(episodes["admitted"], reasons < 0, study.comorbidity.lookback_days))
     planned = episodes.meet(study.stay_conditions_at("stays.planned"), "first", "first")
     names = [name for name, outcome in study.outcomes.items() if outcome.from_stays]
     measured = {name: measure(context, name, episodes, patients, reasons, planned) for name in names}
@@ -69,6 +70,15 @@ def _derive(context: Context, episodes: Episodes, patients: Input) -> dict[str, 
         ids = patients.columns[study.patients.id or ""].text
         derived |= comorbidities(context, ids, patient, episodes["admitted"], episodes["secondary"])
     return derived
+
+
+def _short_look_backs(admitted: np.ndarray, kept: np.ndarray, days: int) -> Iterator[Note]:
+    if early := np.count_nonzero(admitted[kept] < admitted.min() + days):
+        yield Note(
+            f"The look-back of {count(early, 'episode')} reaches before the first stay in the file, so "
+            "they may show fewer comorbidities than later ones. To use the earliest stays only as history, "
+            "give stays.where a condition on the date of admission."
+        )
 
 
 def _as_input(context: Context, episodes: Episodes, patients: Input, stays: Input) -> Input:

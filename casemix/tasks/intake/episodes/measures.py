@@ -40,15 +40,18 @@ def measure(
     elif settings.readmitted_days is None:
         closes = admitted + settings.died_days
         y = death <= closes
-        tests |= _not_followed(context, patients, patient, closes, death)
+        # Any date of death tells whether the patient lived through the window.
+        tests |= _not_followed(context, patients, patient, closes, ~np.isnan(death))
     else:
         closes = discharged + settings.readmitted_days
         y = np.append((patient[1:] == patient[:-1]) & (admitted[1:] <= closes[:-1]) & ~planned[1:], False)
         died = ~y & (death <= closes)
         y = y | died if settings.or_death else y
-        tests |= {DIED_IN_STAY: death <= discharged} | _not_followed(
-            context, patients, patient, closes, death
-        )
+        # Stays between the end of follow-up and a later death would not be seen.
+        followed = _patients_day(patients, study.patients.follow_up_date, patient)
+        to_death = ~np.isnan(death) & ~(followed < death)
+        tests[DIED_IN_STAY] = death <= discharged
+        tests |= _not_followed(context, patients, patient, closes, to_death)
         _check_coverage(context, name, episodes)
     reasons = reasons.copy()
     for reason, fails in tests.items():
@@ -65,15 +68,17 @@ def _patients_day(patients: Input, column: str | None, patient: np.ndarray) -> n
 
 
 def _not_followed(
-    context: Context, patients: Input, patient: np.ndarray, closes: np.ndarray, death: np.ndarray
+    context: Context, patients: Input, patient: np.ndarray, closes: np.ndarray, complete: np.ndarray
 ) -> dict[str, np.ndarray]:
-    """Whatever happened to them: to keep only those with an event would raise the rate."""
+    """Whatever happened to them: to keep only those with an event would raise the rate.
+
+    Follow-up that death has made `complete` need not reach the day on which the window `closes`.
+    """
     settings, short = context.study.patients, np.zeros(len(patient), bool)
     if settings.follow_up_end:
         short |= closes > day_numbers([settings.follow_up_end])[0]
     if settings.follow_up_date:
-        # Follow-up that ends with death is complete.
-        short |= ~(closes <= _patients_day(patients, settings.follow_up_date, patient)) & np.isnan(death)
+        short |= ~(closes <= _patients_day(patients, settings.follow_up_date, patient)) & ~complete
     if settings.death_date is None:
         return {SHORT_FOLLOW_UP: short}
     return {
