@@ -117,7 +117,8 @@ class MeasurementRisk(RiskModel):
         patients = np.bincount(labels, minlength=providers).astype(float)
         means = np.bincount(labels, residuals, providers) / patients.clip(min=1)
         spent = self.root.shape[1] * rows.mean()
-        pool, dispersion = ResidualPool.of(residuals, labels, providers, self.relative, spent)
+        person = None if self.outcome.patient is None else self.outcome.patient[rows]
+        pool, dispersion = ResidualPool.of(residuals, labels, providers, self.relative, spent, person)
         unit = float(self.outcome.y[rows].mean()) if self.relative else self.unit
         return MeanResiduals(dispersion, np.zeros(providers), patients, means, pool, self.relative, unit)
 
