@@ -2,15 +2,10 @@
 -- Reads anchors (position, patient, day) and diagnosed (patient, day, conditions, sure).
 -- A diagnosis that is not sure counts only if its condition is recorded on two days $confirm or more apart.
 
-WITH days AS (
-    -- One row a day bounds the join below, however many claims a patient has.
-    SELECT patient, day, sure, bit_or(conditions) AS conditions FROM diagnosed GROUP BY ALL
-),
-
-seen AS NOT MATERIALIZED (
-    SELECT position, days.day, sure, conditions
-    FROM anchors JOIN days USING (patient)
-    WHERE anchors.day - days.day BETWEEN 1 AND $lookback
+WITH seen AS NOT MATERIALIZED (
+    SELECT position, diagnosed.day, sure, conditions
+    FROM anchors JOIN diagnosed USING (patient)
+    WHERE anchors.day - diagnosed.day BETWEEN 1 AND $lookback
 ),
 
 confirmed AS (

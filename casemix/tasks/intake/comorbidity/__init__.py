@@ -18,7 +18,11 @@ FROM_STAYS = """
 SELECT patient, discharged AS day, principal | secondary AS conditions, true AS sure
 FROM stay_rows WHERE fault = 0 AND principal | secondary != 0
 """
-FROM_CLAIMS = "SELECT patient, day, conditions, sure FROM claim_diagnoses WHERE conditions != 0"
+# One row a day bounds the look-back's join, however many claims a patient has.
+FROM_CLAIMS = """
+SELECT patient, day, bit_or(conditions) AS conditions, sure
+FROM claim_diagnoses WHERE conditions != 0 GROUP BY patient, day, sure
+"""
 
 
 def comorbidities(

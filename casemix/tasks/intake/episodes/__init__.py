@@ -10,6 +10,7 @@ import pandas as pd
 from casemix.errors import InputError, count
 from casemix.methods.core import Note
 from casemix.readers.request import VALUE
+from casemix.store.database import quoted
 from casemix.study.intake import AGE
 from casemix.tasks.context import Context
 from casemix.tasks.intake.checks import patient_checks
@@ -107,7 +108,13 @@ def _store(context: Context, name: str, columns: dict[str, Any]) -> None:
     days = [f"{each}::DATE AS {each}" for each in ("admitted", "discharged") if each in columns]
     select = f"* REPLACE ({', '.join(days)})" if days else "*"
     with registered(connection, incoming=pd.DataFrame(columns, copy=False)):
-        connection.execute(f"CREATE TABLE {name} AS SELECT {select} FROM incoming")
+        # Conditions are many columns of mostly zeros, and choosing their compression takes half the time.
+        definitions = ", ".join(
+            f"{quoted(column)} {kind}" + " USING COMPRESSION rle" * (kind == "TINYINT")
+            for column, kind, *_ in connection.execute(f"DESCRIBE SELECT {select} FROM incoming").fetchall()
+        )
+        connection.execute(f"CREATE TABLE {name} ({definitions})")
+        connection.execute(f"INSERT INTO {name} SELECT {select} FROM incoming")
 
 
 def _describe_providers(
