@@ -1,12 +1,16 @@
 import gc
+import importlib
 import sys
 from contextlib import contextmanager
 from pathlib import Path
 from types import SimpleNamespace
+from unittest import mock
 
 import pytest
 from hypothesis import HealthCheck, settings
 from threadpoolctl import threadpool_limits
+
+from tests.remembered_checks import remembering
 
 settings.register_profile(
     "seeded",
@@ -29,6 +33,13 @@ def pytest_collection_finish():
 def _one_blas_thread():
     # Test processes already fill the cores.
     with threadpool_limits(1, "blas"):
+        yield
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _each_check_once():
+    validate = importlib.import_module("casemix.tasks.intake.validate")
+    with mock.patch.object(validate, "evaluate", remembering(validate.evaluate)):
         yield
 
 

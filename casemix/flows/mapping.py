@@ -50,7 +50,13 @@ def _map(
     common = Parcel((function, shared, _software() if remote else None))
     if remote and batches:
         # Sent once, rather than with each batch.
-        common = runner.client.scatter(common, hash=False, direct=False)
+        try:
+            common = runner.client.scatter(common, hash=False, direct=False)
+        except TimeoutError:
+            # The cause stays behind this error, so the stage is tried again and the run can resume.
+            raise InputError(
+                "The Dask cluster has no worker left. Give the same command again, with or without --dask."
+            ) from None
     named = _batch.with_options(name=getattr(function, "__name__", "batch").strip("_"))
     futures = [runner.submit(named, {"common": common, "batch": Parcel(batch)}) for batch in batches]
     try:
@@ -93,11 +99,11 @@ def local_cluster(workers: int) -> Iterator[Any]:
     from distributed import LocalCluster
 
     # Dask's web pages ask for no certificate, and show logs and call stacks.
-    no_pages: dict[str, list[str]] = {
-        f"distributed.{each}.http.routes": [] for each in ("scheduler", "worker")
-    }
+    no_pages: dict[str, Any] = {f"distributed.{each}.http.routes": [] for each in ("scheduler", "worker")}
+    # On a busy machine a worker's answer can take longer than the 30 seconds that Dask allows.
+    patience = {"distributed.comm.timeouts.connect": "300s", "distributed.comm.timeouts.tcp": "300s"}
     with (
-        dask.config.set(no_pages),
+        dask.config.set(no_pages | patience),
         LocalCluster(
             n_workers=workers,
             threads_per_worker=1,

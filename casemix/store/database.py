@@ -60,12 +60,14 @@ def cannot_read(path: Path, error: Exception) -> InputError:
     lacks_format = isinstance(
         error, LookupError | ValueError | duckdb.CatalogException | duckdb.BinderException
     )
-    if lacks_format or re.search(DAMAGE, said) or _is_gone(path):
-        return InputError(f"Cannot open {path}: {said}.")
-    if "version" in said:
-        remedy = f"It needs a newer DuckDB than {duckdb.__version__}, such as the one in its manifest."
-    elif re.search(IN_USE, said):
+    # The message names this file, and any program that holds it. Their paths may contain any word.
+    words = said.replace(str(path.resolve()), "").replace(str(path), "")
+    if re.search(IN_USE, words):
         remedy = "Another program has it open. Close that, and try again."
+    elif lacks_format or re.search(DAMAGE, words) or _is_gone(path):
+        return InputError(f"Cannot open {path}: {said}.")
+    elif "version" in words:
+        remedy = f"It needs a newer DuckDB than {duckdb.__version__}, such as the one in its manifest."
     else:
         remedy = "Check that you may read it, and that no other program has it open."
     return Unreadable(f"Cannot read {path} at present ({said}). {remedy}")

@@ -48,7 +48,7 @@ STAGES = [
 @pytest.fixture
 def pipeline(monkeypatch):
     own = list(STAGES)
-    monkeypatch.setattr(stages, "STAGES", own)
+    monkeypatch.setattr(stages, "PATIENT_STAGES", own)
     monkeypatch.setattr(execution, "STAGES", own)
     return own
 

@@ -39,7 +39,7 @@ def run(data, method, options=None):
 def test_draws_survive_pickling_and_agree_with_the_standard_errors(method, rate):
     fit = run(DATA[rate], method)
     draws = np.array(repeat(pickle.loads(pickle.dumps(fit.redraw)), 400, 0))
-    assert np.array_equal(draws[:3], np.array(repeat(fit.redraw, 3, 0)))
+    assert np.array_equal(draws, np.array(repeat(fit.redraw, 400, 0)))
     assert ((fit.lower < fit.estimate) & (fit.estimate < fit.upper)).all()
     assert np.abs((draws.mean(axis=0) - fit.estimate) / fit.se).max() < 0.35
     assert np.median(draws.std(axis=0) / fit.se) == pytest.approx(1, abs=0.1)

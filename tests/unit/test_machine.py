@@ -9,6 +9,7 @@ import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from types import SimpleNamespace
 
 import duckdb
 import httpx
@@ -18,11 +19,13 @@ from casemix import private, windows
 from casemix.errors import InputError
 from casemix.files import write_once, writing
 from casemix.flows.isolation import away_from_other_projects, route_to
+from casemix.flows.mapping import _map
 from casemix.flows.server import _out_of_reach_of_ctrl_c
 from casemix.reports.pseudonyms import secret_key
 from casemix.store.building import building
-from casemix.store.database import Database
+from casemix.store.database import Database, cannot_read
 from casemix.store.failures import is_disk_full, is_transient
+from casemix.store.formats import Unreadable
 from casemix.variables import variables
 from tests.support import ROOT
 
@@ -48,6 +51,19 @@ def test_what_duckdb_spills_is_in_the_private_folder(stored, tmp_path, monkeypat
         assert spilt and all(Path(path).is_relative_to(folder) for (path,) in spilt)
         assert folder.stat().st_mode & 0o777 == 0o700
         assert [path.name for path in tmp_path.iterdir()] == ["run.duckdb"] * stored
+
+
+@pytest.mark.parametrize(
+    ("reason", "remedy"),
+    [
+        ("Conflicting lock is held in /opt/versions/checksum (PID 7)", "Close that"),
+        ("Permission denied", "Check that you may read it"),
+    ],
+)
+def test_words_in_a_path_are_not_taken_for_damage(reason, remedy, tmp_path):
+    (path := tmp_path / "corruption study, version 2.duckdb").touch()
+    found = cannot_read(path, duckdb.IOException(f'Could not open "{path}": {reason}'))
+    assert isinstance(found, Unreadable) and remedy in str(found)
 
 
 HALFWAY = """
@@ -175,6 +191,13 @@ time.sleep(60)
         assert process.stdout.readline() == "True\n" and scratch.exists()
         process.stdin.close()
         assert process.wait(30) == 0 and not scratch.exists()
+
+
+def test_a_cluster_that_has_lost_its_workers_is_explained_and_tried_again():
+    runner = SimpleNamespace(client=SimpleNamespace(scatter=refuse(errno.ETIMEDOUT)))
+    with pytest.raises(InputError, match="no worker left") as caught:
+        _map(runner, True, max, 0, [1])
+    assert is_transient(caught.value)
 
 
 @pytest.fixture
