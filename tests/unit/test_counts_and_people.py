@@ -1,5 +1,7 @@
 """Counts and rates against R's glm, glm.nb and glmer; and several rows a patient against known truths."""
 
+from functools import reduce
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -80,6 +82,23 @@ def test_a_totals_p_value_is_the_mid_p(kappa):
     law = stats.nbinom(1 / kappa, 1 / (1 + 6 * kappa)) if kappa else stats.poisson(6)
     found = Totals(ones, 0 * ones, events, 6 * ones, kappa * ones).deviates()
     assert_allclose(stats.norm.sf(found), law.sf(events) + law.pmf(events) / 2, rtol=1e-8)
+
+
+def test_the_upper_tail_allows_for_patients_with_large_means():
+    rng, ones = np.random.default_rng(0), np.ones(1)
+    means = rng.lognormal(-0.5, 1.1, 100)
+    # The exact distribution of the total, by convolution.
+    exact = reduce(np.convolve, (stats.nbinom.pmf(np.arange(400), 1, 1 / (1 + each)) for each in means))
+    total, squares, cubes = ((means**power).sum() for power in (1, 2, 3))
+    events = np.searchsorted(exact.cumsum(), [0.975, 0.999])
+    truth = 1 - exact.cumsum()[events] + exact[events] / 2
+
+    def above(unevenness):
+        found = Totals(ones, 0 * ones, events * 1.0, total * ones, squares / total**2 * ones, unevenness)
+        return stats.norm.sf(found.deviates())
+
+    assert_allclose(above(total * cubes / squares**2), truth, rtol=0.25)
+    assert above(1.0)[1] < 0.75 * truth[1]
 
 
 def test_whole_numbers_stay_continuous_and_bad_counts_are_named():

@@ -21,11 +21,15 @@ from casemix.methods.numerics.risk_sets import RiskSets
 
 @dataclass(frozen=True)
 class Totals(Likelihood):
-    """A negative binomial total with mean m = expected × exp(level), and variance m + kappa × m²."""
+    """A negative binomial total with mean m = expected × exp(level), and variance m + kappa × m².
+
+    `unevenness` is Σμ × Σμ³ / (Σμ²)² over its patients' means μ, which is 1 if they are all alike.
+    """
 
     events: np.ndarray
     expected: np.ndarray
     kappa: np.ndarray
+    unevenness: np.ndarray | float = 1.0
 
     def _at(self, levels: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         events, kappa = self.events[:, None], np.maximum(self.kappa, 1e-100)[:, None]
@@ -35,15 +39,17 @@ class Totals(Likelihood):
         return logs, (events - means) / extra, means / extra
 
     def deviates(self) -> np.ndarray:
-        """From the exact mid-p value."""
+        """From the mid-p value."""
         means = self.expected * np.exp(self.offset) / self.dispersion
         events = np.maximum(self.events / self.dispersion, 1e-12) + np.array([[0], [1]])
         excess = self.kappa * self.dispersion * means
         if np.any(excess > 1e-6):
-            size, odds = means / np.maximum(excess, 1e-6) + 1e-300, np.maximum(excess, 1e-6)
-            above, below = (
-                tail(events, size, odds / (1 + odds)).mean(axis=0) for tail in (betainc, betaincc)
-            )
+            excess = np.maximum(excess, 1e-6)
+            above, below = _tails(events, means, excess)
+            # A few patients with large means lengthen the upper tail. A shifted law has the right skewness.
+            longer = excess + (self.unevenness - 1) * excess**2 / (1 + excess)
+            shift = means - means * (1 + excess) / (1 + longer)
+            above = np.maximum(above, _tails(np.maximum(events - shift, 1e-12), means - shift, longer)[0])
         else:
             above, below = (tail(events, means).mean(axis=0) for tail in (gammainc, gammaincc))
         return np.where(above < below, -ndtri(above.clip(min=1e-300)), ndtri(below.clip(min=1e-300)))
@@ -55,7 +61,17 @@ class Totals(Likelihood):
     def made_up(self, volumes: np.ndarray, values: np.ndarray) -> Self:
         expected, ones = self.funnel_axes()[0], np.ones(len(volumes))
         excess = self.kappa @ expected**2 / expected.sum()
-        return type(self)(ones, 0 * ones, values * volumes, volumes, excess / volumes)
+        return type(self)(
+            ones, 0 * ones, values * volumes, volumes, excess / volumes, float(np.median(self.unevenness))
+        )
+
+
+def _tails(events: np.ndarray, means: np.ndarray, excess: np.ndarray) -> list[np.ndarray]:
+    """The mid-p values above and below, for a negative binomial count of variance means × (1 + excess)."""
+    return [
+        tail(events, means / excess + 1e-300, excess / (1 + excess)).mean(axis=0)
+        for tail in (betainc, betaincc)
+    ]
 
 
 @dataclass(frozen=True)
@@ -83,7 +99,9 @@ class CountRisk(RiskModel):
     def likelihood(self, rows: np.ndarray) -> Totals:
         means, cohort = self.expected * rows, self.cohort
         dispersion, events = np.full(len(cohort), self.scale), cohort.sums(self.observed * rows)
-        return Totals(dispersion, 0 * dispersion, events, cohort.sums(means), self._kappa(means))
+        total, squares, cubes = (cohort.sums(means**power) for power in (1, 2, 3))
+        unevenness = np.maximum(total * cubes / (squares**2 + 1e-300), 1)
+        return Totals(dispersion, 0 * dispersion, events, total, self._kappa(means), unevenness)
 
     def level_of(self, rows: np.ndarray) -> float:
         return float(np.log(max(self.observed[rows].sum(), 1e-9) / max(self.expected[rows].sum(), 1e-300)))
