@@ -52,7 +52,9 @@ class Heterogeneity(Displayed, Spread):
         table = self.estimates.dropna(subset="shrunken")
         table = table.assign(provider=list(map(label, table.get("provider", table.index))))
         measure = Measure("", "", self._family, None)
-        return standalone(shrinkage_chart(table[["provider", "estimate", "shrunken"]], measure))
+        # From a table alone these are not the best estimates, so they do not take that name.
+        chart = shrinkage_chart(table[["provider", "estimate", "shrunken"]], measure, "Shrunken estimate")
+        return standalone(chart)
 
     def _summary(self) -> tuple[str, pd.DataFrame, Sequence[str]]:
         shown = ["q", "freedom", "p_value", "tau", "tau_lower", "tau_upper", "reliability"]

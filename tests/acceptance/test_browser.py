@@ -102,7 +102,7 @@ def test_the_ist_report_and_its_controls(browser, tmp_path):
         assert table.get_by_role("status").inner_text() == "21 to 40 of 188"
         ranks = table.locator("tbody td.count:last-child").all_inner_texts()
         assert len(ranks) == 20 and all(re.fullmatch(r"\d+ \(\d+ to \d+\)", rank) for rank in ranks)
-        table.get_by_label("Search").fill("535")
+        table.get_by_label("Search").first.fill("535")
         table.get_by_role("button", name="535").press("Enter")
         card = section(page, "One provider").inner_text()
         assert all(part in card for part in ("Provider 535", "8.3%", "−3.8%", "outside 0% to 100%", "AGE"))
@@ -112,7 +112,7 @@ def test_the_ist_report_and_its_controls(browser, tmp_path):
         table = section(page, "Patients like these")
         before = table.get_by_role("status").inner_text()
         assert not before.endswith("188")
-        table.get_by_label("Show extrapolated results").check()
+        table.get_by_label("Show extrapolated results").first.check()
         assert table.get_by_role("status").inner_text().endswith("188")
         drawn(page)
 

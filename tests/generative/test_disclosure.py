@@ -178,7 +178,8 @@ def test_a_whole_public_report_and_export_give_up_no_small_count(seed, tmp_path)
         assert not set(cells) & small, row
 
     # The page holds no number about a provider that the export does not.
-    allowed = estimates.groupby("provider")[["raw", "estimate", "lower", "upper"]].agg(list).sum(axis=1)
+    exported = pd.concat([estimates, book["smoothed"]])
+    allowed = exported.groupby("provider")[["raw", "estimate", "lower", "upper"]].agg(list).sum(axis=1)
     for frame in chart_frames(page):
         for row in (
             frame.drop(columns="place", errors="ignore").to_dict("records") if "provider" in frame else []

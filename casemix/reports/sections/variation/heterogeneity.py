@@ -93,13 +93,13 @@ def _shuffles(q: np.ndarray, observed: float) -> Chart:
     )
 
 
-def shrinkage_chart(table: pd.DataFrame, measure: Measure) -> Chart:
+def shrinkage_chart(table: pd.DataFrame, measure: Measure, name: str = "Best estimate") -> Chart:
     axis, scale = alt.Axis(format=measure.axis_format), alt.Scale(zero=False)
     x = alt.X("estimate:Q", title="Result by the method", axis=axis, scale=scale)
-    y = alt.Y("shrunken:Q", title="Best estimate", axis=axis, scale=scale)
+    y = alt.Y("shrunken:Q", title=name, axis=axis, scale=scale)
     return Chart(
         "Results with chance taken out",
-        "Each dot is a provider. Its best estimate is pulled towards the average, most where it rests on "
+        f"Each dot is a provider. Its {name.lower()} is pulled towards the average, most where it rests on "
         "few patients. Dots would lie on the dashed line if results held no chance at all.",
         *charts.against_equality(table, x, y, measure.axis_format),
     )
