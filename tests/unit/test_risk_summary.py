@@ -148,3 +148,17 @@ def test_concordance_counts_every_pair_with_a_known_order():
     assert concordance(time, events, score) == pytest.approx(
         (1 + np.sign(score[:, None] - score)[first].mean()) / 2
     )
+
+
+def test_a_group_with_few_events_is_judged_by_the_events_expected():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"provider": np.arange(2000) % 10, "x": np.linspace(-2, 2, 2000)})
+    # The tenth at least risk expects about 6 events, and has 1.
+    data["y"] = np.where(data.index < 200, data.index == 0, rng.poisson(np.exp(data["x"] - 1.7)))
+    result = standardize(data, provider="provider", outcome="y", numeric=["x"], type="count")
+    table = result.risk_model.calibration
+    lowest = table[table["group"] == "1 of 10"].iloc[0]
+    events = 200 * lowest["expected"]
+    assert lowest["z"] == pytest.approx((1 - events) / np.sqrt(events), abs=0.05)
+    # Wilson's limits for a Poisson count of 1.
+    assert 200 * lowest[["lower", "upper"]].to_numpy() == pytest.approx([0.1765, 5.665], abs=1e-3)

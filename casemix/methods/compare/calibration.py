@@ -9,6 +9,7 @@ from scipy.special import logit, ndtri
 from casemix.methods.compare.supplied import EDGE, recalibration
 from casemix.methods.core import Cohort
 from casemix.methods.core.columns import MISSING
+from casemix.methods.core.families.count import COUNT
 from casemix.methods.core.families.family import Family
 
 OVERALL, BY_RISK, BY_SIZE = "overall", "expected result", "provider size"
@@ -66,6 +67,8 @@ def calibration_table(
     """
     quantile, residuals, rows = ndtri((1 + confidence) / 2), y - expected, []
     variances = family.variance(expected) if family.takes_risks else residuals**2
+    # Where events are rare, a group that happens to have few also has tiny residuals.
+    least = expected * (family.counts_events and not family.takes_risks)
     # A real difference between providers is not a fault of the model.
     pull = np.ones(len(y)) if not family.counts_events else variances if family.takes_risks else expected
     shifts = cohort.sums(residuals) / cohort.sums(pull).clip(min=1e-300) - residuals.sum() / pull.sum()
@@ -75,7 +78,7 @@ def calibration_table(
             errors = residuals if grouping in (OVERALL, BY_SIZE) else within
             gap, parts = errors @ own / patients, cohort.sums(own.astype(float))
             clustered = np.sum((cohort.sums(errors * own) - parts * gap) ** 2)
-            chance = np.sqrt(variances @ own) / patients
+            chance = np.sqrt(max(variances @ own, least @ own)) / patients
             z = gap / max(chance, np.sqrt(clustered) / patients, 1e-300)
             rows.append((grouping, name, patients, y @ own / patients, expected @ own / patients, chance, z))
     table = pd.DataFrame(rows, columns=["grouping", "group", "patients", "observed", "expected", "se", "z"])
@@ -83,6 +86,8 @@ def calibration_table(
     ends = mean - margin, mean + margin
     if family.takes_risks:
         ends = family.score_limits(mean, quantile**2 / table["patients"].to_numpy())
+    elif family.counts_events:
+        ends = COUNT.score_limits(mean, margin**2 / table["expected"].to_numpy().clip(min=1e-300))
     table.insert(4, "lower", ends[0])
     table.insert(5, "upper", ends[1])
     return table
