@@ -36,6 +36,7 @@ nav:
   - In service:
       - publishing.md
       - operations.md
+      - upgrading.md
   - Reference:
       - study-file.md
       - tables.md

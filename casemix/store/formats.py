@@ -4,7 +4,8 @@ from pathlib import Path
 
 from casemix.errors import InputError
 
-FORMAT = 1
+# Format 2 adds tables, columns and study keys to format 1, and removes none.
+FORMAT = 2
 
 
 class Unreadable(InputError):

@@ -32,10 +32,22 @@ def test_a_stored_run_opens_verifies_exports_reports_and_repeats(version, tmp_pa
         assert printed("report", *switches).strip().endswith(".html")
 
     # Other versions and processors round differently, so the status may be 1.
-    stored = pd.read_csv(io.StringIO(printed("export", "estimates")))
-    assert cli("rerun", "--out", tmp_path)[0] in (0, 1) and len(list_runs(tmp_path)) == 2
-    again = pd.read_csv(
-        io.StringIO(printed("export", "estimates", "--run", ({*list_runs(tmp_path)} - {run}).pop().id))
+    status, output, _ = cli("rerun", "--out", tmp_path)
+    assert status in (0, 1) and ("earlier release" in output) == (version < FORMAT)
+    (rerun,) = {*list_runs(tmp_path)} - {run}
+    stored, again = (
+        pd.read_csv(io.StringIO(printed("export", "estimates", "--run", each.id))) for each in (run, rerun)
     )
-    columns = ["provider", "n", "estimate", "lower", "upper"]
-    pd.testing.assert_frame_equal(again[columns], stored[columns], atol=1e-4)
+    assert printed("diff", run.id, rerun.id)
+    if version > 1:
+        columns = ["provider", "n", "estimate", "lower", "upper"]
+        pd.testing.assert_frame_equal(again[columns], stored[columns], atol=1e-4)
+        return
+
+    # Format 1 left out the patients who were lost to follow-up, and a rerun censors them.
+    lost = pd.read_csv(io.StringIO(printed("export", "exclusions", "--run", run.id)))["reason"]
+    stored, again = (each.query("target == 'system' and method == 'layered'") for each in (stored, again))
+    assert again["provider"].tolist() == stored["provider"].tolist()
+    assert again["n"].sum() - stored["n"].sum() == (lost == "outcome missing").sum() == 4
+    moved, gained = (again["estimate"] - stored["estimate"]).abs(), again["n"] > stored["n"]
+    assert (moved[~gained] < 0.005).all() and (moved[gained] < stored["se"][gained]).all()

@@ -84,7 +84,7 @@ def test_alive_days_uses_the_censored_and_counts_unknown_dates(tmp_path):
     )
     assert_allclose(read("patients")["time.y"], [5, 10, 30, 30, np.nan, np.nan, 30])
     assert read("patients")["status.y"][[0, 1, 2, 3, 6]].tolist() == [1, 0, 0, 0, 1]
-    assert read("outcomes")["type"].item() == "survival"
+    assert read("outcomes")[["type", "binary"]].to_numpy().tolist() == [["survival", True]]
     assert read("notes").query("text.str.contains('unknown date')")["patients"].tolist() == [1]
 
 

@@ -11,7 +11,22 @@ from casemix.store.database import FORMAT
 from casemix.synthetic.demo import write_demo
 from casemix.tasks.execution import execute
 
-MORE = '[bootstrap]\nreplicates = 20\n[subgroups]\ntreatment = "combined_therapy"\nby = "sex"\n'
+# With the demo's own settings, these call for most of the tables that a run can hold.
+MORE = """
+[outcomes.three_years]
+alive_days = 1095
+better = "higher"
+[bootstrap]
+replicates = 20
+[subgroups]
+treatment = "combined_therapy"
+by = "sex"
+[ratios]
+rule = "shmi"
+[monitoring]
+outcomes = ["survival"]
+baseline_end = 2021-12-31
+"""
 
 
 def unowned(member):

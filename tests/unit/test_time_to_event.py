@@ -215,3 +215,13 @@ def test_an_event_with_no_time_is_a_counted_exclusion():
     result = run(PATIENTS.assign(time=PATIENTS["time"].mask(PATIENTS.index.isin(untimed))))
     assert list(result.exclusions.index) == list(untimed)
     assert any("an event and no time" in note and note.endswith("3.") for note in result.notes)
+
+
+@pytest.mark.parametrize("method", ["indirect", "hierarchical"])
+def test_survival_says_that_its_totals_count_events(method):
+    risk, survival = (run(method=method, type=kind) for kind in ("risk", "survival"))
+    assert_allclose(survival.estimates["observed"], risk.estimates["observed"])
+    assert [any("lower survival" in note for note in each.notes) for each in (risk, survival)] == [
+        False,
+        True,
+    ]

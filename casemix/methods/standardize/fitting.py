@@ -9,6 +9,7 @@ import numpy as np
 
 from casemix.errors import count
 from casemix.methods.core import Cohort, Fit, Link, Note, Outcome, Target, Weights
+from casemix.methods.core.families.time_to_event import TimeToEvent
 from casemix.methods.core.fit import INAPPLICABLE, UNIDENTIFIED, Masked
 from casemix.methods.numerics.short_follow_up import too_short
 from casemix.methods.standardize.estimation_options import Options
@@ -18,6 +19,10 @@ from casemix.methods.standardize.patient_unit import by_person
 
 AS_COX = Note(
     'A logistic model has no place for censored patients, so "logistic_fixed_effects" was fitted as "cox".'
+)
+COUNTS_EVENTS = Note(
+    "Observed and expected totals count the patients who had the event, and not those who stayed free of "
+    "it, so a ratio above 1 means lower survival."
 )
 
 
@@ -31,6 +36,8 @@ def fit_method(cohort: Cohort, target: Target, weights: Weights, outcome: Outcom
             return no_estimates(cohort, INAPPLICABLE, reason)
         target, weights = _by_exposure(cohort, target, weights, outcome)
     fit = estimator(method).fit(cohort, target, weights, outcome, options).noting(*notes)
+    if isinstance(outcome.family, TimeToEvent) and not outcome.family.rises and "observed" in fit.extra:
+        fit = fit.noting(COUNTS_EVENTS)
     if outcome.family.link is Link.LOG:
         # A linear adjustment can lift a provider with no events clear of zero, which its data never rule out.
         fit = replace(fit, lower=fit.lower * (cohort.sums(outcome.events) > 0))

@@ -31,6 +31,11 @@ def compare(original: Run, again: Run) -> tuple[bool, list[str]]:
                 lines += [f"  {table}", *(f"    {line}" for line in _differences(before, after, table))]
             else:
                 lines.append(f"  {table}: only in the {'original' if table in old else 'rerun'}")
+    if original.manifest["format"] < again.manifest["format"]:
+        lines.append(
+            "The original is from an earlier release, so some tables are new and some results have been "
+            "corrected. The manual's page on upgrading lists them."
+        )
     if software:
         return False, [*lines, "Software that differs:", *software]
     return False, [*lines, "The software and the platform are the same, so this is a fault in casemix."]

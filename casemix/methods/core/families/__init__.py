@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from casemix.methods.core.families.binary import BINARY
+from casemix.methods.core.families.binary import BINARY, Binary
 from casemix.methods.core.families.continuous import CONTINUOUS
 from casemix.methods.core.families.count import COUNT
 from casemix.methods.core.families.family import Family
@@ -18,7 +18,7 @@ TIMED: dict[str, type[TimeToEvent]] = {kind.name: kind for kind in (Risk, Surviv
 
 def outcome_row(name: str, label: str, family: Family, better: str | None) -> dict[str, Any]:
     """An outcome as the `outcomes` table records it."""
-    row = {"outcome": name, "label": label, "binary": family == BINARY, "better": better}
+    row = {"outcome": name, "label": label, "binary": isinstance(family, Binary), "better": better}
     horizon = family.horizon if isinstance(family, TimeToEvent) else np.nan
     return row | {"type": family.name, "horizon": float(horizon)}
 
