@@ -40,9 +40,8 @@ def main():
 
     with warnings.catch_warnings(action="ignore"):
         peer, fit = best_of(partial(pyfixest.feglm, f"y ~ {terms} | provider", data, "logit", vcov="iid"), 3)
-    print(
-        f"pyfixest {pyfixest.__version__}, from the frame to the fit: {peer:.2f} s, {peer / ours:.1f} times as long"
-    )
+    name = f"pyfixest {pyfixest.__version__}"
+    print(f"{name}, from the frame to the fit: {peer:.2f} s, {peer / ours:.1f} times as long")
     print(f"  its slope of x1 is {fit.coef()['x1']:.6f}, and ours {slope(found):.6f}")
 
     if "--glm" in sys.argv:
