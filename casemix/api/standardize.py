@@ -122,8 +122,8 @@ def standardize(
     numeric, categorical = require_covariates(data, numeric, categorical, provider=provider, outcome=outcome)
     leave_to_model, features = names(leave_to_model), features or {}
     given = Arguments.of(locals())
-    others = {"time": time, "exposure": exposure, "patient": patient, "expected": expected}
-    others = {role: column for role, column in others.items() if column is not None}
+    roles = {"time": time, "exposure": exposure, "patient": patient, "expected": expected}
+    others = {role: column for role, column in roles.items() if column is not None}
     require_columns(data, {role: [column] for role, column in others.items()} | {"outcome": [outcome]})
     if time is not None and time in (*numeric, *categorical):
         raise InputError(

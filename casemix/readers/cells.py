@@ -152,7 +152,7 @@ def _read_dates(columns: Mapping[str, Cells], source: Source, key: str) -> list[
             found[name] = texts[cells.text.notna()]
     shown = {name: dates.shown_order(texts.unique()) for name, texts in found.items()}
     orders = set(shown.values()) - {None}
-    notes = []
+    notes: list[Note] = []
     for name, texts in found.items():
         order = source.dates or shown[name] or (next(iter(orders)) if len(orders) == 1 else None)
         notes += _read_date_column(name, columns[name], texts, order, source, key)

@@ -40,7 +40,7 @@ def bare(texts: pd.Series, amounts: bool = False) -> pd.Series:
 
 def bounds(texts: pd.Series) -> dict[str, str]:
     """The first few texts that give only a bound, such as "> 89" or "120 +", each with a likely number."""
-    found = {}
+    found: dict[str, str] = {}
     for text in texts.unique()[:1000]:
         if (parts := BOUND.fullmatch(text)) and (parts["sign"] or parts["more"]) and len(found) < 4:
             above = (parts["sign"] or "").lower() in (">", "over", "above") and parts["number"].isdigit()

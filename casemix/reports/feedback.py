@@ -3,7 +3,7 @@
 import hashlib
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -216,13 +216,9 @@ class _View:
         table = self._mix.columns.assign(own=lambda each: each["mean"] + each["sd"] * gaps)
         # Of two levels, the one that the provider has more of.
         largest = table.iloc[np.lexsort([-gaps, -np.abs(gaps).round(2)])].drop_duplicates("covariate")
-        return [
-            (
-                row["label"],
-                *(
-                    f"{abs(row[name]):.0%}" if row["share"] else formatted(row[name], "number")
-                    for name in ("own", "mean")
-                ),
-            )
-            for row in largest.head(CHARACTERISTICS).to_dict("records")
-        ]
+
+        def shown(row: Mapping[Any, Any], name: str) -> str:
+            return f"{abs(row[name]):.0%}" if row["share"] else formatted(row[name], "number")
+
+        rows = largest.head(CHARACTERISTICS).to_dict("records")
+        return [(row["label"], shown(row, "own"), shown(row, "mean")) for row in rows]

@@ -125,7 +125,8 @@ class IntakeTables(Section):
         uses = list(self.sources[role].columns(role))
         if role == "providers":
             return self.characteristics or uses
-        if self.comorbidity and getattr(self.sources[role], "diagnoses", ()):
+        diagnoses = getattr(self.sources[role], "diagnoses", ())
+        if self.comorbidity and diagnoses:
             uses += self.comorbidity.columns(role)
         if role == "stays":
             uses += [use for key, where in self.stay_conditions for use in stay_uses(where, key)]

@@ -54,7 +54,7 @@ def censored(
     if not proportional:
         own, shape = rng.normal(0, 0.4 * made.level.any(), size), 0.3 * np.tanh(data["x2"].to_numpy())
 
-    def risks(level: np.ndarray, own: np.ndarray, times: np.ndarray) -> np.ndarray:
+    def risks(level: np.ndarray | float, own: np.ndarray | float, times: np.ndarray) -> np.ndarray:
         hazard = 0.33 * np.exp(made.score + level) * times ** np.exp(shape + own)
         return -np.expm1(-hazard)
 

@@ -69,6 +69,7 @@ def test_a_draft_runs_to_a_report_that_shows_deaths_and_coding_depth(tmp_path):
     assert "elsewhere: H0 (2." in said
     page = (run.folder / "report.html").read_text(encoding="utf-8")
     assert "Deaths beside readmissions" in page and "From stays to episodes" in page
+    assert f"From {day.min().day} {day.min():%B %Y} to " in page
 
 
 def test_a_draft_for_wide_claims(tmp_path):

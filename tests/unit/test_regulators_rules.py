@@ -129,11 +129,10 @@ def test_the_funnel_agrees_with_the_bands(rule):
     result = standardized_ratios(made(150, 0.25), rule=rule)
     data = result.plot(provider=3).to_dict()["datasets"]
     marks, limits = pd.DataFrame(data["providers"]), pd.DataFrame(data["limits"])
-    lower, upper = (
-        np.interp(marks["expected"], limits["expected"], limits[end]) for end in ("lower", "upper")
-    )
+    lower, upper = (np.interp(marks["volume"], limits["volume"], limits[end]) for end in ("lower", "upper"))
     drawn = np.select([marks["value"] > upper, marks["value"] < lower], ["higher", "lower"], "as expected")
     assert drawn.tolist() == marks["band"].tolist() and (drawn != "as expected").any()
+    assert set() < {each["name"] for each in data["labels"]} <= set(marks["provider"][drawn != "as expected"])
 
 
 def test_a_total_row_is_known_by_its_sum_unless_told_otherwise():

@@ -52,7 +52,7 @@ class Outcome:
     def take(self, positions: np.ndarray) -> "Outcome":
         rows = {name: each[positions] for name, each in vars(self).items() if isinstance(each, np.ndarray)}
         follow_up = None if self.follow_up is None else self.follow_up.take(positions)
-        return replace(self, follow_up=follow_up, **rows)  # type: ignore[arg-type]
+        return replace(self, follow_up=follow_up, **rows)
 
     @property
     def plain(self) -> bool:
@@ -80,7 +80,7 @@ class Outcome:
         """A key for sorting rows with the same covariates, so that their order in the input never matters."""
         if self.plain and not self.family.timed:
             return self.y
-        times = self.follow_up and self.follow_up.time + self.follow_up.status / np.pi
+        times = None if self.follow_up is None else self.follow_up.time + self.follow_up.status / np.pi
         keys = [each for each in (self.patient, times, self.exposure, self.y) if each is not None]
         return np.argsort(np.lexsort(keys))
 

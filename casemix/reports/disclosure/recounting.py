@@ -28,7 +28,8 @@ class _WithTotals(RiskModel):
     @classmethod
     def of(cls, model: RiskModel, totals: np.ndarray) -> "_WithTotals":
         shared = {field.name: getattr(model, field.name) for field in fields(RiskModel)}
-        return cls(**shared | {"score": _snapped(model.score)}, model=model, totals=totals)
+        shared["score"] = _snapped(model.score)
+        return cls(**shared, model=model, totals=totals)
 
     def result(self, score: np.ndarray) -> np.ndarray:
         return self.model.result(score)

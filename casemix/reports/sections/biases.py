@@ -45,7 +45,8 @@ def _missing(standings: Standings) -> Answer:
     table = completeness.completeness_of(standings)
     if not (missing := table["missing"].sum()):
         return "None", "Every patient who should have this outcome has one."
-    headline = f"{formatted(missing / table['patients'].sum(), 'percent')} of them"
+    share = missing / table["patients"].sum()
+    headline = f"{formatted(share, 'percent')} of them" if share >= 0.001 else "Under 0.1% of them"
     if unusual := list(table["provider"][table["unusual"] == MORE]):
         return headline, (
             f"Unusually many are missing at {count(len(unusual), 'provider')}, left out of the average: "

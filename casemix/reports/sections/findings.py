@@ -88,6 +88,9 @@ def _patients(standings: Standings) -> tuple[str, str]:
     sentence = f"{dates_covered(results, standings.measure.name)} {sentence} {who}".strip()
     if excluded := int(flow["excluded"].sum()):
         sentence += f" Another {excluded:,} were left out."
+    if results.has("clusters") and len(members := results.table("clusters", outcome=standings.measure.name)):
+        pools = count(members["provider"].nunique(), "cluster")
+        sentence += f" {len(members):,} small providers count as {pools}."
     return headline, sentence
 
 

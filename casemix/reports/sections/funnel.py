@@ -12,14 +12,12 @@ from casemix.methods.compare.tables import FLAGS
 from casemix.reports import charts
 from casemix.reports.blocks import Block, Chart, Field, Kind, Section, Table, Text
 from casemix.reports.formats import formatted
+from casemix.reports.funnel_plot import funnel_plot
 from casemix.reports.results import Measure, Results
 
 INNER, OUTER = LEVELS
 PLACES = {0.0: "Inside the limits", INNER: "Outside 95%", OUTER: "Outside 99.8%"}
-# Volumes that span more than this factor are drawn on a logarithmic axis.
-WIDE = 12
 NEITHER = ["As expected", "Not judged"]
-MOST_LABELS = 12
 
 
 def sections(results: Results) -> Iterator[Section]:
@@ -107,84 +105,26 @@ def _plot(
     table = table.assign(volume=table.get("effective_volume", table["volume"])).dropna(
         subset=["volume", "value"]
     )
-    middle, volumes = float(measure.family.counts_events), limits["volume"]
-    # The limits of the smallest providers could dwarf every result, so the axis follows typical ones.
-    typical = limits[volumes >= table["volume"].quantile(0.25)]
-    ends = np.concatenate([table["value"], typical["lower"], typical["upper"], [middle]])
-    margin = 0.05 * np.ptp(ends)
     titles = (
         ("Number expected, allowing for precision", "Observed over expected")
         if measure.family.counts_events
         else ("Patients, allowing for precision", "Observed less expected, on average")
     )
-    logarithmic = bool(volumes.max() > WIDE * volumes.min())
-    x = alt.X("volume:Q", title=titles[0]).axis(format=",~r", tickCount=6)
-    x = x.scale(
-        type="log" if logarithmic else "linear",
-        domain=[volumes.min(), volumes.max()],
-        nice=False,
-    )
-    y = alt.Y("value:Q", title=titles[1]).scale(domain=[ends.min() - margin, ends.max() + margin], nice=False)
-    places = list(PLACES.values())
-    marks = charts.source("providers").mark_point(filled=True, size=max(8, min(60, 8000 // len(table))))
-    marks = marks.encode(
-        x=x,
-        y=y,
-        color=charts.side_colour("side", FLAGS[measure.better], NEITHER),
-        shape=alt.Shape("place:N").scale(domain=places, range=["circle", "square", "diamond"]),
-        tooltip=[
-            alt.Tooltip("provider:N"),
-            alt.Tooltip("volume:Q", title=titles[0], format=",.3~r"),
-            alt.Tooltip("value:Q", title=titles[1], format=",.3~r"),
-        ],
-    )
-    curves = [
-        charts.source("limits")
-        .transform_filter(alt.FieldEqualPredicate(field="level", equal=level))
-        .transform_fold(["lower", "upper"])
-        .mark_line(color=charts.INK, strokeWidth=1, strokeDash=dash, clip=True)
-        .encode(x=x, y=y, detail="key:N")
-        for level, dash in ((INNER, [5, 4]), (OUTER, [1, 0]))
-    ]
-    centre = charts.source("middle").mark_rule(color=charts.PALE, strokeWidth=2).encode(y=y)
     outside = table["outside_adjusted" if adjusted else "outside"]
-    side = table["side"].mask(outside == 0, NEITHER[0]).mask(outside.isna(), NEITHER[1])
-    named = _labelled(
-        table[outside == OUTER if (outside == OUTER).any() else outside > 0], table, logarithmic
+    marks = table[["provider", "volume", "value"]].assign(
+        side=table["side"].mask(outside == 0, NEITHER[0]).mask(outside.isna(), NEITHER[1]),
+        place=outside.map(PLACES).fillna(PLACES[0.0]),
+        apart=table["z"].abs().where(outside == OUTER if (outside == OUTER).any() else outside > 0),
     )
-    labels = [
-        charts.source("labels")
-        .transform_filter(alt.FieldEqualPredicate(field="left", equal=left))
-        .mark_text(
-            align="right" if left else "left", dx=-7 if left else 7, fontSize=11, color=charts.INK, limit=130
-        )
-        .encode(x=x, y=y, text="name:N")
-        for left in (False, True)
-    ]
-    data = {
-        "labels": named,
-        "providers": table[["provider", "volume", "value"]].assign(
-            side=side, place=outside.map(PLACES).fillna(PLACES[0.0])
-        ),
-        "limits": limits.loc[limits["adjusted"] == adjusted, ["level", "volume", "lower", "upper"]],
-        "middle": pd.DataFrame({"value": [middle]}),
-    }
-    return alt.layer(centre, *curves, marks, *labels, charts.ring_chosen("providers", x, y)), data
-
-
-def _labelled(outliers: pd.DataFrame, table: pd.DataFrame, logarithmic: bool) -> pd.DataFrame:
-    """The furthest out, leaving out any whose label would cover another's."""
-    across = np.log(table["volume"]) if logarithmic else table["volume"]
-    x, y = ((each - each.min()) / (np.ptp(each) + 1e-300) for each in (across, table["value"]))
-    kept: list[int] = []
-    for row in outliers["z"].abs().sort_values(ascending=False, kind="stable").index[: 3 * MOST_LABELS]:
-        reach = 0.012 * min(len(table["provider"][row]), 20) + 0.02
-        if (
-            len(kept) < MOST_LABELS
-            and not ((abs(x[kept] - x[row]) < reach) & (abs(y[kept] - y[row]) < 0.04)).any()
-        ):
-            kept.append(row)
-    return table.assign(name=table["provider"], left=x > 0.75).loc[kept, ["name", "volume", "value", "left"]]
+    return funnel_plot(
+        marks,
+        limits.assign(dashed=limits["level"] == INNER)[limits["adjusted"] == adjusted],
+        float(measure.family.counts_events),
+        titles,
+        charts.side_colour("side", FLAGS[measure.better], NEITHER),
+        alt.Shape("place:N").scale(domain=list(PLACES.values()), range=["circle", "square", "diamond"]),
+        scaled_to=limits,
+    )
 
 
 def _table(measure: Measure, table: pd.DataFrame) -> Table:

@@ -13,6 +13,7 @@ from casemix.methods.compare.rules.standard import AS_EXPECTED, HIGHER, LOWER
 from casemix.methods.compare.tables import FLAGS
 from casemix.reports import charts
 from casemix.reports.blocks import Answers, Block, Chart, Field, Section, Table, Text
+from casemix.reports.funnel_plot import funnel_plot
 from casemix.reports.results import Results
 
 LIMITS = {
@@ -187,40 +188,18 @@ def funnel_chart(
     rule: str, ratios: pd.DataFrame, limits: pd.DataFrame, better: str | None, group: str | None = None
 ) -> Chart:
     known = ratios[ratios["ratio"].notna()]
-    marks = known[["provider", "expected", "band"]].assign(value=known["observed"] / known["expected"])
-    # The limits of the smallest providers could dwarf every result, so the axis follows typical ones.
-    typical = limits[limits["expected"] >= marks["expected"].quantile(0.25)]
-    ends = np.concatenate([marks["value"], typical["lower"], typical["upper"], [1]])
-    margin, sizes = 0.05 * np.ptp(ends), limits["expected"]
-    x = alt.X("expected:Q", title="Number expected").axis(format=",~r", tickCount=6, labelSeparation=8)
-    kind = "log" if sizes.max() > 50 * sizes.min() else "linear"
-    x = x.scale(type=kind, domain=[sizes.min(), sizes.max()], nice=False)
-    y = alt.Y("value:Q", title="Observed over expected")
-    y = y.scale(domain=[ends.min() - margin, ends.max() + margin], nice=False)
+    value = known["observed"] / known["expected"]
+    apart = (value - 1).abs().where(known["band"].isin([HIGHER, LOWER]))
     bands, colours = [HIGHER, LOWER, AS_EXPECTED], [charts.SIDES[side] for side in FLAGS[better][::-1]]
-    points = charts.source("providers").mark_point(
-        filled=True, size=max(12, min(60, 8000 // max(len(marks), 1)))
+    shape = alt.Shape("band:N").scale(domain=bands, range=["triangle-up", "triangle-down", "circle"])
+    spec, data = funnel_plot(
+        known[["provider", "band"]].assign(volume=known["expected"], value=value, apart=apart),
+        limits.assign(volume=limits["expected"], dashed=True),
+        1.0,
+        ("Number expected", "Observed over expected"),
+        alt.Color("band:N").scale(domain=bands, range=[*colours, charts.GREY]),
+        shape.legend(columns=3),
     )
-    points = points.encode(
-        x=x,
-        y=y,
-        color=alt.Color("band:N").scale(domain=bands, range=[*colours, charts.GREY]),
-        shape=alt.Shape("band:N")
-        .scale(domain=bands, range=["triangle-up", "triangle-down", "circle"])
-        .legend(columns=3),
-        tooltip=["provider:N", *(alt.Tooltip(f"{name}:Q", format=",.3~r") for name in ("expected", "value"))],
-    )
-    curves = charts.source("limits").transform_fold(["lower", "upper"])
-    curves = curves.mark_line(color=charts.INK, strokeWidth=1, strokeDash=[5, 4], clip=True)
-    centre = charts.source("middle").mark_rule(color=charts.PALE, strokeWidth=2).encode(y=y)
-    spec = alt.layer(
-        centre, curves.encode(x=x, y=y, detail="key:N"), points, charts.ring_chosen("providers", x, y)
-    )
-    data = {
-        "providers": marks,
-        "limits": limits[["expected", "lower", "upper"]],
-        "middle": pd.DataFrame({"value": [1.0]}),
-    }
     reading = (
         "Each mark is a provider. At the level line, 1, it had just the events expected. Beyond the dashed "
         "curves, the rule calls it higher or lower. They narrow because chance matters less with more events."

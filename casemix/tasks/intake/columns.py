@@ -108,9 +108,9 @@ class Input:
     def place(self, position: int) -> str:
         if self.owners is None:
             return self._place(position if self.origins is None else self.origins[position])
-        return listing([self._place(each) for each in np.flatnonzero(self.owners == position)], 3).replace(
-            ", ", " with "
-        )
+        return listing(
+            [self._place(int(each)) for each in np.flatnonzero(self.owners == position)], 3
+        ).replace(", ", " with ")
 
     def _place(self, position: int) -> str:
         starts = np.cumsum([0, *self.files["rows"]])

@@ -27,7 +27,8 @@ def derive_outcomes(
     `starts` holds the dates from which an outcome's clock may run, missing for patients who are left out.
     `ready` holds outcomes that an earlier step has worked out.
     """
-    values, described = {}, []
+    values: dict[str, np.ndarray] = {}
+    described = []
     for name, outcome in context.study.outcomes.items():
         try:
             if ready and name in ready:

@@ -97,18 +97,16 @@ def compare(context: Context) -> None:
 
 def _dates(context: Context, outcome: str) -> Output:
     """The first and last date of the analysed rows, if the study has such a date."""
-    patients, values = context.study.patients, analysed(context, outcome).values
-    column = next(
-        (
-            name
-            for name in ("admitted", patients.index_date, patients.period_date)
-            if name in values and values[name].dtype.kind == "M"
-        ),
-        None,
-    )
-    if column is None or values[column].isna().all():
+    study, found = context.study, analysed(context, outcome)
+    if study.stays:
+        episodes = context.database.connection.sql("SELECT row, admitted FROM episodes").df()
+        dates = [episodes["admitted"][episodes["row"].isin(found.keys["row"])]]
+    else:
+        names = study.patients.index_date, study.patients.period_date
+        dates = [found.values[name] for name in names if name in found.values]
+    if not (dates := [each for each in dates if each.dtype.kind == "M" and each.notna().any()]):
         return Output({}, {})
-    ends = {"first": [f"{values[column].min():%Y-%m-%d}"], "last": [f"{values[column].max():%Y-%m-%d}"]}
+    ends = {"first": [f"{dates[0].min():%Y-%m-%d}"], "last": [f"{dates[0].max():%Y-%m-%d}"]}
     return Output({"outcome": outcome}, {"dates": pd.DataFrame(ends)})
 
 

@@ -92,9 +92,8 @@ def posterior(
     seen, spread, shape = (read := _Reader.of(own, unit)).near_peak(2.0), 2.0, None
     read_others = None if others is None else _Reader.of(others, unit)
     for turn in range(PASSES):
-        population = Population(
-            seen, read_others and read_others.near_peak(spread), traits, counted.astype(float)
-        )
+        rest = None if read_others is None else read_others.near_peak(spread)
+        population = Population(seen, rest, traits, counted.astype(float))
         shape = mode(population.density, *(shape or population.first_guess()))
         points, weights = shape[0][None], np.ones(1)
         if turn == PASSES - 1:

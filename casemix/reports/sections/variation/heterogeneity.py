@@ -27,9 +27,9 @@ def blocks(results: Results, measure: Measure, target: str) -> Iterator[Block]:
     spread, overall = found.iloc[0], standings.overall("equality")
     answers = [("More than chance?", *differences(standings))]
     if overall is not None and pd.notna(overall.get("spread_upper")):
-        answers.append(_size(*overall[["spread", "spread_lower", "spread_upper"]], standings))
+        answers.append(_size(overall, "spread", standings))
     elif not standings.smoothed and spread["tau_upper"] > 0:
-        answers.append(_size(*spread[["tau", "tau_lower", "tau_upper"]], standings))
+        answers.append(_size(spread, "tau", standings))
     if "reliability" in spread:
         answers.append(_reliability(spread["reliability"]))
     yield Answers(answers)
@@ -50,7 +50,8 @@ def blocks(results: Results, measure: Measure, target: str) -> Iterator[Block]:
         yield _details(spread, measure)
 
 
-def _size(spread: float, lower: float, upper: float, standings: Standings) -> tuple[str, str, str]:
+def _size(row: pd.Series, name: str, standings: Standings) -> tuple[str, str, str]:
+    spread, lower, upper = row[name], row[f"{name}_lower"], row[f"{name}_upper"]
     show = standings.measure.show_gap
     text = (
         "That is how far a provider's true result typically lies from the average "

@@ -46,11 +46,11 @@ class CodeLists:
         places, sets = pd.factorize(bits)
         for severe, mild in self.replaces:
             sets = sets & ~((sets >> severe & 1) << mild)
-        columns = {}
+        columns: dict[str, np.ndarray] = {}
         for index, conditions in self.conditions.groupby("index", sort=False):
             has = {row.covariate: (sets >> row.Index & 1).astype(np.int8) for row in conditions.itertuples()}
             weights = conditions["weight"].to_numpy(np.int16)
-            columns[str(index)] = sum(w * each for w, each in zip(weights, has.values(), strict=True))
+            columns[str(index)] = weights @ np.array([*has.values()])
             columns |= has
         return {name: each[places] for name, each in columns.items()}
 

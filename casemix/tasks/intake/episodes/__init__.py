@@ -74,7 +74,7 @@ def _derive(context: Context, episodes: Episodes, patients: Input) -> dict[str, 
 
 
 def _short_look_backs(admitted: np.ndarray, kept: np.ndarray, days: int) -> Iterator[Note]:
-    if early := np.count_nonzero(admitted[kept] < admitted.min() + days):
+    if early := int((admitted[kept] < admitted.min() + days).sum()):
         yield Note(
             f"The look-back of {count(early, 'episode')} reaches before the first stay in the file, so "
             "they may show fewer comorbidities than later ones. To use the earliest stays only as history, "

@@ -89,7 +89,8 @@ def _judge_stays(
         return "NULL" if days is None else look_ups.value(settings.patient, days.astype(np.float32))
 
     diagnoses, discharged = stays.spelt_out(settings.diagnoses), look_ups.day(settings.discharged)
-    bits, flags = {}, ["0::BIGINT"]
+    bits: dict[tuple[str, str], int] = {}
+    flags = ["0::BIGINT"]
     for key, where in study.stay_conditions:
         for name, condition in where.items():
             if name in CODE_GROUPS:
