@@ -51,7 +51,11 @@ def _rounded(values: np.ndarray) -> list[float | None]:
     known = values[np.isfinite(values)]
     spread = np.ptp(known) if len(known) else 0
     digits = 5 + (max(0, int(np.log10(np.abs(known).max() / spread))) if spread else 0)
-    return [
-        None if not np.isfinite(value) else int(value) if value.is_integer() else float(f"{value:.{digits}g}")
-        for value in values.tolist()
-    ]
+    finite = np.isfinite(values)
+    whole = finite & (values == np.rint(values))
+    sizes = np.abs(np.where(finite & ~whole, values, 1.0))
+    # A whole number over an exact power of ten prints with no stray digits.
+    scale = 10.0 ** (digits - 1 - np.floor(np.log10(sizes))).clip(0, 300)
+    rounded = (np.rint(np.where(finite & ~whole, values, 0) * scale) / scale).astype(object)
+    rounded[whole], rounded[~finite] = [int(value) for value in values[whole].tolist()], None
+    return rounded.tolist()

@@ -28,6 +28,13 @@ class Analysed:
     outcome: Outcome
 
 
+def all_patients(context: Context) -> pd.DataFrame:
+    """The table `patients`, which several stages need and none may change."""
+    if "patients" not in context.memo:
+        context.memo["patients"] = context.database.read("patients")
+    return context.memo["patients"]
+
+
 def user_columns(table: pd.DataFrame) -> pd.DataFrame:
     """A stored table's columns from the user's file, under their own names."""
     return table.rename(columns=lambda name: name.removeprefix(VALUE)).loc[
@@ -66,7 +73,7 @@ def analysed(context: Context, outcome: str) -> Analysed:
     if (key := ("analysed", outcome)) not in context.memo:
         database, study = context.database, context.study
         keys = database.read("cohort", outcome=outcome)[["row", "patient", "provider"]]
-        patients = database.read("patients").set_index("row").loc[keys["row"]].reset_index(drop=True)
+        patients = all_patients(context).set_index("row").loc[keys["row"]].reset_index(drop=True)
         values, observed = user_columns(patients), stored_outcome(context, outcome, patients)
         if needs_completing(observed):
             columns = study.covariates.numeric, study.covariates.categorical

@@ -1,11 +1,14 @@
 """Signals that rest on something other than the provider's own care, and are therefore withheld."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from casemix.errors import listing
 from casemix.methods.compare.provider_tests import SIGNALS, Tests, outside
+from casemix.methods.compare.risk_models.base import RiskModel
+from casemix.methods.core.products import weighted_gram, weighted_sums
 from casemix.methods.numerics.design import split_directions
 
 # A curve in a covariate is believed at this z.
@@ -14,9 +17,15 @@ CURVED = 3.5
 MOVED = 1.0
 DRAGGED = "It differs from the average only because an extreme provider pulls the average the other way."
 
+# What curves add to each patient's score, and the covariates that curve.
+Curves = tuple[np.ndarray, list[str]]
 
-def fragile_signals(tests: Tests, false_discovery_rate: float) -> np.ndarray:
-    """(providers,) why each one's signal is not its own doing, or empty text."""
+
+def fragile_signals(tests: Tests, false_discovery_rate: float, curved: Callable[[], Curves]) -> np.ndarray:
+    """(providers,) why each one's signal is not its own doing, or empty text.
+
+    `curved` gives the `curves` of the risk model, which are costly and the same for every target.
+    """
     reason = np.full(len(tests.counted), "", object)
     if not (outside(tests.deviates) > 0).any():
         return reason
@@ -26,10 +35,10 @@ def fragile_signals(tests: Tests, false_discovery_rate: float) -> np.ndarray:
         unflagged = (tests.q_values <= false_discovery_rate) & (without.q_values > false_discovery_rate)
         moved = np.abs(tests.deviates - without.deviates) > MOVED
         reason[_lost(tests, without) | (unflagged & moved)] = DRAGGED
-    bend, names = _curves(tests)
+    bend, names = curved()
     if names:
-        curved = replace(tests.risk, score=tests.risk.score + bend)
-        reason[_lost(tests, Tests.of(curved, tests.rows, ~tests.counted))] = (
+        bent = replace(tests.risk, score=tests.risk.score + bend)
+        reason[_lost(tests, Tests.of(bent, tests.rows, ~tests.counted))] = (
             f"Its gap goes once risk may curve in {listing(names)}. Add a spline for that in [features]."
         )
     return reason
@@ -41,9 +50,9 @@ def _lost(tests: Tests, other: Tests) -> np.ndarray:
     return gone & (outside(tests.deviates) > 0)
 
 
-def _curves(tests: Tests) -> tuple[np.ndarray, list[str]]:
+def curves(risk: RiskModel) -> Curves:
     """What squares of the numeric covariates would add to each score, by one Newton step within providers."""
-    risk, cohort = tests.risk, tests.risk.cohort
+    cohort = risk.cohort
     numeric = np.array([column.level is None and not column.sources for column in cohort.coded.columns], bool)
     if not numeric.any():
         return np.zeros(0), []
@@ -57,9 +66,11 @@ def _curves(tests: Tests) -> tuple[np.ndarray, list[str]]:
     rough = squares - squares.mean(axis=0) - values * (values * squares).mean(axis=0)
     if (np.abs(pull @ rough) < (CURVED - 1) * np.sqrt(pull**2 @ rough**2 + 1e-9)).all():
         return np.zeros(0), []
-    columns = np.column_stack([cohort.x, squares])
-    within = columns - cohort.spread(cohort.sums(weights[:, None] * columns) / cohort.sums(weights)[:, None])
-    gram, known = (within.T * weights) @ within, slice(0, cohort.x.shape[1])
+    within = np.column_stack([cohort.x, squares])
+    means = weighted_sums(cohort.starts, weights, within) / cohort.sums(weights)[:, None]
+    for rows, mean in zip(cohort.slices, means, strict=True):
+        within[rows] -= mean
+    gram, known = weighted_gram(within, weights), slice(0, cohort.x.shape[1])
     root = split_directions(gram[known, known], len(score))[0]
     # What each square holds that the model's columns do not.
     added = np.vstack([-root @ (root.T @ gram[known, known.stop :]), np.eye(numeric.sum())])
@@ -67,5 +78,6 @@ def _curves(tests: Tests) -> tuple[np.ndarray, list[str]]:
     z = np.abs(pull @ new) / np.sqrt(pull**2 @ new**2 + 1e-9)
     clear = (z > CURVED) & (information.diagonal() > 1e-6 * weights.sum())
     step = np.linalg.lstsq(information[np.ix_(clear, clear)], pull @ new[:, clear])[0]
-    bend = columns @ (added[:, clear] @ step)
+    slopes = added[:, clear] @ step
+    bend = cohort.x @ slopes[known] + squares @ slopes[known.stop :]
     return bend - bend.mean(), [str(name) for name in np.array(cohort.names_of(numeric), object)[clear]]

@@ -13,7 +13,7 @@ import pandas as pd
 
 from casemix.methods.compare.comparison_options import Inference
 from casemix.methods.compare.evidence import Evidence, gather
-from casemix.methods.compare.fragile_signals import fragile_signals
+from casemix.methods.compare.fragile_signals import Curves, curves, fragile_signals
 from casemix.methods.compare.funnel import Funnel, funnel
 from casemix.methods.compare.like_target import like_target
 from casemix.methods.compare.provider_tests import Reservations, Tests
@@ -57,6 +57,10 @@ class Shared:
     @step
     def risk(self) -> RiskModel:
         return fit_risk(self.cohort, self.outcome)
+
+    @step
+    def curves(self) -> Curves:
+        return curves(self.risk)
 
 
 @dataclass(frozen=True, eq=False)
@@ -168,7 +172,7 @@ class Analysis:
     def withheld(self) -> np.ndarray:
         """(providers,) why each gets no flag and no signal, or empty text."""
         unexplained = self.tests.unexplained
-        fragile = fragile_signals(self.tests, self.inference.false_discovery_rate)
+        fragile = fragile_signals(self.tests, self.inference.false_discovery_rate, lambda: self.shared.curves)
         reason = np.where(unexplained == "", fragile, unexplained)
         own = Reservations(reason, np.zeros(len(self.cohort), bool))
         return (own | self.reservations).reason

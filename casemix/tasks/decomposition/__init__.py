@@ -4,7 +4,7 @@ from casemix.errors import InputError
 from casemix.methods.core import Note
 from casemix.methods.decomposition.analysis import analyse, prepare, unsuitable
 from casemix.tasks.context import Context, Stage
-from casemix.tasks.stored_patients import Analysed, analysed, stored_outcome
+from casemix.tasks.stored_patients import Analysed, all_patients, analysed, stored_outcome
 
 # Up to this share of censored patients, leaving them out hardly moves the shares of variance.
 FEW_LOST = 0.05
@@ -46,7 +46,7 @@ def _with_known_outcomes(context: Context, name: str) -> Analysed:
     text += " They are many, so events count for more in it than they should." * many
     context.note([Note(text, int(lost.sum()), warning=many)], name)
     keys, values = (each[~lost].reset_index(drop=True) for each in (patients.keys, patients.values))
-    rows = context.database.read("patients").set_index("row").loc[keys["row"]]
+    rows = all_patients(context).set_index("row").loc[keys["row"]]
     return Analysed(keys, values, stored_outcome(context, name, rows))
 
 

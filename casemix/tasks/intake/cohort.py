@@ -12,7 +12,7 @@ from casemix.methods.core.values import natural
 from casemix.tasks.context import Context, Stage
 from casemix.tasks.intake import attribution, eligibility
 from casemix.tasks.intake.episode_steps import EPISODE_STEPS
-from casemix.tasks.stored_patients import OUTCOME, user_columns
+from casemix.tasks.stored_patients import OUTCOME, all_patients, user_columns
 
 STEPS = (*eligibility.REASONS, *attribution.REASONS, eligibility.EARLY_EVENT, *EPISODE_STEPS, *LAST_STEPS)
 CLUSTERED = "providers clustered"
@@ -20,7 +20,7 @@ CLUSTERED = "providers clustered"
 
 def select(context: Context) -> None:
     study, database, small = context.study, context.database, context.study.small_providers
-    patients = database.read("patients")
+    patients = all_patients(context)
     for name in study.outcomes:
         provider, reason = (patients.get(f"{each}.{name}", patients[each]) for each in ("provider", "reason"))
         early = eligibility.ended_by_the_landmark(study, name, user_columns(patients))

@@ -12,12 +12,12 @@ from casemix.methods.core.matching import matches
 from casemix.methods.monitoring.monitored import CannotMonitor, Monitored, RiskSource, Timing, monitored
 from casemix.study.monitoring import Monitoring
 from casemix.tasks.context import Context, Stage
-from casemix.tasks.stored_patients import stored_outcome, user_columns
+from casemix.tasks.stored_patients import all_patients, stored_outcome, user_columns
 
 
 def eligible(context: Context) -> pd.DataFrame:
     """Those of small providers too, since one that joined on growing would change the past."""
-    patients = context.database.read("patients")
+    patients = all_patients(context)
     return patients[patients["reason"].isna()].reset_index(drop=True)
 
 

@@ -15,7 +15,9 @@ class Bernoulli:
     scale: float = 1.0
 
     def __call__(self, rng: np.random.Generator) -> np.ndarray:
-        return (rng.random(len(self.rates)) < self.rates) - self.rates
+        # In place, since new arrays of this size cost as much as the arithmetic.
+        drawn = rng.random(len(self.rates))
+        return np.subtract(drawn < self.rates, self.rates, out=drawn)
 
 
 class Binary(Family):

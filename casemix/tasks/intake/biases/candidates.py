@@ -14,7 +14,7 @@ from casemix.study import Study
 from casemix.tasks.context import Context
 from casemix.tasks.intake.dated_outcomes import from_dates
 from casemix.tasks.intake.inputs import stored_input
-from casemix.tasks.stored_patients import stored_outcome, user_columns
+from casemix.tasks.stored_patients import all_patients, stored_outcome, user_columns
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +27,7 @@ class Candidates(Patients):
     @classmethod
     def of(cls, context: Context, name: str) -> Self:
         database = context.database
-        patients, left_out = database.read("patients"), database.read("exclusions", outcome=name)
+        patients, left_out = all_patients(context), database.read("exclusions", outcome=name)
         rows, reasons = pd.Index(patients["row"]), np.full(len(patients), "", object)
         reasons[rows.get_indexer(left_out["row"])] = left_out["reason"].to_numpy(object)
         provider = patients.get(f"provider.{name}", patients["provider"])
