@@ -30,16 +30,16 @@ CHECK_DATA = "First check that your data are complete and correctly coded."
 # What each signal asks of a provider, by its direction.
 ACTIONS = {
     "worse": {
-        "alarm": f"Chance alone takes about 1 provider in 1,000 this far on this side. {CHECK_DATA} If the "
+        "alarm": f"By chance, about 1 provider in 1,000 gets an alarm on this side. {CHECK_DATA} If the "
         "gap remains, review these patients' case notes with someone independent, and tell your medical "
         "director.",
-        "alert": f"Chance alone takes about 1 provider in 40 this far on this side. {CHECK_DATA} Then "
+        "alert": f"By chance, about 1 provider in 40 gets an alert on this side. {CHECK_DATA} Then "
         "discuss the result within your team, and watch the next one.",
     },
     "better": {
         "alarm": "Check that no poor outcome is missing from your data. If none is, others may have "
         "something to learn from you.",
-        "alert": "Chance alone takes about 1 provider in 40 this far on this side, so nothing is asked of "
+        "alert": "By chance, about 1 provider in 40 gets an alert on this side, so nothing is asked of "
         "you but complete data.",
     },
 }

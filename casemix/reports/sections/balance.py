@@ -50,11 +50,11 @@ def _chart(standings: Standings, mix: CaseMix) -> Chart:
         for stage, gap in zip(STAGES, gaps, strict=True)
     )
     each = pd.DataFrame(mix.after, columns=keys).assign(provider=standings.table["provider"])
-    x = alt.X("gap:Q", title="Gap from the target, in standard deviations")
+    x = alt.X("gap:Q", title="Gap, in standard deviations")
     y = alt.Y("label:N", title=None, sort=None)
     offset = alt.YOffset("stage:N").scale(domain=STAGES)
-    colour = alt.Color("stage:N").scale(domain=STAGES, range=[charts.PALE, charts.INK])
-    shape = alt.Shape("stage:N").scale(domain=STAGES, range=["square", "circle"])
+    colour = alt.Color("stage:N").scale(domain=STAGES, range=[charts.PALE, charts.INK]).legend(columns=1)
+    shape = alt.Shape("stage:N").scale(domain=STAGES, range=["square", "circle"]).legend(columns=1)
     base = charts.source("summary").encode(x=x, y=y, yOffset=offset, color=colour)
     tips = [
         alt.Tooltip("label:N"),

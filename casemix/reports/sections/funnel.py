@@ -116,13 +116,15 @@ def _plot(
         place=outside.map(PLACES).fillna(PLACES[0.0]),
         apart=table["z"].abs().where(outside == OUTER if (outside == OUTER).any() else outside > 0),
     )
+    shape = alt.Shape("place:N").scale(domain=list(PLACES.values()), range=["circle", "square", "diamond"])
     return funnel_plot(
         marks,
         limits.assign(dashed=limits["level"] == INNER)[limits["adjusted"] == adjusted],
         float(measure.family.counts_events),
         titles,
         charts.side_colour("side", FLAGS[measure.better], NEITHER),
-        alt.Shape("place:N").scale(domain=list(PLACES.values()), range=["circle", "square", "diamond"]),
+        # Two legends side by side are wider than a phone.
+        shape.legend(orient="bottom"),
         scaled_to=limits,
     )
 

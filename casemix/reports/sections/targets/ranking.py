@@ -79,7 +79,7 @@ def _ranges(standings: Standings) -> Chart:
     first = "best" if standings.measure.better else "lowest"
     x = alt.X("rank:Q", title=f"Providers, from the {first}").axis(labels=False, ticks=False, grid=False)
     y = alt.Y("rank:Q", title="Rank").scale(
-        domain=[0.5, int(table["rank"].count()) + 0.5], reverse=True, nice=False
+        domain=[0.5, int(table["rank"].count()) + 0.5], reverse=True, nice=False, zero=False
     )
     base = charts.source("ranks").encode(x=x.scale(nice=False, zero=False, padding=6))
     spec = alt.layer(
