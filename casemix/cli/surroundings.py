@@ -61,7 +61,8 @@ def _show_own_plainly(show: Any) -> Any:
     def shown(message: Any, category: Any, filename: str, *more: Any) -> None:
         if filename == private.__file__:
             print(f"Warning: {message}", file=sys.stderr)
-        else:
+        # Great Expectations turns these on for every library, and a user can do nothing about them.
+        elif not issubclass(category, DeprecationWarning):
             show(message, category, filename, *more)
 
     return shown

@@ -6,6 +6,7 @@ import pandas as pd
 
 NUMBER = r"^[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE](?:\+?0?[0-9]{1,2}|-[0-9]{1,3}))?$"
 OTHER = {".": ",", ",": "."}
+ORDINARY = dict(zip("０１２３４５６７８９．，−", "0123456789.,-", strict=True))
 # Accounts write a refund as (500.00), 500.00- or 500.00 CR.
 CREDIT = r"^([$€£]? ?)\( ?([^()-]+?) ?\)( ?[$€£]?)$|^([^()-]+?) ?(?:-|CR|Cr|cr)$"
 CREDIT_SIGN = r"[0-9] ?[$€£]? ?(?:\)|-$|CR$|Cr$|cr$)"
@@ -28,8 +29,10 @@ def bare(texts: pd.Series, amounts: bool = False) -> pd.Series:
     Brackets make a number negative only among `amounts`, or in a column that is written like money.
     """
     odd = texts.str.contains("[^0-9.,eE+-]|-$")
-    plain = texts[odd].str.replace("[０-９．，]", lambda digit: chr(ord(digit[0]) - 0xFEE0), regex=True)
-    plain = plain.str.replace("−", "-")
+    plain = texts[odd]
+    if plain.str.contains(f"[{''.join(ORDINARY)}]").any():
+        for character, ordinary in ORDINARY.items():
+            plain = plain.str.replace(character, ordinary)
     credits = plain.str.contains(CREDIT_SIGN)
     if credits.any() and (amounts or plain[credits].str.contains(MONEY).any()):
         negative = plain[credits].map(lambda text: re.sub(CREDIT, r"-\1\2\3\4", text))

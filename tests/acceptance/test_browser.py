@@ -87,7 +87,7 @@ def every_view(page):
 
 @needs_data
 def test_the_ist_report_and_its_controls(browser, tmp_path):
-    run = run_study(ist_study(tmp_path, "[targets.over_80]\nwhere = { AGE = { min = 80 } }\n"))
+    run = run_study(ist_study(tmp_path, "[targets.oldest]\nwhere = { AGE = { min = 90 } }\n"))
     with opened(browser, run.folder / "report.html") as page:
         assert len(drawn(page)) >= 3
         answers = page.locator(".answers").first
@@ -108,10 +108,11 @@ def test_the_ist_report_and_its_controls(browser, tmp_path):
         assert all(part in card for part in ("Provider 535", "8.3%", "−3.8%", "outside 0% to 100%", "AGE"))
         assert sum(chart["marked"] for chart in drawn(page)) >= 3
 
-        page.select_option("#target", "over_80")
+        page.select_option("#target", "oldest")
         table = section(page, "Patients like these")
-        before = table.get_by_role("status").inner_text()
-        assert not before.endswith("188")
+        with run.open() as database:
+            served = database.read("ranks").query("target == 'oldest' and tested > 0")
+        assert len(served) < 188 and table.get_by_role("status").inner_text().endswith(f" of {len(served)}")
         table.get_by_label("Show extrapolated results").first.check()
         assert table.get_by_role("status").inner_text().endswith("188")
         drawn(page)

@@ -187,7 +187,7 @@ def test_a_whole_public_report_and_export_give_up_no_small_count(seed, tmp_path)
             for value in row.values():
                 if isinstance(value, float) and not np.isnan(value):
                     assert np.isclose(allowed[row["provider"]], value, atol=1e-4).any()
-    assert not any("Internal" in visible_text(each) for each in [page, *sheets])
+    assert not any("not for release" in visible_text(each) for each in [page, *sheets])
     assert not {"rank", "ess", "se"} & set(estimates) and "patients" not in book["notes"]
 
 

@@ -38,6 +38,10 @@ def test_refunds(text, kinds, expected):
     assert read([text], kinds).values == [expected]
 
 
+def test_full_width_digits_and_the_typeset_minus_sign():
+    assert read(["１２．５", "−３", "1,０90.5", "7"], "number").values == ["12.5", "-3", "1090.5", "7"]
+
+
 @pytest.mark.parametrize(
     ("text", "stated"),
     [(text, "2020-02") for text in ("202002", "20200299", "20200200", "2020-02", "2020-02-UN", "02/2020")]

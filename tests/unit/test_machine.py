@@ -16,6 +16,7 @@ import httpx
 import pytest
 
 from casemix import private, windows
+from casemix.cli.surroundings import _show_own_plainly
 from casemix.errors import InputError
 from casemix.files import write_once, writing
 from casemix.flows.isolation import away_from_other_projects, route_to
@@ -92,6 +93,14 @@ def test_a_killed_command_leaves_nothing_once_the_next_has_started(number, tmp_p
     with python("from casemix.cli import main; import sys; sys.argv[1:] = ['--version']; main()", **where):
         pass
     assert list(tmp_path.rglob("*")) == [temporary]
+
+
+def test_a_command_shows_warnings_but_not_the_deprecations_of_libraries():
+    shown = []
+    show = _show_own_plainly(lambda message, *_: shown.append(message))
+    for category in (DeprecationWarning, RuntimeWarning):
+        show(category.__name__, category, "library.py", 1)
+    assert shown == ["RuntimeWarning"]
 
 
 def test_a_sweep_follows_no_link_and_removes_only_drafts(tmp_path):
