@@ -46,6 +46,11 @@ class Outcome(StayOutcome, Definition):
         self._refuse("readmitted_days, died_days or measure", "unless")
         if self.recalibrate and self.expected is None:
             raise ValueError("recalibrate applies only with expected.")
+        if self.time is not None and self.column is None and not self.from_dates:
+            raise ValueError(
+                "time needs column: the column that says whether follow-up ended in the event. "
+                "The key event gives a value of that column, and not its name."
+            )
         if (self.column is not None) + (self.alive_days is not None) + bool(self.event_date) != 1:
             raise ValueError(
                 "give column, or alive_days for survival from dates, or event_date for another event's "

@@ -183,3 +183,10 @@ def test_names_of_providers(tmp_path):
     data = registry(title=["St. Anne's", "Oak", "St. Anne's", None, "St Anne", "Oak"])
     found = intake(tmp_path, data, more='[providers]\nname = "title"')("provider_names")
     assert found.values.tolist() == [["A", "St. Anne's"], ["B", "Oak"]]
+
+
+@pytest.mark.parametrize("twin", ["north 1", "North 1.", "Ｎorth 1", "0North 1", "North 2"])
+def test_providers_that_are_spelt_almost_alike_stay_apart_with_a_warning(twin, tmp_path):
+    tables = intake(tmp_path, registry(site=["North 1", twin]))
+    assert tables("cohort")["provider"].nunique() == 2
+    assert ("treated as different providers" in warnings(tables)) == (twin != "North 2")

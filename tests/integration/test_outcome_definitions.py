@@ -99,6 +99,11 @@ def test_recent_patients_are_brought_in_on_request(more, kind, times, tmp_path):
     assert read("outcomes")["type"].item() == kind
 
 
+def test_the_column_of_events_given_as_the_event(tmp_path):
+    with pytest.raises(InputError, match="time needs column"):
+        checked(tmp_path, STUDY.format(patients="") + 'time = "days"\nevent = "died"\nhorizon = 30')
+
+
 def test_death_competes_with_an_event_from_dates(tmp_path):
     data = pd.DataFrame(
         {

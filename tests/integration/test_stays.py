@@ -209,6 +209,10 @@ def test_warnings_about_codes(codes, change, expected, tmp_path):
     assert expected in found if expected else not found
 
 
+def test_an_empty_provider_column_is_named(tmp_path):
+    assert "column 'hospital' is empty" in refusal(episodes, tmp_path, STAYS.assign(hospital=None))
+
+
 def test_a_condition_that_the_index_lacks(tmp_path):
     more = CHARLSON.replace('"charlson"', '"charlson_dementa"') + 'codes = "icd9"'
     assert "Did you mean 'charlson_dementia'" in refusal(episodes, tmp_path, more=more)

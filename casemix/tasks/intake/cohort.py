@@ -34,7 +34,7 @@ def select(context: Context) -> None:
         reasons = reason.to_numpy(object, copy=True)
         if study.has_providers:
             smallest = small.min_patients if small.action == "exclude" else 0
-            provider = provider[linked].rename(study.patients.provider)
+            provider = provider[linked].rename((study.stays or study.patients).provider)
             reasons[linked] = exclusion_reasons(provider, y[linked], smallest, name)
         else:
             reasons[linked] = np.where(np.isnan(y[linked]), NO_OUTCOME, "")

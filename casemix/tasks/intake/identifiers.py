@@ -7,6 +7,7 @@ import pandas as pd
 
 from casemix.conditions import Where
 from casemix.methods.core.matching import matches
+from casemix.methods.core.values import level_key
 from casemix.study import Study
 from casemix.tasks.intake.check_builders import none_of, suspects
 from casemix.tasks.intake.columns import Input
@@ -91,9 +92,10 @@ def _joins(keys: pd.Series, known: pd.Series, other: str) -> Iterator[Check]:
 
 def _no_twins(providers: pd.Series) -> Check:
     distinct = providers.dropna().drop_duplicates()
-    twins = distinct[distinct.str.lower().str.lstrip("0").duplicated(keep=False)]
+    twins = distinct[distinct.map(level_key).astype(str).str.lstrip("0").duplicated(keep=False)]
+    rule = "has no ids that differ only in letter case or width, a last full stop or leading zeros"
     remedy = "They are treated as different providers. If they are the same, write them alike."
-    return none_of(twins, "has no ids that differ only in letter case or leading zeros", remedy, False)
+    return none_of(twins, rule, remedy, False)
 
 
 def _codes(where: Where, given: Input) -> Iterator[Check]:
