@@ -21,6 +21,7 @@ def main(data):
     with tempfile.TemporaryDirectory() as folder:
         # The peer's first run makes its database, and so is not its best.
         os.environ.update(NO_ANALYTICS, PREFECT_HOME=f"{folder}/prefect", GX_ANALYTICS_ENABLED="false")
+        os.environ["PREFECT_SERVER_EPHEMERAL_STARTUP_TIMEOUT_SECONDS"] = "300"
         shutil.copy(data, f"{folder}/ist.csv")
         study, peer, ours = shutil.copy(STUDY, folder), [], []
         for attempt in range(3):
