@@ -6,6 +6,7 @@ To record a release, run this with that release installed:  python tests/interfa
 import inspect
 import typing
 from contextlib import suppress
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -84,6 +85,7 @@ def keys(kind, path=""):
         yield from keys(inner, path)
 
 
+@cache
 def interface():
     found = {*keys(Study), *(f"design {name}" for name in DESIGNS)}
     for name in casemix.__all__:
