@@ -12,6 +12,7 @@ from typing import Any, Self
 
 import duckdb
 import pandas as pd
+import pyarrow as pa
 
 from casemix.errors import InputError
 from casemix.private import scratch
@@ -78,6 +79,13 @@ def _is_gone(path: Path) -> bool:
         return not stat.S_ISREG(path.stat().st_mode)
     except OSError as error:
         return isinstance(error, FileNotFoundError)
+
+
+def _as_arrow(frame: pd.DataFrame) -> pa.Table:
+    """DuckDB inspects a pandas frame anew for each statement, which costs more than storing a small one."""
+    # The type of an object column would be guessed, and guessed wrongly when it is empty.
+    columns = [each.astype("string") if each.dtype == object else each for _, each in frame.items()]
+    return pa.table([pa.array(each, from_pandas=True) for each in columns], [str(name) for name in frame])
 
 
 class Database:
@@ -160,19 +168,17 @@ class Database:
     def append(self, table: str, frame: pd.DataFrame, keys: Mapping[str, str] | None = None) -> None:
         """Add rows, each led by `keys`. The table is made or widened as needed. NaN becomes NULL."""
         keys = keys or {}
-        # DuckDB would guess a type for an object column, and guesses INTEGER when it is empty.
-        frame = frame.astype({name: "string" for name in frame if frame[name].dtype == object})
         leading = "".join(f"?::VARCHAR AS {quoted(key)}, " for key in keys)
         select, values = f"SELECT {leading}* FROM incoming", list(keys.values())
-        self.connection.register("incoming", frame)
+        self.connection.register("incoming", _as_arrow(frame))
         try:
             if not self.has(table):
                 self.connection.execute(f"CREATE TABLE {quoted(table)} AS {select}", values)
                 return
             present = set(self.connection.sql(f"FROM {quoted(table)}").columns)
-            for name, kind, *_ in self.connection.execute("DESCRIBE incoming").fetchall():
-                if name not in present:
-                    self.connection.execute(f"ALTER TABLE {quoted(table)} ADD COLUMN {quoted(name)} {kind}")
+            for name in (each for each in frame if each not in present):
+                kind = self.types("incoming")[name]
+                self.connection.execute(f"ALTER TABLE {quoted(table)} ADD COLUMN {quoted(name)} {kind}")
             self.connection.execute(f"INSERT INTO {quoted(table)} BY NAME {select}", values)
         finally:
             self.connection.unregister("incoming")
