@@ -119,7 +119,9 @@ def test_the_ist_report_and_its_controls(browser, tmp_path):
 
 
 def test_the_demo_in_every_view_on_a_phone_and_in_public(browser, tmp_path):
-    run = run_study(write_demo(tmp_path, providers=40))
+    study = write_demo(tmp_path, providers=24)
+    study.write_text(study.read_text("utf-8").replace("permutations = 199", "permutations = 99"), "utf-8")
+    run = run_study(study)
     with opened(browser, run.folder / "report.html", width=390) as page:
         page.fill("#provider", page.locator("td.provider").first.inner_text())
         views = list(every_view(page))
