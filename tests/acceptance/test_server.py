@@ -11,7 +11,6 @@ from contextlib import contextmanager
 from datetime import UTC, datetime
 from functools import partial
 
-import httpx
 import pytest
 
 from casemix.flows import NO_ANALYTICS
@@ -52,6 +51,9 @@ def without_prefects_settings():
 @pytest.fixture
 def server(tmp_path):
     """A client, and the environment for commands. All that Prefect writes is in the folder `prefect`."""
+    # Prefect reads its settings as it loads, so `casemix.flows` must load first.
+    from prefect.client.base import PrefectHttpxSyncClient
+
     (home := tmp_path / "prefect").mkdir()
     environment = without_prefects_settings() | {
         "PREFECT_HOME": str(home),
@@ -70,7 +72,9 @@ def server(tmp_path):
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     with started(line, home / "server.log", env=environment, cwd=home, **pipes) as (process, _):
         url = f"http://127.0.0.1:{int(process.stdout.readline())}/api"
-        with httpx.Client(base_url=url, auth=("test", "test"), trust_env=False, timeout=240) as client:
+        # The server answers 503 while SQLite is busy, and Prefect's own client then tries again.
+        client = PrefectHttpxSyncClient(base_url=url, auth=("test", "test"), trust_env=False, timeout=240)
+        with client:
             yield client, environment | {"PREFECT_API_URL": url}
 
 
