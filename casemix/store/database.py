@@ -3,9 +3,8 @@
 import re
 import secrets
 import stat
-import warnings
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from importlib import resources
 from pathlib import Path
 from typing import Any, Self
@@ -27,9 +26,6 @@ IN_USE = "Conflicting lock|already open|different configuration"
 
 # Users work without a network, so nothing may be fetched on demand.
 OFFLINE: dict[str, Any] = {"autoinstall_known_extensions": False}
-
-# DuckDB 1.4 reads text from pandas 2 through an attribute that warns each time. No user can act on that.
-warnings.filterwarnings("ignore", r"ArrowStringArray\._data", FutureWarning, module=re.escape(__name__))
 
 
 def quoted(name: str) -> str:
@@ -81,11 +77,17 @@ def _is_gone(path: Path) -> bool:
         return isinstance(error, FileNotFoundError)
 
 
-def _as_arrow(frame: pd.DataFrame) -> pa.Table:
-    """DuckDB inspects a pandas frame anew for each statement, which costs more than storing a small one."""
-    # The type of an object column would be guessed, and guessed wrongly when it is empty.
-    columns = [each.astype("string") if each.dtype == object else each for _, each in frame.items()]
-    return pa.table([pa.array(each, from_pandas=True) for each in columns], [str(name) for name in frame])
+@contextmanager
+def registered(connection: duckdb.DuckDBPyConnection, **frames: pd.DataFrame) -> Iterator[None]:
+    """Let SQL read these frames under their keywords."""
+    for name, frame in frames.items():
+        # As Arrow, because DuckDB inspects a pandas frame anew for each statement.
+        connection.register(name, pa.Table.from_pandas(frame, preserve_index=False, nthreads=1))
+    try:
+        yield
+    finally:
+        for name in frames:
+            connection.unregister(name)
 
 
 class Database:
@@ -168,17 +170,16 @@ class Database:
     def append(self, table: str, frame: pd.DataFrame, keys: Mapping[str, str] | None = None) -> None:
         """Add rows, each led by `keys`. The table is made or widened as needed. NaN becomes NULL."""
         keys = keys or {}
+        # The type of an object column would be guessed, and guessed wrongly when it is empty.
+        frame = frame.astype({name: "string" for name in frame if frame[name].dtype == object})
         leading = "".join(f"?::VARCHAR AS {quoted(key)}, " for key in keys)
         select, values = f"SELECT {leading}* FROM incoming", list(keys.values())
-        self.connection.register("incoming", _as_arrow(frame))
-        try:
+        with registered(self.connection, incoming=frame):
             if not self.has(table):
                 self.connection.execute(f"CREATE TABLE {quoted(table)} AS {select}", values)
                 return
-            present = set(self.connection.sql(f"FROM {quoted(table)}").columns)
-            for name in (each for each in frame if each not in present):
-                kind = self.types("incoming")[name]
-                self.connection.execute(f"ALTER TABLE {quoted(table)} ADD COLUMN {quoted(name)} {kind}")
+            present = self.types(table)
+            for name, kind in self.types("incoming").items():
+                if name not in present:
+                    self.connection.execute(f"ALTER TABLE {quoted(table)} ADD COLUMN {quoted(name)} {kind}")
             self.connection.execute(f"INSERT INTO {quoted(table)} BY NAME {select}", values)
-        finally:
-            self.connection.unregister("incoming")

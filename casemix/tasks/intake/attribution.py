@@ -7,14 +7,13 @@ from casemix.errors import InputError, count
 from casemix.methods.core import Note
 from casemix.methods.core.matching import matches
 from casemix.readers.request import VALUE
-from casemix.store.database import quoted, sql_file
+from casemix.store.database import quoted, registered, sql_file
 from casemix.study.attribution import RULES
 from casemix.study.sources import Claims
 from casemix.tasks.context import Context
 from casemix.tasks.intake.claim_lines import ClaimLines, claim_lines
 from casemix.tasks.intake.columns import Input
 from casemix.tasks.intake.eligibility import ENROLMENT_GAP, link
-from casemix.tasks.intake.inputs import registered
 
 NO_CLAIMS = "no claims"
 NO_VISIT = "no qualifying visit"

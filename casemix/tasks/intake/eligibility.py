@@ -9,11 +9,11 @@ from casemix.conditions import describe
 from casemix.errors import InputError
 from casemix.methods.core import Note
 from casemix.methods.core.matching import matches
-from casemix.store.database import sql_file
+from casemix.store.database import registered, sql_file
 from casemix.study import Study
 from casemix.tasks.context import Context
 from casemix.tasks.intake.columns import Input
-from casemix.tasks.intake.inputs import Column, locate, registered, stored_input
+from casemix.tasks.intake.inputs import Column, locate, stored_input
 
 NO_PERIOD_DATE = "no date to place in a period"
 OTHER_PERIOD = "outside the period"

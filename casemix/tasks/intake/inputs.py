@@ -1,11 +1,8 @@
 """From the text that `read` stored to typed columns, and helpers for joining them."""
 
 import json
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 
-import duckdb
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -23,23 +20,13 @@ from casemix.tasks.context import Context
 from casemix.tasks.intake.columns import LONG, Column, Input
 from casemix.tasks.intake.merging import merged
 
-__all__ = ["Column", "Input", "in_full", "locate", "registered", "stored_input"]
+__all__ = ["Column", "Input", "in_full", "locate", "stored_input"]
 
 
 def locate(keys: pd.Series, known: pd.Series) -> np.ndarray:
     """Where each key first stands among the known texts; −1 if it is missing or not there."""
     wanted, listed = (pa.array(each.astype(TEXT).array) for each in (keys, known))
     return pc.index_in(wanted, listed, skip_nulls=True).fill_null(-1).to_numpy()
-
-
-@contextmanager
-def registered(connection: duckdb.DuckDBPyConnection, **frames: pd.DataFrame) -> Iterator[None]:
-    """Let SQL read these frames under their keywords."""
-    for name, frame in frames.items():
-        connection.register(name, pa.Table.from_pandas(frame, preserve_index=False, nthreads=1))
-    yield
-    for name in frames:
-        connection.unregister(name)
 
 
 def stored_input(context: Context, role: str) -> Input:

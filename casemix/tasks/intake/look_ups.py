@@ -15,8 +15,8 @@ from casemix.conditions import Condition
 from casemix.methods.core.matching import meets
 from casemix.readers.dates import YEARS
 from casemix.readers.request import VALUE
-from casemix.store.database import quoted
-from casemix.tasks.intake.inputs import Input, registered
+from casemix.store.database import quoted, registered
+from casemix.tasks.intake.inputs import Input
 
 FIRST_DAY = np.datetime64(f"{YEARS.start}-01-01")
 

@@ -5,12 +5,12 @@ import pandas as pd
 
 from casemix.errors import InputError, count
 from casemix.methods.core import Note
-from casemix.store.database import sql_file
+from casemix.store.database import registered, sql_file
 from casemix.tasks.context import Context
 from casemix.tasks.intake.comorbidity.code_lists import code_lists
 from casemix.tasks.intake.comorbidity.coding_checks import check_coding
 from casemix.tasks.intake.comorbidity.diagnoses import diagnosis_columns
-from casemix.tasks.intake.inputs import locate, registered, stored_input
+from casemix.tasks.intake.inputs import locate, stored_input
 from casemix.tasks.intake.look_ups import LookUps
 
 # A stay's diagnoses are dated by its discharge, and need no second claim.

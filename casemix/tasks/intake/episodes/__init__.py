@@ -10,7 +10,7 @@ import pandas as pd
 from casemix.errors import InputError, count
 from casemix.methods.core import Note
 from casemix.readers.request import VALUE
-from casemix.store.database import quoted
+from casemix.store.database import quoted, registered
 from casemix.study.intake import AGE
 from casemix.tasks.context import Context
 from casemix.tasks.intake.checks import patient_checks
@@ -20,7 +20,7 @@ from casemix.tasks.intake.episodes.building import Episodes, build_episodes
 from casemix.tasks.intake.episodes.deaths import DIED
 from casemix.tasks.intake.episodes.measures import measure
 from casemix.tasks.intake.episodes.selection import REASONS, left_out
-from casemix.tasks.intake.inputs import Input, in_full, registered, stored_input
+from casemix.tasks.intake.inputs import Input, in_full, stored_input
 from casemix.tasks.intake.look_ups import FIRST_DAY
 from casemix.tasks.intake.outcomes import derive_outcomes
 from casemix.tasks.intake.validate import apply_checks

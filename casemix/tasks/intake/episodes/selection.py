@@ -8,12 +8,12 @@ import pandas as pd
 from casemix.conditions import describe
 from casemix.errors import InputError
 from casemix.methods.core.matching import matches
-from casemix.store.database import sql_file
+from casemix.store.database import registered, sql_file
 from casemix.tasks.context import Context
 from casemix.tasks.intake import eligibility
 from casemix.tasks.intake.episode_steps import EPISODE_STEPS, NOT_CHOSEN, NOT_INDEX, WASHED_OUT
 from casemix.tasks.intake.episodes.building import Episodes
-from casemix.tasks.intake.inputs import Input, registered, stored_input
+from casemix.tasks.intake.inputs import Input, stored_input
 from casemix.tasks.intake.look_ups import FIRST_DAY
 
 # Episodes are many, so a reason is kept as its place here, and −1 stands for none.
