@@ -14,8 +14,7 @@ import pandas as pd
 
 from casemix.store.runs import list_runs
 from casemix.store.sealing import verify
-from casemix.synthetic.demo import write_demo
-from tests.support import run_study, small_data
+from tests.support import run_study, small_data, small_demo
 
 OTHER_FORMATS = """
 import pandas as pd, pyreadstat
@@ -43,8 +42,7 @@ def main(programs, folder):
         return done.stdout
 
     print(call("casemix", "doctor"))
-    study = write_demo(folder, providers=24)
-    study.write_text(study.read_text("utf-8").replace("permutations = 199", "permutations = 99"), "utf-8")
+    study = small_demo(folder)
     call("casemix", "run", study, "--out", "lowest", "--dask", "1")
     call("casemix", "report", "--out", "lowest", "--public")
     call("casemix", "export", "estimates", "--out", "lowest", "--to", "estimates.xlsx")

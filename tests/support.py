@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from casemix.synthetic.demo import write_demo
 from casemix.synthetic.providers import population
 
 ROOT = Path(__file__).parent.parent
@@ -48,6 +49,12 @@ def write_study(folder, text=SMALL_STUDY, data=None):
     (small_data() if data is None else data).to_csv(folder / "patients.csv", index=False)
     (folder / "study.toml").write_text(text, encoding="utf-8")
     return folder / "study.toml"
+
+
+def small_demo(folder):
+    study = write_demo(folder, providers=24)
+    study.write_text(study.read_text("utf-8").replace("permutations = 199", "permutations = 99"), "utf-8")
+    return study
 
 
 def ist_study(folder, more=""):

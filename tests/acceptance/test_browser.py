@@ -7,10 +7,9 @@ from contextlib import contextmanager
 
 import pytest
 
-from casemix.synthetic.demo import write_demo
 from casemix.tasks.publishing import Audience, publication
 from tests.reports import ANALYSES, HOSTILE, analysed_data, hostile_study
-from tests.support import ist_study, needs_data, run_study, write_study
+from tests.support import ist_study, needs_data, run_study, small_demo, write_study
 
 QUIET = [
     "--disable-gpu",
@@ -119,9 +118,7 @@ def test_the_ist_report_and_its_controls(browser, tmp_path):
 
 
 def test_the_demo_in_every_view_on_a_phone_and_in_public(browser, tmp_path):
-    study = write_demo(tmp_path, providers=24)
-    study.write_text(study.read_text("utf-8").replace("permutations = 199", "permutations = 99"), "utf-8")
-    run = run_study(study)
+    run = run_study(small_demo(tmp_path))
     with opened(browser, run.folder / "report.html", width=390) as page:
         page.fill("#provider", page.locator("td.provider").first.inner_text())
         views = list(every_view(page))
