@@ -11,6 +11,7 @@ from contextlib import contextmanager
 from datetime import UTC, datetime
 from functools import partial
 
+import psutil
 import pytest
 
 from casemix.flows import NO_ANALYTICS
@@ -42,6 +43,11 @@ def started(line, log, **options):
             yield process, until
         finally:
             process.kill()
+
+
+def is_running_a_flow(serving):
+    found = (each.info for each in psutil.process_iter(["ppid", "cmdline"], ad_value=()))
+    return any(each["ppid"] == serving.pid and "--multiprocessing-fork" in each["cmdline"] for each in found)
 
 
 def without_prefects_settings():
@@ -147,7 +153,10 @@ def test_serve_runs_the_study_when_it_is_due_and_stops_on_ctrl_c(tmp_path):
         as_in_a_terminal = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
         how = {"cwd": tmp_path, "start_new_session": True, "preexec_fn": as_in_a_terminal}
         with started(line, log, env=environment, **how) as (process, until):
+            until(lambda: is_running_a_flow(process))
             run = until(lambda: list_runs(tmp_path / "out"))[0]
+            # Python prints a traceback if the signal reaches the run's own process as that exits.
+            until(lambda: not is_running_a_flow(process))
             # A terminal sends it to the whole group.
             os.killpg(process.pid, signal.SIGINT)
             assert process.wait(120) in (0, 130), log.read_text()
