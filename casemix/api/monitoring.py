@@ -26,6 +26,7 @@ PLOTS = ("cusum", "vlad")
 class Arguments(Watch):
     seed: int = Field(ge=0)
     better: Literal["lower", "higher"]
+    shape: Literal["learned", "as_given"]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -137,6 +138,7 @@ def monitor(
     better: str = "lower",
     due_days: int | None = None,
     as_of: Any = None,
+    shape: str = "learned",
 ) -> Monitoring:
     """Follow each provider with a risk-adjusted CUSUM and a running total of expected less observed.
 
@@ -145,6 +147,7 @@ def monitor(
     date                  the column that orders the patients, of dates or of numbers such as days
     baseline              a row mask of the patients from whom risks are learned, and who are not monitored
     numeric, categorical  the covariates of that risk model
+    shape                 "learned" finds the curves and interactions that it needs; "as_given" does not
     expected              a column of risks, to use in place of that model
     recalibrate           whether to refit those risks on the baseline
     odds_ratio            the change in the odds of a bad outcome that the chart looks for
@@ -175,7 +178,7 @@ def monitor(
             data[provider],
             dates,
             replace(observed, better=given.better),
-            RiskSource(numeric, categorical, expected, recalibrate, mask),
+            RiskSource(numeric, categorical, expected, recalibrate, mask, shaping=given.shape),
             Timing(given.due_days, None if as_of is None else _day(as_of, dates)),
         )
     found = cusum(patients.series, given.odds_ratio, given.false_alarm, given.seed)

@@ -48,6 +48,7 @@ class Arguments(Estimation):
     better: Literal["lower", "higher"] | None
     false_discovery_rate: float = Field(gt=0, le=0.5)
     use_volume: bool = True
+    shape: Literal["learned", "as_given"] = "learned"
     features: Features
 
 

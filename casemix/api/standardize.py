@@ -22,17 +22,16 @@ from casemix.api.reporting import Arguments, Reporting
 from casemix.api.standardize_result import Standardization
 from casemix.errors import InputError
 from casemix.methods.compare.comparison_options import Inference
-from casemix.methods.compare.supplied import with_supplied_risk
 from casemix.methods.core import Cohort, Output, targets
 from casemix.methods.core.carried_targets import of_earlier
-from casemix.methods.core.cohort import assemble, cohort_flow
+from casemix.methods.core.cohort import cohort_flow
 from casemix.methods.core.outcome_reading import counted
 from casemix.methods.core.parallel import one_thread
 from casemix.methods.core.people import person_numbers
 from casemix.methods.core.values import factorize
+from casemix.methods.model.preparation import Specification, prepare
 from casemix.methods.standardize import outputs
 from casemix.methods.standardize.analysis import Analysis
-from casemix.methods.standardize.completion import completed
 from casemix.methods.standardize.estimation_options import Bootstrap
 
 
@@ -72,6 +71,8 @@ def standardize(
     expected: str | None = None,
     recalibrate: bool = False,
     use_volume: bool = True,
+    shape: str = "learned",
+    cap: float | None = None,
 ) -> Standardization:
     """Estimate how each provider would do on the same patients.
 
@@ -101,6 +102,7 @@ def standardize(
     patient        a column of ids that several rows may share
     expected       a column of risks from a published model
     recalibrate    whether to refit those risks to these patients
+    cap            the value at which a measurement or a count is cut or, between 0 and 1, the quantile
 
     These tune the weights and the comparisons, as the keys of the same names do in a study file.
 
@@ -114,6 +116,8 @@ def standardize(
     confidence            the level of every interval
     false_discovery_rate  the share of flags that may be false
     use_volume            whether a provider's size may inform its best estimate
+    shape                 "learned" finds the curves and interactions that expected outcomes need; "as_given"
+                          uses only the covariates and features listed
     bootstrap             the number of replicates for a second interval
     scheme                "outcomes" redraws outcomes under fixed weights; "patients" resamples patients and
                           solves again
@@ -139,18 +143,15 @@ def standardize(
     exclusions, notes = excluded(reasons, data.index)
 
     with one_thread():
-        used = data[[*dict.fromkeys([*numeric, *categorical, *names(expected)])]].iloc[kept]
-        covariates, columns, own = with_supplied_risk(
-            used, numeric, everyone.take(kept), expected, recalibrate
-        )
-        patients = covariates, data[provider].iloc[kept], columns, categorical
-        own = completed(own, *patients, given.features)
-        cohort = assemble(*patients, own.tiebreak, given.features)
+        specification = Specification(numeric, categorical, given.features, expected, recalibrate, cap)
+        used = data[specification.columns].iloc[kept]
+        analysed = replace(everyone.take(kept), better=better)
+        prepared = prepare(used, data[provider].iloc[kept], analysed, specification)
+        cohort, observed = prepared.cohort, prepared.outcome
         rows = kept[cohort.positions]
         aim = _aim(target, target_means, cohort, data, rows)
-        observed = replace(own.take(cohort.positions), better=better)
-        notes += own.supplied.notes if own.supplied else ()
-        doubts, steps = look_for_biases(data, provider, everyone, reasons, numeric, categorical, given)
+        notes += prepared.notes
+        doubts, steps = look_for_biases(data, provider, everyone, reasons, specification, given)
         analysis = Analysis(cohort, observed, aim, given, Inference.of(vars(given)), given.seed, doubts)
         steps += [step(analysis) for step in outputs.ESTIMATION]
         estimates, draws = analysis.estimates, None
@@ -170,10 +171,9 @@ def standardize(
         exclusions=exclusions,
         draws=draws,
         tuning=analysis.tuning,
-        notes=tuple(str(note) for step in steps for note in step.notes),
         _analysis=analysis,
         _rows=rows,
-        _reporting=Reporting(analysis, given, steps, columns, categorical, provider),
+        _reporting=Reporting(analysis, given, steps, numeric, categorical, provider),
     )
 
 

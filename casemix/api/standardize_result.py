@@ -21,6 +21,8 @@ from casemix.methods.core.targets import null_case_table
 from casemix.methods.core.values import label
 from casemix.methods.standardize.analysis import Analysis
 from casemix.methods.standardize.estimation_options import Options
+from casemix.methods.standardize.model_notes import model_notes
+from casemix.methods.standardize.outputs import comparison_notes
 from casemix.methods.standardize.risk_outputs import RiskSummary
 from casemix.methods.standardize.survival_outputs import survival_outputs
 from casemix.methods.standardize.tuning import PENALTIES, penalty_curve
@@ -38,7 +40,6 @@ class Standardization(Displayed):
     draws       The bootstrap estimates, with a row for each replicate and a column for each provider, or
                 None.
     tuning      A row for each tolerance tried if it was "auto", and otherwise None.
-    notes       Every fill, fallback and caution, in words.
     """
 
     estimates: pd.DataFrame
@@ -47,10 +48,17 @@ class Standardization(Displayed):
     exclusions: pd.DataFrame
     draws: pd.DataFrame | None
     tuning: pd.DataFrame | None
-    notes: tuple[str, ...]
     _analysis: Analysis
     _rows: np.ndarray
     _reporting: Reporting
+
+    @cached_property
+    def notes(self) -> tuple[str, ...]:
+        """Every fill, fallback and caution, in words."""
+        with one_thread():
+            later = [*model_notes(self._analysis.model), *comparison_notes(self._analysis)]
+        earlier = [note for step in self._reporting.steps for note in step.notes]
+        return tuple(map(str, earlier + later))
 
     @property
     def target_means(self) -> pd.Series:
@@ -72,11 +80,19 @@ class Standardization(Displayed):
     def smoothed(self) -> pd.DataFrame:
         """The best estimate of each provider's true result on the target, and its likely rank.
 
-        It combines the provider's own patients with the spread of all providers, whatever the method.
+        It combines the provider's own patients, how its results vary by kind of patient, and the spread of
+        all providers, whatever the method. `similar` is the effective number of its own patients like the
+        target, and `extrapolated` marks a provider that has none, or lacks much of the target.
         `chance_better` is the chance that it is better than average or, with no `better`, lower.
         """
         with one_thread():
             return self._analysis.best.table.copy()
+
+    @cached_property
+    def specialties(self) -> pd.DataFrame:
+        """The providers whose results differ by kind of patient, with the kind. Most data have no row."""
+        with one_thread():
+            return self._analysis.specialties.copy()
 
     @cached_property
     def sensitivity(self) -> pd.DataFrame:
@@ -170,7 +186,7 @@ class Standardization(Displayed):
             return made.contrasts([(first, other) for other in rest])
 
     def rank_shifts(self, other: Self) -> RankShifts:
-        """How ranks change on going to `other`: a result for the same patients and another target."""
+        """How likely ranks change on going to `other`: a result for the same patients and another target."""
         own, theirs = self._analysis, other._analysis if isinstance(other, Standardization) else None
         if theirs is None or not (
             np.array_equal(own.outcome.y, theirs.outcome.y)

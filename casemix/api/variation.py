@@ -11,7 +11,7 @@ from pydantic import Field
 from casemix.api.arguments import names, require_columns
 from casemix.api.standardize_result import Standardization
 from casemix.errors import InputError, count, listing
-from casemix.methods.compare.smoothing.best_estimates import as_shrunken
+from casemix.methods.compare.best_estimates import as_shrunken
 from casemix.methods.core import Family, Note
 from casemix.methods.core.display import Displayed
 from casemix.methods.core.families import family_of_estimates

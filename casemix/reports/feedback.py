@@ -11,9 +11,9 @@ import pandas as pd
 
 from casemix import __version__
 from casemix.errors import InputError, suggest
+from casemix.methods.compare.best_estimates import NOTABLE
 from casemix.methods.compare.excess import RISK
-from casemix.methods.compare.smoothing.best_estimates import NOTABLE
-from casemix.reports import sketches
+from casemix.reports import sketches, specialists
 from casemix.reports.blocks import CaseMix
 from casemix.reports.case_mix import case_mix
 from casemix.reports.completeness import completeness_sentence
@@ -44,6 +44,10 @@ ACTIONS = {
     },
 }
 UNDIRECTED = f"The study does not say which side is better. {CHECK_DATA} Then ask why your patients differ."
+MIXED = (
+    "But your results differ by kind of patient, and are worse than expected for some. Review the care of "
+    "those patients before drawing any lesson from the overall result."
+)
 NOTHING_ASKED = (
     "No action is asked of you. That does not show that there is no difference: see the interval below."
 )
@@ -125,6 +129,7 @@ class _View:
         self._mix: CaseMix | None = case_mix(standings) if standings.target == "system" else None
         self._peers = table["best"].dropna().to_numpy(float)
         self._by_provider: dict[str, Any] = {}
+        self._specialties = specialists.specialties(self.results, standings.measure)
 
     def _own(self, name: str, provider: str) -> pd.DataFrame:
         """The provider's rows of a table, which is split only once for all sheets."""
@@ -165,13 +170,20 @@ class _View:
                 f"{measure.show_gap(abs(own['volume_shift']))}, but not your verdict."
             )
         action = UNDIRECTED if own["signal"] else NOTHING_ASKED if own["verdict"] == USUAL else ""
+        action = ACTIONS.get(own["direction"], {}).get(own["signal"], action)
+        by_kind = self._specialties
+        by_kind = pd.DataFrame() if by_kind is None else by_kind[by_kind["provider"] == provider]
+        worse_overall = own["signal"] and own["direction"] == "worse"
+        if len(by_kind) and (by_kind["direction"] == "worse").any() and not worse_overall:
+            action = MIXED
         return {
             "measure": measure,
+            "specialty": specialists.in_words(by_kind),
             "dates": dates_covered(self.results, measure.name),
             "verdict": own["verdict"],
             "side": own["direction"] if own["signal"] else own["flag"],
             "counts": own.get("counts", ""),
-            "action": ACTIONS.get(own["direction"], {}).get(own["signal"], action),
+            "action": action,
             "facts": facts,
             "note": " ".join(filter(None, notes)),
             "sketches": list(self._sketches(own)),

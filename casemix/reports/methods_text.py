@@ -8,7 +8,6 @@ from casemix.methods.standardize.estimators import METHODS, OF_HAZARDS, READ_BY
 from casemix.reports.naming import covariate_labels
 from casemix.reports.results import Measure, Results
 from casemix.reports.sentences import dates_covered
-from casemix.study import Study
 
 REFERENCES = {
     "targeted": (
@@ -106,7 +105,7 @@ def methods_text(results: Results, measure: Measure) -> tuple[str, list[str]]:
     if study.patients.patient or study.stays:
         sentences.append("Intervals and tests allowed for the correlation between one patient's rows.")
     if results.has("smoothed"):
-        model, test = _model_and_test(study, measure)
+        model, test = _model_and_test(results, measure)
         traits = "volume and case mix" if study.inference.use_volume else "case mix"
         sentences += [
             f"Expected outcomes came from {model}.",
@@ -118,6 +117,7 @@ def methods_text(results: Results, measure: Measure) -> tuple[str, list[str]]:
             f"Best estimates were posterior means, with {100 * study.estimation.confidence:g}% intervals, "
             f"under a mixture of normal distributions whose centre depended on {traits}, and whose "
             "parameters were integrated out.",
+            *_by_kind(results),
             f"Sensitivity of flags to unrecorded case mix was expressed as an E-value {cite('e_value')}.",
         ]
     if study.variation:
@@ -140,15 +140,35 @@ def methods_text(results: Results, measure: Measure) -> tuple[str, list[str]]:
     return " ".join(sentences), [f"[{number}] {REFERENCES[key]}" for number, key in enumerate(cited, 1)]
 
 
-def _model_and_test(study: Study, measure: Measure) -> tuple[str, str]:
-    family, definition = measure.family, study.outcomes.get(measure.name)
+def _by_kind(results: Results) -> list[str]:
+    if not results.has("specialties"):
+        return []
+    return [
+        "Each provider also had its own slopes, shrunk by their estimated variance between providers, and "
+        "could have a large departure for one kind of patient; best estimates were averaged over the target."
+    ]
+
+
+def _model_and_test(results: Results, measure: Measure) -> tuple[str, str]:
+    family, definition = measure.family, results.study.outcomes.get(measure.name)
+    learned = results.has("specialties") and results.study.inference.shape == "learned"
+    shape = ", with curves, steps and interactions chosen from the data" if learned else ""
     if family.timed:
-        return "a Cox model stratified by provider, with one Breslow baseline", MID_P
+        scales = (
+            results.table("risk_model", outcome=measure.name)["scale"] if results.has("risk_model") else []
+        )
+        if "odds ratio" in list(scales):
+            model = (
+                "a logistic regression of pseudo-outcomes at the horizon, as hazards were not proportional"
+            )
+            return model + shape, SIGNED_ROOT
+        return f"a Cox model stratified by provider, with one Breslow baseline{shape}", MID_P
     test = MID_P if family.link is Link.LOG else SIGNED_ROOT
     if definition is not None and definition.expected:
-        return f"the risks supplied in {definition.expected}{', recalibrated' * definition.recalibrate}", test
+        how = ", refitted within providers" if learned else ", recalibrated" if definition.recalibrate else ""
+        return f"the risks supplied in {definition.expected}{how}{shape}", test
     kind = {Link.LOG: "negative binomial ", Link.LOGIT: "logistic "}.get(family.link, "")
-    return f"a {kind}regression whose slopes were estimated within providers", test
+    return f"a {kind}regression whose slopes were estimated within providers{shape}", test
 
 
 def _cohort(results: Results, measure: Measure) -> str:

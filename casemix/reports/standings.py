@@ -21,12 +21,13 @@ EXPLANATIONS = {
     "out_of_range": "The model gives a rate outside 0% to 100%, so read the interval rather than the number.",
 }
 APPROXIMATE = "Its best estimate is approximate, so that it gives away no small count."
+EXTRAPOLATED = "It lacks many of the target's kinds of patient, so its best estimate is extrapolated."
 ON_REQUEST = ("held", "Show extrapolated results")
 OPTIONAL = dict.fromkeys(("flag", "signal", "direction", "withheld", "remark"), "") | dict.fromkeys(
-    ("extrapolated", "unbalanced", "out_of_range", "extreme", "approximate"), False
+    ("extrapolated", "unbalanced", "out_of_range", "extreme", "approximate", "best_extrapolated"), False
 )
 BEST = {"estimate": "best", "lower": "best_lower", "upper": "best_upper", "rank": "place"}
-BEST |= {"rank_lower": "place_lower", "rank_upper": "place_upper"}
+BEST |= {"rank_lower": "place_lower", "rank_upper": "place_upper", "extrapolated": "best_extrapolated"}
 
 
 @dataclass(frozen=True)
@@ -111,6 +112,7 @@ class Standings:
             Field("p_value", "p, against the average", "p"),
             Field("chance", f"Chance of being {self.flags[0]} than average"),
             Field("reliability", "Reliability", "percent"),
+            Field("similar", "Effective patients like the target", "count"),
             *self.by_method,
             Field("why", "Please note"),
             Field("hidden", "Could unrecorded case mix explain it?"),
@@ -168,7 +170,9 @@ def _joined(results: Results, table: pd.DataFrame, measure: Measure, target: str
     if "rank" in table:
         table["rank"] = table["rank"].where(table["rank_lower"].notna())
     if not results.has("smoothed"):
-        table = table.assign(**{new: table[old] for old, new in BEST.items() if old in table})
+        table = table.assign(
+            **{new: table[old] for old, new in BEST.items() if old in table and old != "extrapolated"}
+        )
     if "tested" in table:
         table = table.assign(n=table["tested"], raw=table["tested_raw"])
     elif target != "system":
@@ -222,9 +226,13 @@ def _worded(table: pd.DataFrame, measure: Measure) -> pd.DataFrame:
     far = table["extrapolated"].astype(bool)
     rests_on = table["basis"].map(BASES).mask(unbalanced, "Unlike the target").mask(far, "Extrapolation")
     rough = table["approximate"].map({True: APPROXIMATE}).fillna("")
+    unlike = (table["best_extrapolated"].astype(bool) & table["best"].notna()).map(
+        {True: EXTRAPOLATED, False: ""}
+    )
+    notes = zip(table["withheld"], table["remark"], unlike, rough, strict=True)
     return table.assign(
         verdict=verdict,
-        why=(table["withheld"] + " " + table["remark"] + rough).str.strip(),
+        why=[" ".join(filter(None, parts)) for parts in notes],
         hidden_result=hidden,
         extrapolated=far,
         rests_on=rests_on.fillna("").mask(beyond, rests_on + "; outside 0–100%"),

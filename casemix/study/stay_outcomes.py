@@ -10,7 +10,7 @@ from casemix.study.sources import MOST_DAYS, Alternatives
 
 DEFINITIONS = ("readmitted_days", "died_days", "measure")
 MEASURES = {"length_of_stay": "Length of stay in days", "cost": "Cost of the episode"}
-ALSO_ALLOWED = ("or_death", "unless", "expected", "recalibrate", "better", "label")
+ALSO_ALLOWED = ("or_death", "unless", "expected", "recalibrate", "cap", "better", "label")
 
 
 class StayOutcome(Section):

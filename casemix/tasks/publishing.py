@@ -117,7 +117,7 @@ class Publication:
             return True
         rows = self.database.connection.sql(f"FROM {quoted(table)}")
         about_patients = {"row", "patient"} & set(rows.columns)
-        return not about_patients and len(rows) <= LONG_TABLE
+        return not about_patients and len(rows) <= LONG_TABLE and not table.startswith("model_")
 
     def _require(self, table: str) -> None:
         if not self.results.has(table):

@@ -14,7 +14,8 @@ from casemix.tasks.stored_patients import analysed
 
 def _on_all_patients(context: Context) -> Iterator[Analysis]:
     for outcome in context.each(context.study.outcomes):
-        yield next(analyses(context, outcome=outcome, method=context.study.estimation.method, stored=()))
+        method, inference = context.study.estimation.method, context.study.inference
+        yield next(analyses(context, outcome=outcome, method=method, stored=(), inference=inference))
 
 
 def describe(context: Context) -> None:
@@ -24,11 +25,7 @@ def describe(context: Context) -> None:
         patients = patients.assign(expected=summary.expected)
         if summary.held_out is not None:
             patients["held_out"] = summary.held_out
-        own = Output(
-            {"outcome": outcome.name},
-            {"expected": patients},
-            outcome.supplied.notes if outcome.supplied else (),
-        )
+        own = Output({"outcome": outcome.name}, {"expected": patients})
         context.store(own, risk_output(analysis, summary))
 
 

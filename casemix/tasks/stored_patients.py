@@ -9,7 +9,7 @@ from casemix.methods.core import Outcome
 from casemix.methods.core.families import stored_family
 from casemix.methods.core.follow_up import FollowUp
 from casemix.methods.core.people import person_numbers
-from casemix.methods.standardize.completion import completed, needs_completing
+from casemix.methods.model.preparation import Prepared, Specification, prepare
 from casemix.readers.request import VALUE
 from casemix.tasks.context import Context
 
@@ -25,7 +25,7 @@ class Analysed:
 
     keys: pd.DataFrame
     values: pd.DataFrame
-    outcome: Outcome
+    read: Outcome
 
 
 def all_patients(context: Context) -> pd.DataFrame:
@@ -53,7 +53,7 @@ def outcome_columns(name: str, outcome: Outcome) -> dict[str, np.ndarray]:
 
 
 def stored_outcome(context: Context, name: str, patients: pd.DataFrame) -> Outcome:
-    """For any rows of `patients`. Here y takes the censored as having no event; `completed` corrects that."""
+    """For any rows of `patients`. Here y takes the censored as having no event; `prepare` corrects that."""
     row = context.database.read("outcomes", outcome=name).iloc[0]
     y, time, exposure = (
         patients[part + name].to_numpy(float, na_value=np.nan) if part + name in patients else None
@@ -70,13 +70,28 @@ def stored_outcome(context: Context, name: str, patients: pd.DataFrame) -> Outco
 
 
 def analysed(context: Context, outcome: str) -> Analysed:
-    if (key := ("analysed", outcome)) not in context.memo:
-        database, study = context.database, context.study
-        keys = database.read("cohort", outcome=outcome)[["row", "patient", "provider"]]
+    key = "analysed", outcome
+    if key not in context.memo:
+        keys = context.database.read("cohort", outcome=outcome)[["row", "patient", "provider"]]
         patients = all_patients(context).set_index("row").loc[keys["row"]].reset_index(drop=True)
-        values, observed = user_columns(patients), stored_outcome(context, outcome, patients)
-        if needs_completing(observed):
-            columns = study.covariates.numeric, study.covariates.categorical
-            observed = completed(observed, values, keys["provider"].fillna("all"), *columns, study.features)
-        context.memo[key] = Analysed(keys, values, observed)
+        context.memo[key] = Analysed(keys, user_columns(patients), stored_outcome(context, outcome, patients))
+    return context.memo[key]
+
+
+def prepared(context: Context, outcome: str) -> Prepared:
+    """The outcome's cohort. In a study with no providers, its patients are one group."""
+    key = "prepared", outcome
+    if key not in context.memo:
+        patients, study = analysed(context, outcome), context.study
+        asked, covariates = study.outcomes[outcome], study.covariates
+        specification = Specification(
+            covariates.numeric,
+            covariates.categorical,
+            study.features,
+            asked.expected,
+            asked.recalibrate,
+            asked.cap,
+        )
+        provider, rows = patients.keys["provider"].fillna("all"), patients.keys["row"].to_numpy()
+        context.memo[key] = prepare(patients.values, provider, patients.read, specification, rows)
     return context.memo[key]

@@ -9,9 +9,8 @@ from casemix.tasks.standardization.analyses import analyses
 def describe(context: Context) -> None:
     study = context.study
     for name in context.each([name for name, outcome in study.outcomes.items() if outcome.is_timed]):
-        context.store(
-            *survival_outputs(list(analyses(context, outcome=name, method=study.estimation.method)))
-        )
+        own = analyses(context, outcome=name, method=study.estimation.method, inference=study.inference)
+        context.store(*survival_outputs(list(own)))
 
 
 def _applies(study: Study) -> bool:

@@ -41,7 +41,10 @@ def test_a_stored_run_opens_verifies_exports_reports_and_repeats(version, tmp_pa
     assert printed("diff", run.id, rerun.id)
     if version > 1:
         columns = ["provider", "n", "estimate", "lower", "upper"]
-        pd.testing.assert_frame_equal(again[columns], stored[columns], atol=1e-4)
+        # Since format 2, `adaptive` allows for specialists, and `hierarchical` has a new baseline for times.
+        moved = ((stored["method"] == "adaptive") | (stored["outcome"] == "three_years")) & (version == 2)
+        pd.testing.assert_frame_equal(again[columns][~moved], stored[columns][~moved], atol=1e-4)
+        assert not ((again["estimate"] - stored["estimate"]).abs() > stored["se"] / 2).any()
         return
 
     # Format 1 left out the patients who were lost to follow-up, and a rerun censors them.

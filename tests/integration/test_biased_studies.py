@@ -228,7 +228,7 @@ def test_the_demo_raises_no_warning_of_bias_and_its_variance_is_decomposed(tmp_p
     context = check(write_demo(tmp_path, 30))
     table = context.database.read
     assert table("notes", stage="biases", warning=True).empty and len(table("excluded_outcomes")) > 3
-    assert not unsuitable(analysed(context, "survival").outcome)
+    assert not unsuitable(analysed(context, "survival").read)
 
 
 @pytest.mark.parametrize(("every", "warns"), [(40, False), (4, True)])

@@ -15,7 +15,7 @@ from casemix.reports import exports
 from casemix.reports.charts import BLUE
 from casemix.reports.feedback import file_names
 from tests.reports import HOSTILE, all_text, embedded, hostile_study, visible_text
-from tests.support import run_study, small_data, write_study
+from tests.support import SMALL_STUDY, run_study, small_data, write_study
 
 
 @pytest.fixture(scope="module")
@@ -117,7 +117,10 @@ def test_pseudonyms_hide_names_and_agree_everywhere(casemix, run):
 
 
 def test_a_run_with_no_notes_takes_pseudonyms(tmp_path, cli):
-    with run_study(write_study(tmp_path, data=small_data(median_size=400, case_mix_sd=0))).open() as database:
+    study = write_study(
+        tmp_path, SMALL_STUDY + '[inference]\nshape = "as_given"', small_data(median_size=400, case_mix_sd=0)
+    )
+    with run_study(study).open() as database:
         assert database.count("notes") == 0
     assert cli("report", "--public", "--pseudonyms", "--out", tmp_path / "out")[0] == 0
 

@@ -6,7 +6,7 @@ from scipy.linalg import block_diag
 
 import casemix
 from casemix.methods.core import Groups
-from casemix.methods.standardize.estimators.adaptive.equations import Equations, Prior, solve
+from casemix.methods.model.equations import Equations, Prior, solve
 from casemix.synthetic.designs import adaptive, targeted
 from casemix.synthetic.designs.adaptive.shapes import CATEGORICAL, NUMERIC, SHAPES, providers
 from casemix.synthetic.designs.plan import Plan
@@ -29,7 +29,7 @@ def test_the_block_solution_and_its_errors_are_those_of_the_dense_equations():
 
     aim = np.array([0.5, -1.0, 2.0])
     rows = np.hstack([np.eye(3), np.tile(aim, (3, 1)), np.kron(np.eye(3), aim[varying])])
-    alone, shared, _ = found.error(np.ones(3), np.tile(aim, (3, 1)))
+    alone, shared = found.error(np.ones(3), np.tile(aim, (3, 1)))
     np.testing.assert_allclose(np.diag(alone) + shared @ shared.T, rows @ inverse @ rows.T, rtol=1e-7)
 
 

@@ -7,11 +7,12 @@ from scipy import special, stats
 from scipy.special import expit
 
 import casemix
-from casemix.methods.compare.risk_models.events import EventCounts
-from casemix.methods.compare.risk_models.measurements import MeanResiduals
-from casemix.methods.compare.risk_models.residual_pool import ResidualPool
-from casemix.methods.compare.smoothing.posterior import posterior
-from casemix.methods.compare.smoothing.prior import Population, Reading
+from casemix.methods.model.events import EventCounts
+from casemix.methods.model.measurements import MeanResiduals
+from casemix.methods.model.posterior import posterior
+from casemix.methods.model.prior import Known
+from casemix.methods.model.providers import Mixture
+from casemix.methods.model.residual_pool import ResidualPool
 from casemix.methods.numerics.importance import mode, sample
 from casemix.synthetic.designs import effects
 from casemix.synthetic.designs.plan import Plan
@@ -28,20 +29,10 @@ def test_the_sampler_gives_the_moments_of_a_skewed_posterior():
     assert weights @ (points[:, 1] - mean) ** 2 == pytest.approx(stats.loggamma(3).var() + 0.01, rel=0.08)
 
 
-def test_two_linked_levels_are_a_bivariate_normal():
-    own, others = (
-        Reading(*np.array([[level], [precision], [level], [0], [precision]]))
-        for level, precision in ((1.5, 2.0), (-0.4, 5.0))
-    )
-    point = np.array([[np.log(0.8), -30, 0, 0.2, -0.1, 1.3, np.log(0.6)]])
-    weight, mean, variance = (
-        each[0, 0, 0] for each in Population(own, others, np.zeros((1, 0)), np.ones(1)).given(point)
-    )
-    prior, noise = 0.64 * np.outer([1.3, 1], [1.3, 1]) + np.diag([0.36, 0]), np.diag([0.5, 0.2])
-    gain, gaps = prior @ np.linalg.inv(prior + noise), np.array([1.3, -0.3])
-    assert (mean, variance) == pytest.approx((0.2 + gain[0] @ gaps, (prior - gain @ prior)[0, 0]))
-    assert weight == pytest.approx(
-        stats.multivariate_normal(cov=prior + noise).logpdf(gaps) + np.log(2 * np.pi * np.sqrt(0.1))
+def nothing_known(providers):
+    zeros = np.zeros(providers)
+    return Known(
+        np.zeros((providers, 0)), zeros + 1, zeros, zeros, np.zeros((2, providers)), np.zeros((2, providers))
     )
 
 
@@ -55,7 +46,8 @@ def test_with_few_events_the_posterior_is_that_of_integrating_the_exact_likeliho
     tests = casemix.standardize(
         data, provider="provider", outcome="y", method="fixed_effects"
     )._analysis.tests
-    found = posterior(tests.plain, None, np.zeros((1500, 2)), tests.counted, 0.25)
+    found = posterior(tests.plain, nothing_known(1500), 0.25)
+    found = Mixture(found.chance, found.mean, found.variance)
     grid = np.linspace(-7, 1, 2001)
     for seen in (0, 3, 10):
         density = stats.norm(-3, 0.7).pdf(grid) * stats.binom.pmf(seen, 80, expit(grid))
@@ -147,7 +139,7 @@ def test_one_unlikely_event_does_not_prove_a_vast_spread():
     patients, scores = np.r_[1.0, np.full(59, 40.0)][:, None], np.r_[-6.2, np.full(59, -3.0)][:, None]
     events = np.r_[1.0, np.random.default_rng(0).binomial(40, expit(-3), 59)]
     own = EventCounts(np.ones(60), np.zeros(60), events, patients, scores)
-    found = posterior(own, None, np.zeros((60, 0)), np.ones(60, bool), 0.25)
+    found = posterior(own, nothing_known(60), 0.25)
     assert found.weights @ found.spreads < 0.5 and 1 / (found.weights @ found.weights) > 100
 
 

@@ -10,9 +10,9 @@ from scipy import stats
 
 from casemix import standardize
 from casemix.errors import InputError
-from casemix.methods.compare.risk_models.totals import Totals
 from casemix.methods.core import Groups
 from casemix.methods.core.people import block_shuffle
+from casemix.methods.model.counts import Totals
 from casemix.methods.numerics.counts import Counts, fit_counts
 from casemix.methods.standardize.bootstrap import resample
 from casemix.synthetic import follow_up

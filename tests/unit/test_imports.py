@@ -20,6 +20,7 @@ LAYERS = [
     "methods.standardize",
     "methods.decomposition methods.subgroups methods.clustering methods.monitoring methods.biases",
     "methods.compare",
+    "methods.model",
     "methods.numerics",
     "methods.core",
 ]

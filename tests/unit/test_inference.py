@@ -78,8 +78,9 @@ def test_a_rank_lies_in_its_range_and_that_in_the_simultaneous_one():
 
 def test_the_quintile_table_counts_the_moves():
     data = small_data(providers=40, event_rate=None)
+    data["y"] += data["x1"] * (data["provider"].str[-1].astype(int) - 4.5) / 10
     first, second = (casemix.standardize(data, **SMALL, target=each) for each in (None, {"x1": 1.0}))
-    fifths = [pd.qcut(each.estimates["estimate"], 5, labels=False) for each in (first, second)]
+    fifths = [pd.qcut(each.smoothed["estimate"], 5, labels=False) for each in (first, second)]
     shifts = first.rank_shifts(second)
     assert list(shifts.quintiles["providers"]) == list(pd.crosstab(*fifths).to_numpy().ravel())
     assert shifts.summary["same_quintile"].item() == (fifths[0] == fifths[1]).sum() < 40

@@ -103,7 +103,14 @@ def test_risks_come_from_the_baseline_alone():
         data.assign(event=data["event"].where(past, True)), **ROLES, numeric="score", baseline=past
     )
     x, y = data["score"][past], data["event"][past]
-    a, b = minimize(lambda at: np.sum(np.logaddexp(0, s := at[0] + at[1] * x) - y * s), [0, 0]).x
+    design = pd.get_dummies(data["provider"][past]).assign(x=x).to_numpy(float)
+
+    def loss(score):
+        return np.sum(np.logaddexp(0, score) - y * score)
+
+    # The slope is learned within providers, and then one level is set for all.
+    b = minimize(lambda at: loss(design @ at), np.zeros(design.shape[1]), tol=1e-10).x[-1]
+    a = minimize(lambda at: loss(at + b * x), 0, tol=1e-10).x
     assert np.allclose(result.chart["expected"], expit(a + b * data["score"][~past]), atol=1e-5)
     assert result.chart.index.equals(data.index[~past]) and "themselves" not in str(result)
     assert "monitored patients themselves" in str(monitor(data, **ROLES, numeric="score"))

@@ -11,7 +11,7 @@ from scipy.special import expit
 import casemix
 from casemix.methods.compare import evidence
 from casemix.methods.compare.like_target import like_target
-from casemix.methods.compare.risk_models.residual_pool import ResidualPool
+from casemix.methods.model.residual_pool import ResidualPool
 from casemix.synthetic.designs import effects
 from casemix.synthetic.designs.plan import Plan
 from tests.support import DATA, IST, SMALL, needs_data, small_data
@@ -164,8 +164,11 @@ def test_a_gap_that_a_curve_explains_is_not_flagged():
     data = pd.DataFrame({"provider": np.repeat(range(30), 200), "age": rng.normal(size=6000)})
     data.loc[:199, "age"] *= 1.6
     data["y"] = 0.5 * data["age"] ** 2 + rng.normal(size=6000)
-    own = casemix.standardize(data, **PLAIN, numeric=["age"]).provider(0)
-    assert own["q_value"] < 0.05 and own["flag"] == "" and "curve in age" in own["withheld"]
+    learned, fixed = (
+        casemix.standardize(data, **PLAIN, numeric=["age"], shape=each) for each in ("learned", "as_given")
+    )
+    assert learned.provider(0)["p_value"] > 0.05 and "a curve in age" in " ".join(learned.notes)
+    assert fixed.provider(0)["flag"] == "higher"
 
 
 def test_a_narrow_target_tests_only_patients_of_that_kind():
@@ -228,11 +231,11 @@ def test_a_contrast_allows_for_doubt_about_slopes_where_a_provider_is_out_of_rea
 
 @needs_data
 def test_the_real_outliers_are_flagged():
-    ist = casemix.standardize(
-        pd.read_csv(DATA / "ist.csv", encoding="latin-1", low_memory=False), **IST, better="lower"
-    )
+    data = pd.read_csv(DATA / "ist.csv", encoding="latin-1", low_memory=False)
+    ist = casemix.standardize(data, **IST, better="lower")
+    assert (casemix.standardize(data, **IST, shape="as_given").ranks["flag"] != "").sum() == 21
     assert [ist.provider(each)["flag"] for each in (342, 196)] == ["worse", "worse"]
-    assert (ist.ranks["flag"] != "").sum() >= 19 and ist.smoothed["lower"].min() > 0
+    assert (ist.ranks["flag"] != "").sum() == 18 and ist.smoothed["lower"].min() > 0
     assert any("times as wide" in note for note in ist.notes)
     stays = pd.read_csv(DATA / "medpar.csv", dtype={"provnum": str})
     found = casemix.standardize(

@@ -77,14 +77,17 @@ def test_misfit_is_a_fault_of_the_model_and_never_a_difference_between_providers
         "teaching = provider < 2"
     )
 
-    def misfits(odds):
+    def misfits(odds, shape="as_given"):
         made = data.assign(y=rng.random(n) < expit(odds))
-        result = standardize(made, provider="provider", outcome="y", numeric="age", categorical="teaching")
+        result = standardize(
+            made, provider="provider", outcome="y", numeric="age", categorical="teaching", shape=shape
+        )
         table = result.risk_model.calibration
         return set(table["grouping"][table["z"].abs() > 3])
 
     assert misfits(1.5 * data["teaching"] - 1) == set()
     assert misfits(data["age"] ** 2 + 0.5 * data["age"] - 2) == {"age", "expected result"}
+    assert misfits(data["age"] ** 2 + 0.5 * data["age"] - 2, "learned") == set()
 
 
 def test_a_model_that_chose_its_shape_is_judged_on_patients_it_had_not_seen():
@@ -136,8 +139,13 @@ def test_the_stroke_trials_figures_from_r():
 @needs_data
 def test_a_straight_line_in_the_parsonnet_score_is_seen_to_misfit():
     data = pd.read_csv(DATA / "cardiac_surgery.csv").eval("died = status == 1 and time <= 30")
-    table = standardize(data, provider="surgeon", outcome="died", numeric="Parsonnet").risk_model.calibration
-    assert table.query("grouping == 'Parsonnet'")["z"].iloc[0] < -3
+    fixed, learned = (
+        standardize(
+            data, provider="surgeon", outcome="died", numeric="Parsonnet", shape=shape
+        ).risk_model.calibration.query("grouping == 'Parsonnet'")["z"]
+        for shape in ("as_given", "learned")
+    )
+    assert fixed.iloc[0] < -3 and learned.abs().max() < 3
 
 
 def test_concordance_counts_every_pair_with_a_known_order():

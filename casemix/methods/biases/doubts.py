@@ -11,10 +11,12 @@ from casemix.feature_options import Features
 from casemix.methods.biases.missing_outcomes import FEWER, MORE, extremes
 from casemix.methods.biases.patients import Patients
 from casemix.methods.compare.provider_tests import Reservations, Tests, outside
-from casemix.methods.compare.risk_models import fit_risk
-from casemix.methods.compare.risk_models.base import RiskModel
 from casemix.methods.core import Note, Outcome
-from casemix.methods.core.cohort import assemble
+from casemix.methods.core.values import numbers
+from casemix.methods.model.extremes import cut_at
+from casemix.methods.model.outcome_model import OutcomeModel, Shaping
+from casemix.methods.model.preparation import Specification, prepare
+from casemix.methods.model.risk import RiskModel
 from casemix.methods.numerics.design import orthonormal
 
 # A flag is put to the worst case on weaker evidence than it takes to warn about a provider with no flag.
@@ -62,6 +64,7 @@ class Doubts:
     at_landmark  where immortal time matters, the outcome that a landmark would give; NaN for the dead
     pushed       where it matters but deaths have no dates, the side to which it moves each named provider
     unenrolled   where the outcome decides enrolment, the reason under which such patients were left out
+    shaping      the setting of `shape`, for the models of other patients and outcomes
     """
 
     patients: Patients
@@ -69,6 +72,7 @@ class Doubts:
     at_landmark: Outcome | None = None
     pushed: pd.Series | None = None
     unenrolled: str | None = None
+    shaping: Shaping = "learned"
     _scenarios: dict[tuple[bytes, int], Scenario] = field(default_factory=dict, init=False, repr=False)
 
     def __call__(self, plain: Tests, false_discovery_rate: float) -> Reservations:
@@ -162,13 +166,17 @@ class Doubts:
             return Scenario(None, rows)
         given = self.patients
         values, provider = given.values.iloc[rows], given.provider.iloc[rows]
-        if (supplied := original.outcome.expected) is not None:
-            # A patient who was not analysed takes the mean risk of the provider's others.
-            risks = pd.Series(self._placed(original, supplied)[rows])
+        supplied = original.outcome.supplied
+        expected = None if supplied is None else supplied.column
+        if expected is not None:
+            # A blank takes the mean of the provider's others. An indicator would explain the outcome away.
+            risks = pd.Series(numbers(values[expected]))
             risks = risks.fillna(risks.groupby(given.providers[0][rows]).transform("mean"))
-            outcome = replace(outcome, expected=risks.to_numpy(), supplied=original.outcome.supplied)
-        cohort = assemble(values, provider, given.numeric, given.categorical, outcome.tiebreak, self.features)
-        return Scenario(fit_risk(cohort, outcome.take(cohort.positions)), rows[cohort.positions])
+            values = values.assign(**{expected: risks.to_numpy()})
+        specification = Specification(given.numeric, given.categorical, self.features, expected)
+        found = prepare(values, provider, cut_at(outcome, original.outcome.cap), specification)
+        risk = OutcomeModel(found.cohort, found.outcome, self.shaping).risk
+        return Scenario(risk, rows[found.cohort.positions])
 
     def _placed(self, original: RiskModel, values: np.ndarray) -> np.ndarray:
         """Values of the cohort's rows, among all patients; NaN for the others."""

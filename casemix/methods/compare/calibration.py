@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import logit, ndtri
 
-from casemix.methods.compare.supplied import EDGE, recalibration
 from casemix.methods.core import Cohort
 from casemix.methods.core.columns import MISSING
 from casemix.methods.core.families.count import COUNT
 from casemix.methods.core.families.family import Family
+from casemix.methods.model.supplied import EDGE, recalibration
 
 OVERALL, BY_RISK, BY_SIZE = "overall", "expected result", "provider size"
 # Smaller groups say little about a model, and something about their patients.

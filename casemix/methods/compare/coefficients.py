@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from casemix.methods.compare.risk_models.base import RiskModel
 from casemix.methods.core.columns import Coded
+from casemix.methods.model.risk import RiskModel
 
 INTERCEPT = "(intercept)"
 # On a logarithmic scale, a level this far from its reference has no events, or only events.

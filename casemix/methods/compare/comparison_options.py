@@ -1,6 +1,6 @@
 """The study file's [inference] table: flags, best estimates, and the pairs to contrast."""
 
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, field_validator
 
@@ -13,6 +13,7 @@ Identifier = Annotated[str, BeforeValidator(lambda given: str(given) if type(giv
 class Inference(Settings):
     false_discovery_rate: float = Field(default=0.05, gt=0, le=0.5)
     use_volume: bool = True
+    shape: Literal["learned", "as_given"] = "learned"
     contrasts: tuple[tuple[Identifier, Identifier], ...] = ()
 
     @field_validator("contrasts", mode="before")

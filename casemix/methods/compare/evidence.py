@@ -12,9 +12,9 @@ from scipy.special import expit, logit, ndtr, stdtrit
 
 from casemix.methods.compare.covariance import Covariance, covariance_of
 from casemix.methods.compare.reaches import Events, Residuals
-from casemix.methods.compare.risk_models.base import RiskModel
 from casemix.methods.core import Cohort, Fit, Groups, Link, Outcome, Target, Weights
 from casemix.methods.core.fit import RELAXED
+from casemix.methods.model.risk import RiskModel
 
 # Where a provider has no patients like the target's, its slopes are taken to differ from the common ones
 # with a standard deviation of this share of them.
@@ -91,7 +91,11 @@ def gather(
         freedom = max(1.0, len(rows) - len(groups) - risk.root.shape[1])
         noise = Residuals.of(w, patients.residual, groups)
     # The slopes on the scale of the result, for the average patient.
-    slopes = risk.slopes * np.mean(risk.result(risk.score + 0.01) - risk.result(risk.score)) / 0.01
+    slopes = (
+        risk.slopes[: len(target.means)]
+        * np.mean(risk.result(risk.score + 0.01) - risk.result(risk.score))
+        / 0.01
+    )
     doubt = SLOPE_DOUBT * np.abs(_bridged(cohort, target, everyone, fit) @ slopes)[kept]
     excess = patients.sums(w * patients.residual)
     covariance = covariance_of(fit, kept, seed)

@@ -20,7 +20,7 @@ def excess_table(tests: Tests) -> pd.DataFrame:
     """
     risk, cohort = tests.risk, tests.risk.cohort
     expected = risk.mean(risk.score + tests.level)
-    values = np.column_stack([np.ones(len(expected)), risk.observed, expected])
+    values = np.column_stack([np.ones(len(expected)), risk.observed_as_read, expected])
     kinds = list(_kinds(tests))
     patients, observed, due = np.stack([cohort.sums(values * rows[:, None]).T for *_, rows in kinds], axis=2)
     events = risk.outcome.family.counts_events

@@ -3,7 +3,7 @@
 Nothing is shrunk and nothing is weighted. P-values, flags, signals and the funnel all come from this test.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -13,9 +13,9 @@ from scipy.special import ndtr, ndtri
 
 from casemix.errors import listing
 from casemix.methods.compare.covariance import Covariance
-from casemix.methods.compare.risk_models.base import Likelihood, RiskModel
 from casemix.methods.core import Groups, Note
 from casemix.methods.core.fit import NEGLIGIBLE
+from casemix.methods.model.risk import Likelihood, RiskModel
 from casemix.methods.numerics.repeated_rows import design_effects
 from casemix.methods.numerics.short_follow_up import too_short
 
@@ -57,7 +57,6 @@ class Tests:
     level       the average provider's, at which their expected total equals their observed
     plain       each one's likelihood, with 0 at the average
     covariance  of the providers' excesses over the average, were all alike
-    slope_error the variance that error in the slopes adds to a provider's level
     """
 
     risk: RiskModel
@@ -66,11 +65,12 @@ class Tests:
     level: float
     plain: Likelihood
     covariance: Covariance
-    slope_error: np.ndarray
 
     @classmethod
     def of(cls, risk: RiskModel, rows: np.ndarray, apart: np.ndarray | None = None) -> Self:
         cohort = risk.cohort
+        if not rows.any():
+            return cls._of_nobody(risk)
         short = too_short(risk.outcome, cohort, extrapolates=True) != ""
         counted = (cohort.sums(rows) > 0) & ~short
         if apart is not None and (counted & ~apart).any():
@@ -79,7 +79,7 @@ class Tests:
         plain = risk.likelihood(rows).inflated(np.where(short, np.nan, repeats))
         plain = plain.shifted(shift := plain.undispersed().peak(among=counted))
         weights = risk.information(risk.score + shift[0]) * rows
-        totals, moments = cohort.sums(weights), cohort.sums(weights[:, None] * cohort.x)
+        totals, moments = cohort.sums(weights), cohort.weighted_case_mix(weights)
         centres = moments / totals.clip(min=1e-300)[:, None]
         gaps = (centres - moments[counted].sum(axis=0) / max(totals[counted].sum(), 1e-300)) @ risk.root
         # The information expected at the average, which an outlier's own result would otherwise change.
@@ -93,7 +93,14 @@ class Tests:
         left = np.column_stack([-shares, shares * inside.sum() - inside, through])
         covariance = Covariance(variance, left, np.column_stack([inside, shares, through]))
         level = risk.level_of(rows & cohort.spread(counted))
-        return cls(risk, rows, counted, level, plain, covariance, (gaps**2).sum(axis=1) * (totals > 0))
+        return cls(risk, rows, counted, level, plain, covariance)
+
+    @classmethod
+    def _of_nobody(cls, risk: RiskModel) -> Self:
+        """No patient is like the target, so no provider has a test."""
+        everyone = cls.of(risk, np.ones(len(risk.score), bool))
+        plain = everyone.plain.inflated(np.full(len(risk.cohort), np.nan))
+        return replace(everyone, rows=~everyone.rows, counted=np.zeros(len(risk.cohort), bool), plain=plain)
 
     @cached_property
     def patients(self) -> np.ndarray:
@@ -103,6 +110,8 @@ class Tests:
     def raw(self) -> np.ndarray:
         """The unadjusted result of the patients tested."""
         found, some = np.full(len(self.patients), np.nan), self.patients > 0
+        if not some.any():
+            return found
         found[some] = self.risk.outcome.take(np.flatnonzero(self.rows)).raw(
             Groups.of_sizes(self.patients[some])
         )
@@ -110,7 +119,7 @@ class Tests:
 
     @cached_property
     def observed(self) -> np.ndarray:
-        return self.risk.cohort.sums(self.risk.observed * self.rows)
+        return self.risk.cohort.sums(self.risk.observed_as_read * self.rows)
 
     @cached_property
     def expected(self) -> np.ndarray:
@@ -146,13 +155,7 @@ class Tests:
     @cached_property
     def q_values(self) -> np.ndarray:
         """The least false discovery rate at which each is flagged (Benjamini and Hochberg 1995)."""
-        # scipy.stats is slow to import, and estimates alone do not need it.
-        from scipy.stats import false_discovery_control
-
-        q = self.p_values
-        if (tested := np.isfinite(q)).any():
-            q[tested] = false_discovery_control(q[tested])
-        return q
+        return false_discovery_rates(self.p_values)
 
     @cached_property
     def precision(self) -> np.ndarray:
@@ -206,16 +209,24 @@ class Tests:
         reason = np.select([self.patients == 0, np.isnan(self.deviates)], [NO_PATIENTS, NO_TEST], "")
         short = too_short(self.risk.outcome, cohort, extrapolates=True)
         reason = np.where(short != "", short, reason.astype(object))
-        means = cohort.sums(cohort.x * self.rows[:, None]) / self.patients.clip(min=1)[:, None]
-        beyond = (
-            np.abs((means - self.patients @ means / self.patients.sum()) @ unknown @ unknown.T) > NEGLIGIBLE
-        )
+        means = cohort.weighted_case_mix(1.0 * self.rows) / self.patients.clip(min=1)[:, None]
+        gaps = means - self.patients @ means / max(self.patients.sum(), 1)
+        beyond = np.abs(gaps @ unknown @ unknown.T) > NEGLIGIBLE
         for j in np.flatnonzero(beyond.any(axis=1) & (reason == "")):
             reason[j] = (
                 f"It differs from the others in {listing(cohort.names_of(beyond[j]))}, whose effect cannot "
                 "be told from that of the provider."
             )
         return reason
+
+
+def false_discovery_rates(p_values: np.ndarray) -> np.ndarray:
+    """The q-values of Benjamini and Hochberg (1995): the least m·p/rank at each rank or any later one."""
+    q_values, tested = np.full(len(p_values), np.nan), np.flatnonzero(np.isfinite(p_values))
+    descending = tested[np.argsort(-p_values[tested], kind="stable")]
+    scaled = p_values[descending] * len(tested) / np.arange(len(tested), 0, -1)
+    q_values[descending] = np.minimum(np.minimum.accumulate(scaled), 1)
+    return q_values
 
 
 def outside(deviates: np.ndarray) -> np.ndarray:

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from casemix.errors import count
-from casemix.methods.compare.evidence import Evidence
 from casemix.methods.core.display import Displayed
 from casemix.methods.core.parallel import generator
+from casemix.methods.model.providers import Mixture
 
 SHOWN = ["rank", "rank_lower", "rank_upper"]
 FAR = 0.1
@@ -39,7 +39,7 @@ class RankShifts(Displayed):
 
 
 def rank_shifts(ranks: pd.DataFrame, other: pd.DataFrame, by_noise: float) -> RankShifts:
-    """From two tables of ranks. `by_noise` is the share that `moved_by_noise` gave."""
+    """From two tables of best estimates. `by_noise` is the share that `moved_by_noise` gave."""
     first, second = (each.dropna(subset="rank").set_index("provider")[SHOWN] for each in (ranks, other))
     both = first.join(second.add_prefix("other_"), how="inner")
     places = both[["rank", "other_rank"]].astype(float).rank(method="min").to_numpy(int).T
@@ -63,51 +63,21 @@ def rank_shifts(ranks: pd.DataFrame, other: pd.DataFrame, by_noise: float) -> Ra
     return RankShifts(both.reset_index(), pd.DataFrame(quintiles), pd.DataFrame([summary]))
 
 
-def moved_by_noise(first: Evidence, second: Evidence, seed: int) -> float:
-    """The share of providers expected to move far if their true order were the same on both targets.
+def moved_by_noise(first: Mixture, second: Mixture, both: np.ndarray, seed: int) -> float:
+    """The share of the providers in `both` that would move far if their true order were the same on both.
 
-    Both are on one cohort. A provider's two errors are correlated as its two sets of weights are, or more.
+    The levels on the two targets share their evidence, and differ by a shrunken departure. If v is its
+    posterior variance and B its reliability, noise alone would give its estimate a variance of B·v.
     """
-    both = first.kept & second.kept
-    if (total := int(both.sum())) < 2:
+    total = int(both.sum())
+    if total < 2:
         return 0.0
-    parts = []
-    for each in (first, second):
-        among = both[each.kept]
-        variance = each.covariance.about_mean(each.shares)[among] + 1e-100
-        w = each.patients.w / each.patients.spread(np.sqrt(each.patients.sums(each.patients.w**2)))
-        parts.append(
-            (_spread(each.estimate[among], variance), np.sqrt(variance), w[each.patients.spread(among)])
-        )
-    (spread, se, w), (other_spread, other_se, other_w) = parts
-    alike = np.bincount(second.patients.select(among).labels, w * other_w).clip(-1, 1)
-    if first.borrowed:
-        one, two = (each.estimate[both[each.kept]] for each in (first, second))
-        alike = np.maximum(alike, _alike_in_a_model(one, se, two, other_se))
-    order = np.lexsort([alike, other_se, se])
-    se, other_se, alike = se[order], other_se[order], alike[order]
-    truth, shared, own = generator(seed, 0, STREAM).standard_normal(
-        (3, 1 + SIMULATED_PROVIDERS // total, total)
-    )
-    one = spread * truth + se * shared
-    two = other_spread * truth + other_se * (alike * shared + np.sqrt(1 - alike**2) * own)
-    shift = one.argsort(axis=1).argsort(axis=1) - two.argsort(axis=1).argsort(axis=1)
-    return float((np.abs(shift) >= FAR * total).mean())
-
-
-def _alike_in_a_model(one: np.ndarray, se: np.ndarray, two: np.ndarray, other_se: np.ndarray) -> np.ndarray:
-    """Both results carry the error of the provider's level, and the noisier one adds an error of its own.
-
-    The line through the two sets of results says how an error in one is scaled in the other.
-    """
-    (first, shared), (_, second) = np.cov(one, two) + 1e-100
-    ways = np.array([shared / first * se / other_se, shared / second * other_se / se])
-    return ways[np.median(ways, axis=1).argmax()].clip(0, 1)
-
-
-def _spread(estimate: np.ndarray, variance: np.ndarray) -> float:
-    """The standard deviation of true results, by DerSimonian and Laird's method of moments."""
-    precision = 1 / variance
-    q = precision @ (estimate - np.average(estimate, weights=precision)) ** 2
-    scale = precision.sum() - precision @ precision / precision.sum()
-    return float(np.sqrt(max(0.0, q - (len(estimate) - 1)) / scale)) if scale > 0 else 0.0
+    levels = first.centre[both]
+    # The variances are nearly those of the level, and of the level plus the departure.
+    doubt = np.abs(second.total_variance - first.total_variance)[both]
+    seen = np.var(second.centre[both] - levels)
+    noise = np.sqrt(doubt * seen / (seen + doubt.mean() + 1e-300))
+    order = np.lexsort([noise, levels])
+    errors = generator(seed, 0, STREAM).standard_normal((1 + SIMULATED_PROVIDERS // total, total))
+    places = (levels[order] + noise[order] * errors).argsort(axis=1, kind="stable").argsort(axis=1)
+    return float((np.abs(places - np.arange(total)) >= FAR * total).mean())

@@ -1,17 +1,27 @@
-"""Why a provider's estimate and its test may seem to disagree, in words."""
+"""Why a provider's figures may seem to disagree, and where the weights and the model really do."""
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtr, ndtri
 
-from casemix.methods.compare.smoothing.best_estimates import BestEstimates
+from casemix.methods.compare.best_estimates import BestEstimates
+from casemix.methods.compare.provider_tests import false_discovery_rates
 
 # Below this share of effective patients, a result is put down to its weights.
 UNEVEN = 0.8
 BY_WEIGHTS = "leans on the few of its patients who are most like the target"
 BY_MODEL = "is carried to the target patients by a model"
+OTHER_PATIENTS = (
+    "Its best estimate lies on the other side of the average. The verdict is about the patients whom it "
+    "treats, and the best estimate about the target's."
+)
+CONFLICT = (
+    "The method's result and the best estimate differ by more than chance explains. They rest on different "
+    "assumptions, and the data do not say which is nearer the truth."
+)
 OPPOSITE = (
     "The method's result lies on the other side of the average, because it {}. "
-    "The test counts each of its patients once, and is the surer guide to how they did."
+    "The test counts each of its patients once."
 )
 AMONG_MANY = "It is not flagged, because among this many providers chance alone gives some gaps of this size."
 WITHIN_CHANCE = (
@@ -19,29 +29,60 @@ WITHIN_CHANCE = (
     "chance of those expected."
 )
 BORROWED = (
-    "Its best estimate is clear of the average because that also draws on similar providers, and on its "
-    "other patients. The test does not, and finds its outcomes within chance of those expected."
+    "Its best estimate is clear of the average because that also draws on similar providers, and on how its "
+    "results vary by kind of patient. The test does not, and finds its outcomes within chance of those "
+    "expected."
 )
+HELD_VALUE = "It has an extreme value, which counts for less in its test and its best estimate."
+
+
+def conflicts(estimates: pd.DataFrame, best: pd.DataFrame, confidence: float, rate: float) -> np.ndarray:
+    """(providers,) the method's result is further from the best estimate than its own error explains.
+
+    Both rest on the same outcomes, and the best estimate has the smaller error, so the variance of their
+    difference is at most the method's (Hausman 1978). That is read from its interval, which allows for skew.
+    """
+    gap = best["estimate"] - estimates["estimate"]
+    reach = (estimates["upper"] - estimates["estimate"]).where(
+        gap > 0, estimates["estimate"] - estimates["lower"]
+    )
+    se = np.maximum(reach / ndtri((1 + confidence) / 2), estimates["se"])
+    z = (gap / se.where(se > 0)).to_numpy(float)
+    return false_discovery_rates(2 * ndtr(-np.abs(z))) <= rate
 
 
 def remarks(
-    estimates: pd.DataFrame, flags: pd.DataFrame, deviates: np.ndarray, best: BestEstimates
+    estimates: pd.DataFrame,
+    flags: pd.DataFrame,
+    deviates: np.ndarray,
+    best: BestEstimates,
+    conflicting: np.ndarray,
+    held: np.ndarray,
 ) -> np.ndarray:
-    """(providers,) empty where there is nothing to explain. A withheld verdict has its own reason."""
+    """(providers,) empty where there is nothing to explain. A withheld verdict has its own reason.
+
+    `held` marks the providers with an extreme value.
+    """
 
     def clear(table: pd.DataFrame) -> pd.Series:
         return (table["lower"] > best.average) | (table["upper"] < best.average)
 
-    cause = np.where(estimates["ess"] < UNEVEN * estimates["n"], BY_WEIGHTS, BY_MODEL)
+    def against_the_test(table: pd.DataFrame) -> pd.Series:
+        return ((table["estimate"] - best.average) * deviates < 0) & (signalled | flagged)
+
     signalled, flagged = flags["signal"] != "", flags["flag"] != ""
-    opposite = ((estimates["estimate"] - best.average) * deviates < 0) & (signalled | flagged)
-    cases = {
+    elsewhere = against_the_test(best.table) & (clear(best.table) | flagged)
+    disagreements = {OTHER_PATIENTS: elsewhere, OPPOSITE: against_the_test(estimates)}
+    unflagged = {
         "": flags["withheld"] != "",
         AMONG_MANY: signalled & ~flagged,
         WITHIN_CHANCE: clear(estimates) & ~flagged,
         BORROWED: clear(best.table) & ~flagged,
     }
-    both = zip(
-        np.where(opposite, OPPOSITE, ""), np.select(list(cases.values()), list(cases), ""), cause, strict=True
-    )
-    return np.array([f"{first} {second}".strip().format(why) for first, second, why in both], object)
+    parts = [
+        np.select(list(cases.values()), list(cases), "")
+        for cases in (disagreements, unflagged, {CONFLICT: conflicting}, {HELD_VALUE: held})
+    ]
+    causes = np.where(estimates["ess"] < UNEVEN * estimates["n"], BY_WEIGHTS, BY_MODEL)
+    sentences = (" ".join(filter(None, own)) for own in zip(*parts, strict=True))
+    return np.array([text.format(cause) for text, cause in zip(sentences, causes, strict=True)], object)

@@ -36,8 +36,10 @@ def sensitivity_table(tests: Tests, flagged: np.ndarray, false_discovery_rate: f
     ]
     covariates, which = np.unique(np.array(list(map(str, names)), object), return_inverse=True)
     weights = risk.information(risk.score + tests.level) * tests.rows
-    moments = cohort.sums(weights[:, None] * cohort.x)
-    gaps = moments / cohort.sums(weights).clip(min=1e-300)[:, None] - moments.sum(axis=0) / weights.sum()
+    moments = cohort.weighted_case_mix(weights)
+    gaps = moments / cohort.sums(weights).clip(min=1e-300)[:, None] - moments.sum(axis=0) / max(
+        weights.sum(), 1e-300
+    )
     moves = np.column_stack([(gaps * risk.slopes) @ np.eye(len(covariates))[which], np.zeros(len(cohort))])
     strongest = np.abs(moves).argmax(axis=1)
     shift, strength = _described(tests, np.zeros(len(cohort)), needed)

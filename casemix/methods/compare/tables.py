@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from casemix.methods.compare.best_estimates import BestEstimates
 from casemix.methods.compare.equality import equality_test
 from casemix.methods.compare.evidence import Evidence
 from casemix.methods.compare.pairwise import contrast, rank_sets
 from casemix.methods.compare.provider_tests import SIGNALS, Tests, outside
-from casemix.methods.compare.smoothing.best_estimates import BestEstimates
 
 RANKS = ("rank", "rank_lower", "rank_upper", "simultaneous_lower", "simultaneous_upper")
 FLAGS = {None: ("lower", "higher"), "lower": ("better", "worse"), "higher": ("worse", "better")}

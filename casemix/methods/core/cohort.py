@@ -59,6 +59,11 @@ class Cohort(Groups):
         """(providers, columns) each provider's means."""
         return self.means(self.x)
 
+    @cached_property
+    def column_ranges(self) -> tuple[np.ndarray, np.ndarray]:
+        """(providers, columns) each provider's least and greatest values."""
+        return self.ranges(self.x)
+
     def weighted_case_mix(self, w: np.ndarray) -> np.ndarray:
         return weighted_sums(self.starts, w, self.x)
 
@@ -67,12 +72,24 @@ class Cohort(Groups):
 
     def out_of_reach(self, target: np.ndarray) -> np.ndarray:
         """(providers, columns) how far the target lies outside the provider's range; negative if inside."""
-        low, high = self.ranges(self.x)
+        low, high = self.column_ranges
         return np.maximum(low - target, target - high)
+
+    def lacks(self, target: np.ndarray, share: float) -> np.ndarray:
+        """(providers,) the target is outside its range: at all in a number, or by this share in a level."""
+        allowed = [1e-9 if c.level is None else (share - 1e-9) / c.sd for c in self.coded.columns]
+        return np.any(self.out_of_reach(target) > np.array(allowed), axis=1)
 
     def null_cases(self, target: np.ndarray) -> np.ndarray:
         """(providers, columns): constant in the provider, at a value other than the target's."""
         return np.abs(self.fixed - target) > 1e-9
+
+    def among(self, rows: np.ndarray) -> "Cohort":
+        """The patients in a mask, on the same scale. A provider with none of them is left out."""
+        sizes = self.sums(rows.astype(int))
+        starts, present = Groups.of_sizes(sizes[sizes > 0]).starts, sizes > 0
+        kept = self.resampled(np.flatnonzero(rows))
+        return replace(kept, starts=starts, providers=self.providers[present], fixed=self.fixed[present])
 
     def resampled(self, rows: np.ndarray) -> "Cohort":
         """Other rows in the same places. Scales and null cases stay, so that the method is the same one."""

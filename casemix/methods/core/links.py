@@ -25,5 +25,6 @@ class Link(Enum):
     def slope(self, score: np.ndarray) -> np.ndarray:
         """The derivative of `mean`."""
         if self is Link.LOGIT:
-            return expit(score) * expit(-score)
+            odds = np.exp(-np.abs(score))
+            return odds / (1 + odds) ** 2
         return np.ones_like(score) if self.linear else self.mean(score)

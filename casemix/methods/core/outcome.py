@@ -17,13 +17,30 @@ from casemix.methods.core.families.time_to_event import TimeToEvent
 from casemix.methods.core.follow_up import FollowUp
 from casemix.methods.core.groups import Groups
 from casemix.methods.core.matching import matches
-from casemix.methods.core.supplied_risk import SuppliedRisk
+from casemix.methods.core.notes import Note
 from casemix.methods.core.values import NO, YES, numbers, token, tokens
 
 # What registries and surveys write for "unknown", "refused" or "not applicable".
 UNKNOWN_CODES = frozenset(
     map(str, (7, 8, 9, 77, 88, 97, 98, 99, 888, 998, 999, 9999, -1, -7, -8, -9, -99, -999))
 )
+
+
+@dataclass(frozen=True)
+class SuppliedRisk:
+    """column         the user's column of risks
+    recalibration  (2, 2) the intercept and the slope on its log odds, each with its standard error;
+                   None if the risks are used as they stand
+    """
+
+    column: str
+    recalibration: np.ndarray | None
+    notes: tuple[Note, ...]
+
+    @property
+    def covariate(self) -> str:
+        """The name under which it joins the covariates."""
+        return f"{self.column} (log odds)"
 
 
 @dataclass(frozen=True)
@@ -36,6 +53,8 @@ class Outcome:
     patient    a number that the rows of one person share; None if every row is a person
     inflation  a row's variance, relative to that of one which is fully followed and has unit exposure
     expected   risks from a published model, which `supplied` describes
+    cap        the value at which the user had it cut
+    excess     what was taken off y to hold extreme values; None if there are none
     """
 
     y: np.ndarray
@@ -48,11 +67,18 @@ class Outcome:
     inflation: np.ndarray | None = None
     expected: np.ndarray | None = None
     supplied: SuppliedRisk | None = None
+    cap: float | None = None
+    excess: np.ndarray | None = None
 
     def take(self, positions: np.ndarray) -> "Outcome":
         rows = {name: each[positions] for name, each in vars(self).items() if isinstance(each, np.ndarray)}
         follow_up = None if self.follow_up is None else self.follow_up.take(positions)
         return replace(self, follow_up=follow_up, **rows)
+
+    @property
+    def as_read(self) -> "Outcome":
+        """With extreme values as they stand."""
+        return self if self.excess is None else replace(self, y=self.y + self.excess, excess=None)
 
     @property
     def plain(self) -> bool:
@@ -97,8 +123,8 @@ class Outcome:
             curves = (self.follow_up.take(rows).incidence() for rows in groups.slices)
             return self.family.clip(np.array([self.family.summary(curve) for curve in curves]))
         if self.exposure is not None:
-            return groups.sums(self.events) / groups.sums(self.exposure)
-        return groups.means(self.y)
+            return groups.sums(self.as_read.events) / groups.sums(self.exposure)
+        return groups.means(self.as_read.y)
 
 
 def code_outcome(

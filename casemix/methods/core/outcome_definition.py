@@ -21,6 +21,7 @@ class Definition(Settings):
     time: str | None = None
     horizon: float | None = Field(default=None, gt=0)
     exposure: str | None = None
+    cap: float | None = Field(default=None, gt=0)
 
     @field_validator("event", "competing", mode="before")
     @classmethod

@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from casemix.errors import InputError
-from casemix.methods.compare.supplied import read_risks
 from casemix.methods.core import Groups, Note, Outcome
 from casemix.methods.core.cohort import NO_OUTCOME, NO_PROVIDER
 from casemix.methods.core.values import factorize
+from casemix.methods.model.outcome_model import Shaping
+from casemix.methods.model.supplied import read_risks
 from casemix.methods.monitoring import baseline as models
 from casemix.methods.monitoring.cusum import Series
 
@@ -60,6 +61,7 @@ class RiskSource:
     baseline: np.ndarray | None = None
     own: np.ndarray | None = None
     by_odds: bool = False
+    shaping: Shaping = "learned"
 
 
 @dataclass(frozen=True)
@@ -121,7 +123,9 @@ def monitored(
     ]
     used = np.flatnonzero((reasons == "") | (reasons == BASELINE))
     watched = reasons[used] == ""
-    predicted, source = _predict(data.iloc[used], outcome.take(used), risks[used], watched, given, used)
+    predicted, source = _predict(
+        data.iloc[used], outcome.take(used), codes[used], risks[used], watched, given, used
+    )
     risk, y = predicted.risk[watched], outcome.y[used][watched]
     risk, y = (1 - risk, 1 - y) if outcome.better == "higher" else (risk, y)
     rows = used[watched]
@@ -188,6 +192,7 @@ def _not_due(dates: np.ndarray, y: np.ndarray, timing: Timing) -> np.ndarray:
 def _predict(
     data: pd.DataFrame,
     outcome: Outcome,
+    provider: np.ndarray,
     risks: np.ndarray,
     watched: np.ndarray,
     given: RiskSource,
@@ -203,11 +208,12 @@ def _predict(
         raise InputError("The baseline holds no patient with a known outcome. Check what selects it.")
     learners = ~watched if given.baseline is not None else watched if given.own is None else given.own[used]
     whom = f"{learners.sum():,} {'of the monitored' if given.baseline is None else 'baseline'} patients"
+    baseline = models.Baseline(learners, provider, y, censored, given.shaping)
     if given.expected:
-        found = models.recalibrated(risks, y, learners)
+        found = models.recalibrated(risks, baseline)
         source = f"Risks are those in {given.expected}, recalibrated on {whom}."
     else:
-        found = models.from_covariates(data, given.numeric, given.categorical, y, learners, censored)
+        found = models.from_covariates(data, given.numeric, given.categorical, baseline)
         source = f"Risks come from a {'Cox' if censored else 'logistic'} model of {whom}."
         source += " Some were lost before the horizon, so ratios are of hazards." * bool(censored)
     if given.baseline is None:

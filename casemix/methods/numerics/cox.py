@@ -12,6 +12,9 @@ from casemix.methods.numerics.provider_levels import RIDGE, Absorbed, Within, re
 from casemix.methods.numerics.risk_sets import RiskSets
 
 MOST_CONJUGATE_STEPS = 50
+# The longest step in a level. That of a provider whose patients all have the first events is infinite, and
+# one full step towards it would take the others' hazards below what a float can hold.
+STRIDE = 3.0
 
 
 @dataclass(frozen=True)
@@ -82,7 +85,8 @@ def fit_with_levels(x: np.ndarray, sets: RiskSets, groups: Groups) -> Cox:
             return gathered(expected * moved - risks * shared) + RIDGE * vector
 
         gradient = gathered(sets.events - expected) - RIDGE * at
-        return _conjugate(times, Absorbed.of(columns, expected, groups).solve, gradient), gradient
+        step = _conjugate(times, Absorbed.of(columns, expected, groups).solve, gradient)
+        return step / max(np.abs(step).max() / STRIDE, 1), gradient
 
     found, converged = descend(loss, newton, np.zeros(providers + columns.shape[1]))
     slopes = within.back @ found[providers:]

@@ -1,6 +1,6 @@
 """Proportional-hazards models of an outcome, and the way from a patient's log hazard to a result."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -21,7 +21,7 @@ GRID = np.arange(-20, 15, 0.05)
 
 
 @dataclass(frozen=True)
-class Response:
+class HazardResponse:
     """A patient's result at the horizon, from the log of the relative hazard. `Link` has the same methods."""
 
     spared: float
@@ -68,10 +68,15 @@ class Hazards:
     accrued: np.ndarray
     expected: np.ndarray
 
-    def response(self, family: TimeToEvent) -> Response:
+    def at_scores(self, score: np.ndarray) -> Self:
+        """With Breslow's baseline for these (patients,) log relative hazards."""
+        steps = self.sets.hazards(relative_risks(score))
+        return replace(self, steps=steps, accrued=self.sets.accrued(steps))
+
+    def response(self, family: TimeToEvent) -> HazardResponse:
         """`family` may have an earlier horizon than the model's, if some event is that early."""
         cells = (self.sets.deaths > 0) & (self.sets.times <= family.horizon)
-        return Response.of(self.sets.times[cells], self.steps[cells], family)
+        return HazardResponse.of(self.sets.times[cells], self.steps[cells], family)
 
 
 def two_stage(cohort: Cohort, follow_up: FollowUp) -> Hazards:

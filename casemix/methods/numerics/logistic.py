@@ -103,14 +103,17 @@ def fit_logistic(x: np.ndarray, y: np.ndarray, weights: np.ndarray | None = None
     return Logistic(basis.back @ found, basis.back @ root, converged, bool(fitted_exactly(score).any()))
 
 
-def fit_provider_logistic(x: np.ndarray, y: np.ndarray, groups: Groups) -> ProviderLogistic:
+def fit_provider_logistic(
+    x: np.ndarray, y: np.ndarray, groups: Groups, penalty: float = RIDGE
+) -> ProviderLogistic:
     """Maximum likelihood on provider-sorted rows, in time linear in providers.
 
     A provider with no events, or only events, says nothing about the slopes and has no finite intercept.
     It takes the one that maximises Firth's penalised likelihood at the others' slopes.
+    `penalty` is the prior precision of a standardised slope.
     """
     sizes, events = groups.sizes, groups.sums(y)
-    firth = (events == 0) | (events == sizes)
+    firth = (events <= 0) | (events >= sizes)
     rows, inner = groups.spread(~firth), groups.select(~firth)
     means = groups.means(x)
     within = groups.spread(-means)
@@ -121,11 +124,12 @@ def fit_provider_logistic(x: np.ndarray, y: np.ndarray, groups: Groups) -> Provi
     back, unknown = split_directions((gram - left_out.T @ left_out) * np.outer(scale, scale), len(y))
     back *= np.sqrt(rows.sum()) * scale[:, None]
     columns = within @ back
+    events = np.clip(events, 0, sizes)
     levels = logit((events + 0.5) / (sizes + 1))
     slopes, root, converged, separated = np.zeros(0), np.zeros((0, 0)), True, False
     if rows.any():
         used = columns[rows] if firth.any() else columns
-        levels[~firth], slopes, converged = _block_newton(used, y[rows], inner, levels[~firth])
+        levels[~firth], slopes, converged = _block_newton(used, y[rows], inner, levels[~firth], penalty)
         score = inner.spread(levels[~firth]) + used @ slopes
         root = covariance_root(_absorb(used, curvatures(score, used), inner)[2])
         separated = bool(fitted_exactly(score).any())
@@ -166,23 +170,25 @@ def _absorb(
 
 
 def _block_newton(
-    columns: np.ndarray, y: np.ndarray, groups: Groups, levels: np.ndarray
+    columns: np.ndarray, y: np.ndarray, groups: Groups, levels: np.ndarray, penalty: float
 ) -> tuple[np.ndarray, np.ndarray, bool]:
     """The intercepts' block of the Hessian is diagonal, so each step solves only for the slopes."""
     providers = len(levels)
+    ridge = np.append(np.full(providers, RIDGE), np.full(columns.shape[1], penalty))
 
     def score(at: np.ndarray) -> np.ndarray:
         return groups.spread(at[:providers]) + columns @ at[providers:]
 
     def newton(at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         p = expit(score(at))
-        gradient = np.concatenate([groups.sums(y - p), (y - p) @ columns]) - RIDGE * at
+        gradient = np.concatenate([groups.sums(y - p), (y - p) @ columns]) - ridge * at
         information, centres, reduced = _absorb(columns, p * (1 - p), groups)
+        reduced += (penalty - RIDGE) * np.eye(len(reduced))
         step = np.linalg.solve(reduced, gradient[providers:] - gradient[:providers] @ centres)
         return np.concatenate([gradient[:providers] / information - centres @ step, step]), gradient
 
     start = np.concatenate([levels, np.zeros(columns.shape[1])])
-    found, converged = descend(lambda at: losses(score(at), y).sum() + RIDGE * at @ at / 2, newton, start)
+    found, converged = descend(lambda at: losses(score(at), y).sum() + ridge @ at**2 / 2, newton, start)
     return found[:providers], found[providers:], converged
 
 

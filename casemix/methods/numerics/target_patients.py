@@ -1,11 +1,11 @@
 """Turn a target into weighted patients, for the methods that need more than its means."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from casemix.methods.core import Cohort, Note, Target
+from casemix.methods.core import Cohort, Note, Outcome, Target
 from casemix.methods.numerics.descent import descend
 
 # Keeps the tilt finite when the means lie on the edge of what patients can give.
@@ -24,7 +24,8 @@ class Population:
 def population(cohort: Cohort, target: Target) -> Population:
     """The target's own patients; or the cohort's, given its exact values and tilted to its other means."""
     if target.rows is not None:
-        return Population(cohort.x[target.rows], np.full(target.rows.sum(), 1 / target.rows.sum()))
+        x = cohort.x if target.rows.all() else cohort.x[target.rows]
+        return Population(x, np.full(target.rows.sum(), 1 / target.rows.sum()))
     exact = np.zeros(len(target.means), bool) if target.exact is None else target.exact
     if exact.all():
         return Population(target.means[None], np.ones(1))
@@ -42,6 +43,15 @@ def population(cohort: Cohort, target: Target) -> Population:
         )
     )
     return Population(x, shares, (Note(text),))
+
+
+def at_risk(cohort: Cohort, target: Target, outcome: Outcome) -> Population:
+    """The target's patients. For a rate, each counts by their exposure."""
+    patients = population(cohort, target)
+    if outcome.exposure is None or target.rows is None:
+        return patients
+    exposure = outcome.exposure[target.rows]
+    return replace(patients, shares=exposure / exposure.sum())
 
 
 def tilt(x: np.ndarray, means: np.ndarray) -> np.ndarray:

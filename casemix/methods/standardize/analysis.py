@@ -6,27 +6,37 @@ run computes one step and stores it, and later stages give the stored step back.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Generic, Self, TypeVar
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
+from casemix.methods.compare.best_estimates import (
+    BestEstimates,
+    Question,
+    average_on,
+    best_estimates,
+    fit_providers,
+)
 from casemix.methods.compare.comparison_options import Inference
 from casemix.methods.compare.evidence import Evidence, gather
-from casemix.methods.compare.fragile_signals import Curves, curves, fragile_signals
+from casemix.methods.compare.fragile_signals import fragile_signals
 from casemix.methods.compare.funnel import Funnel, funnel
 from casemix.methods.compare.like_target import like_target
 from casemix.methods.compare.provider_tests import Reservations, Tests
 from casemix.methods.compare.rank_shifts import RankShifts, moved_by_noise, rank_shifts
-from casemix.methods.compare.remarks import remarks
-from casemix.methods.compare.risk_models import fit_risk
-from casemix.methods.compare.risk_models.base import RiskModel
+from casemix.methods.compare.remarks import conflicts, remarks
 from casemix.methods.compare.sensitivity import sensitivity_table
-from casemix.methods.compare.smoothing.best_estimates import BestEstimates, best_estimates
+from casemix.methods.compare.specialties import specialties_table
 from casemix.methods.compare.tables import contrasts_table, equality_table, ranks_table, tests_table
 from casemix.methods.core import Advance, Cohort, Fit, Mapper, Outcome, Target, Weights
 from casemix.methods.core.parallel import in_process, repeat
+from casemix.methods.core.steps import step
 from casemix.methods.core.targets import SYSTEM, of_system
+from casemix.methods.model.outcome_model import OutcomeModel, WholeModel
+from casemix.methods.model.providers import FittedProviders
+from casemix.methods.model.risk import RiskModel
+from casemix.methods.numerics.target_patients import at_risk
 from casemix.methods.standardize.bootstrap import Draws, resample, summarize, too_rare_to_resample
 from casemix.methods.standardize.estimation_options import Bootstrap, Options
 from casemix.methods.standardize.estimators import estimator
@@ -34,33 +44,17 @@ from casemix.methods.standardize.fitting import fit_method
 from casemix.methods.standardize.provider_tables import balance_table, estimates_table
 from casemix.methods.standardize.tuning import tune_tolerance
 
-T = TypeVar("T")
-
-
-class step(Generic[T]):
-    """Computed on first use. Before Python 3.12, `cached_property` would let only one thread work at once."""
-
-    def __init__(self, work: Callable[[Any], T]) -> None:
-        self.work, self.__doc__ = work, work.__doc__
-
-    def __get__(self, owner: Any, _: Any = None) -> T:
-        return vars(owner).setdefault(self.work.__name__, self.work(owner))
-
 
 @dataclass(frozen=True, eq=False)
 class Shared:
-    """The steps that depend on neither the target nor the method, which an outcome's analyses share."""
+    """What an outcome's analyses share, whatever their target and method.
 
-    cohort: Cohort
-    outcome: Outcome
+    models     by the setting of `shape`
+    providers  by that, the setting of `use_volume`, and who is left out of the average
+    """
 
-    @step
-    def risk(self) -> RiskModel:
-        return fit_risk(self.cohort, self.outcome)
-
-    @step
-    def curves(self) -> Curves:
-        return curves(self.risk)
+    models: dict[str, OutcomeModel] = field(default_factory=dict)
+    providers: dict[tuple[str, bool, bytes], FittedProviders | None] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +85,12 @@ class Analysis:
 
     @step
     def shared(self) -> Shared:
-        return Shared(self.cohort, self.outcome)
+        return Shared()
+
+    @property
+    def model(self) -> OutcomeModel:
+        shape = self.inference.shape
+        return self.shared.models.setdefault(shape, OutcomeModel(self.cohort, self.outcome, shape))
 
     @step
     def tuning(self) -> pd.DataFrame | None:
@@ -118,7 +117,7 @@ class Analysis:
 
     @step
     def fit(self) -> Fit:
-        return fit_method(self.cohort, self.target, self.weights, self.outcome, self.options)
+        return fit_method(self.model, self.target, self.weights, self.options)
 
     @step
     def estimates(self) -> pd.DataFrame:
@@ -150,7 +149,7 @@ class Analysis:
 
     @property
     def risk(self) -> RiskModel:
-        return self.shared.risk
+        return self.model.risk
 
     @step
     def plain_tests(self) -> Tests:
@@ -172,7 +171,7 @@ class Analysis:
     def withheld(self) -> np.ndarray:
         """(providers,) why each gets no flag and no signal, or empty text."""
         unexplained = self.tests.unexplained
-        fragile = fragile_signals(self.tests, self.inference.false_discovery_rate, lambda: self.shared.curves)
+        fragile = fragile_signals(self.tests, self.inference.false_discovery_rate)
         reason = np.where(unexplained == "", fragile, unexplained)
         own = Reservations(reason, np.zeros(len(self.cohort), bool))
         return (own | self.reservations).reason
@@ -190,11 +189,40 @@ class Analysis:
         flagged = (self.flags["flag"] != "").to_numpy()
         return sensitivity_table(self.tests, flagged, self.inference.false_discovery_rate)
 
+    @property
+    def providers(self) -> FittedProviders | None:
+        """The model's account of every provider, which answers for any target that has no patients."""
+        key = self.inference.shape, self.inference.use_volume, self.reservations.apart.tobytes()
+        if key not in self.shared.providers:
+            self.shared.providers[key] = self._fit_providers(self.model.whole)
+        return self.shared.providers[key]
+
+    def _fit_providers(self, whole: WholeModel) -> FittedProviders | None:
+        return fit_providers(whole, self.risk, self.reservations.apart, self.inference.use_volume)
+
     @step
     def best(self) -> BestEstimates:
-        confidence, use_volume = self.settings.confidence, self.inference.use_volume
-        doubted = self.reservations.reason != ""
-        return best_estimates(self.tests, self.target, confidence, use_volume, self.seed, doubted)
+        cohort, target, whole = self.cohort, self.target, self.model.marking(self.target.rows)
+        fitted = self.providers if whole is self.model.whole else self._fit_providers(whole)
+        patients = whole.audience(target.rows, at_risk(cohort, target, self.outcome))
+        known = self.tests.rows, average_on(self.tests, target), self.reservations.reason != ""
+        asked = Question(cohort, self.outcome, target, patients, *known)
+        return best_estimates(fitted, asked, self.settings.confidence, self.seed)
+
+    @step
+    def specialties(self) -> pd.DataFrame:
+        """On each provider's own patients, whatever the target."""
+        everyone = self.on_everyone
+        judged = (everyone.reservations.reason == "") & np.isfinite(everyone.tests.plain.dispersion)
+        return specialties_table(self.model, everyone.tests, judged, self.inference.false_discovery_rate)
+
+    @step
+    def conflicts(self) -> np.ndarray:
+        """(providers,) a method that is linear in the outcomes disagrees with the model beyond chance."""
+        if self.fit.linear is None:
+            return np.zeros(len(self.cohort), bool)
+        levels = self.options.confidence, self.inference.false_discovery_rate
+        return conflicts(self.estimates, self.best.table, *levels)
 
     @step
     def evidence(self) -> Evidence | None:
@@ -202,7 +230,10 @@ class Analysis:
 
     @step
     def ranks(self) -> pd.DataFrame:
-        flags = self.flags.assign(remark=remarks(self.estimates, self.flags, self.tests.deviates, self.best))
+        excess = np.zeros(len(self.cohort.x)) if self.outcome.excess is None else self.outcome.excess
+        held = self.cohort.sums(np.abs(excess)) > 0
+        found = remarks(self.estimates, self.flags, self.tests.deviates, self.best, self.conflicts, held)
+        flags = self.flags.assign(remark=found)
         return ranks_table(flags, self.evidence, self.best, self.outcome.better, self.options.confidence)
 
     @step
@@ -218,7 +249,9 @@ class Analysis:
         return contrasts_table(self.cohort.providers, self.evidence, pairs, self.options.confidence)
 
     def rank_shifts(self, other: Self) -> RankShifts | None:
-        """How ranks change on going to another target. None if either ranks no provider."""
-        if self.evidence is None or other.evidence is None:
+        """How likely ranks change on going to another target. None if either ranks no provider."""
+        one, two = self.best, other.best
+        if one.levels is None or two.levels is None:
             return None
-        return rank_shifts(self.ranks, other.ranks, moved_by_noise(self.evidence, other.evidence, self.seed))
+        both = (one.table["rank"].notna() & two.table["rank"].notna()).to_numpy()
+        return rank_shifts(one.table, two.table, moved_by_noise(one.levels, two.levels, both, self.seed))

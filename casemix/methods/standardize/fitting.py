@@ -11,6 +11,7 @@ from casemix.errors import count
 from casemix.methods.core import Cohort, Fit, Link, Note, Outcome, Target, Weights
 from casemix.methods.core.families.time_to_event import TimeToEvent
 from casemix.methods.core.fit import INAPPLICABLE, UNIDENTIFIED, Masked
+from casemix.methods.model.outcome_model import OutcomeModel
 from casemix.methods.numerics.short_follow_up import too_short
 from casemix.methods.standardize.estimation_options import Options
 from casemix.methods.standardize.estimators import OF_HAZARDS, OWN_SLOPES, estimator
@@ -26,7 +27,8 @@ COUNTS_EVENTS = Note(
 )
 
 
-def fit_method(cohort: Cohort, target: Target, weights: Weights, outcome: Outcome, options: Options) -> Fit:
+def fit_method(model: OutcomeModel, target: Target, weights: Weights, options: Options) -> Fit:
+    cohort, outcome = model.cohort, model.outcome
     method, notes = options.method, []
     if method == "logistic_fixed_effects" and outcome.censored and outcome.family.link is Link.LOGIT:
         method, notes = "cox", [AS_COX]
@@ -35,7 +37,10 @@ def fit_method(cohort: Cohort, target: Target, weights: Weights, outcome: Outcom
             reason = f'Method "{method}" has no form for a rate. Use "layered" or "poisson".'
             return no_estimates(cohort, INAPPLICABLE, reason)
         target, weights = _by_exposure(cohort, target, weights, outcome)
-    fit = estimator(method).fit(cohort, target, weights, outcome, options).noting(*notes)
+    if method == "adaptive":
+        fit = estimator(method).fit(model, target, weights, options)
+    else:
+        fit = estimator(method).fit(cohort, target, weights, outcome, options).noting(*notes)
     if isinstance(outcome.family, TimeToEvent) and not outcome.family.rises and "observed" in fit.extra:
         fit = fit.noting(COUNTS_EVENTS)
     if outcome.family.link is Link.LOG:

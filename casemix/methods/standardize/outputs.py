@@ -12,8 +12,10 @@ from casemix.methods.compare.excess import excess_table
 from casemix.methods.core import Note, Output
 from casemix.methods.core.carried_targets import in_units
 from casemix.methods.core.targets import SYSTEM, null_case_table
+from casemix.methods.model.storage import model_tables
 from casemix.methods.standardize.analysis import Analysis
 from casemix.methods.standardize.estimation_options import Options
+from casemix.methods.standardize.model_notes import model_notes
 from casemix.methods.standardize.provider_tables import caveats
 
 # Weights that widen intervals by this factor get a note.
@@ -104,8 +106,15 @@ def _on_own_patients(analysis: Analysis) -> Output:
         if name not in known
     ]
     tables = {"funnel": found.providers, "funnel_limits": found.limits, "overdispersion": spread}
-    tables |= {"excess": excess_table(analysis.tests)}
-    return Output({"outcome": analysis.outcome.name}, tables, notes)
+    tables |= {"excess": excess_table(analysis.tests), "specialties": analysis.specialties}
+    return Output({"outcome": analysis.outcome.name}, tables, [*model_notes(analysis.model), *notes])
+
+
+def model(analysis: Analysis) -> Output:
+    """What a run keeps in order to answer for a new patient."""
+    fitted = analysis.providers
+    tables = {} if fitted is None else model_tables(analysis.model.learned.basis, fitted)
+    return Output({"outcome": analysis.outcome.name}, tables)
 
 
 def _ranks(analysis: Analysis) -> Output:
@@ -113,13 +122,33 @@ def _ranks(analysis: Analysis) -> Output:
     tables |= {"sensitivity": analysis.sensitivity}
     if pairs := analysis.inference.contrasts:
         tables["contrasts"] = analysis.contrasts(pairs)
+    return Output(analysis.keys, tables, comparison_notes(analysis))
+
+
+def comparison_notes(analysis: Analysis) -> list[Note]:
+    notes = [*analysis.reservations.notes, *analysis.best.notes]
+    if not analysis.tests.rows.any():
+        text = (
+            f"No analysed patient is like target {analysis.target.name}, so no provider is judged on it and "
+            "every best estimate is extrapolated."
+        )
+        notes.append(Note(text, warning=True))
     untested = int((analysis.withheld != "").sum())
-    text = f"No flag or signal is given for {count(untested, 'provider')}; the provider table says why."
-    return Output(
-        analysis.keys,
-        tables,
-        [*analysis.reservations.notes, *analysis.best.notes, *[Note(text)] * bool(untested)],
-    )
+    if untested:
+        notes.append(
+            Note(
+                f"No flag or signal is given for {count(untested, 'provider')}; the provider table says why."
+            )
+        )
+    conflicting = list(analysis.cohort.providers[analysis.conflicts])
+    if conflicting:
+        text = (
+            f"For {count(len(conflicting), 'provider')}, method {analysis.options.method} and the best "
+            f"estimate differ by more than chance explains: {listing(conflicting)}. They rest on different "
+            "assumptions, so read both."
+        )
+        notes.append(Note(text, warning=True))
+    return notes
 
 
 def unused_settings(settings: Options) -> list[Note]:

@@ -13,11 +13,13 @@ from scipy.special import ndtri
 
 from casemix.errors import InputError
 from casemix.methods.compare.provider_tests import SIGNALS, Tests
-from casemix.methods.compare.smoothing.best_estimates import target_scores
 from casemix.methods.core import Mapper
 from casemix.methods.core.parallel import in_process, repeat
-from casemix.methods.standardize.analysis import Analysis
-from casemix.methods.standardize.completion import completed_in
+from casemix.methods.model.effects import ResultCurve
+from casemix.methods.model.preparation import completed
+from casemix.methods.model.risk import RiskModel
+from casemix.methods.numerics.target_patients import at_risk
+from casemix.methods.standardize.analysis import Analysis, Shared
 
 POWER = 0.8
 # The usual line for comparing one provider with another.
@@ -45,11 +47,12 @@ class Forecast:
 def forecast(
     analysis: Analysis, methods: Sequence[str], replicates: int, mapper: Mapper = in_process
 ) -> Forecast:
-    tests, risk = analysis.plain_tests, analysis.risk
-    scores, shares = target_scores(tests, analysis.target)
-
-    def results(levels: np.ndarray) -> np.ndarray:
-        return risk.result(scores + tests.level + levels[:, None]) @ shares
+    # Times to an event can be simulated only from hazards.
+    model = analysis.model.in_form(analysis.outcome.family.model)
+    risk, patients = model.risk, at_risk(analysis.cohort, analysis.target, analysis.outcome)
+    tests = Tests.of(risk, analysis.plain_tests.rows)
+    scores = model.scores(patients.x) if analysis.target.rows is None else risk.score[analysis.target.rows]
+    results = ResultCurve.of(scores + tests.level, patients.shares, risk.response)
 
     tested = np.flatnonzero(np.isfinite(tests.precision))
     if not len(tested):
@@ -72,7 +75,7 @@ def forecast(
         # Weights never see outcomes, so one set serves every replicate.
         planned = [analysis.varied(settings=analysis.settings.by(method)) for method in methods]
         planned = [each.given(weights=each.weights) for each in planned]
-        once = partial(_trial, planned, scores + tests.level, shares)
+        once = partial(_trial, planned, risk, results)
         trials = pd.concat(repeat(once, replicates, analysis.seed, mapper, STREAM))
         found = trials.groupby("method", sort=False).mean()
         tried = found.assign(error=np.sqrt(found["error"])).reset_index()
@@ -110,14 +113,17 @@ def _detectable(tests: Tests, provider: int, level: float) -> np.ndarray:
 
 
 def _trial(
-    planned: list[Analysis], scores: np.ndarray, shares: np.ndarray, rng: np.random.Generator
+    planned: list[Analysis], risk: RiskModel, results: ResultCurve, rng: np.random.Generator
 ) -> pd.DataFrame:
-    risk, cohort = planned[0].risk, planned[0].cohort
+    cohort = planned[0].cohort
     levels = rng.normal(0, SPREADS["moderate"] * risk.usual_spread, len(cohort))
-    outcome = completed_in(cohort, risk.simulated(risk.score + cohort.spread(levels), rng))
-    truth = risk.result(scores + levels[:, None]) @ shares
+    outcome = completed(cohort, risk.simulated(risk.score + cohort.spread(levels), rng))
+    truth = results(levels)
+    shared = Shared()
     tried = [
-        replace(each, outcome=outcome, doubts=None).given(weights=each.weights, tuning=each.tuning)
+        replace(each, outcome=replace(outcome, excess=None), doubts=None).given(
+            weights=each.weights, tuning=each.tuning, shared=shared
+        )
         for each in planned
     ]
     tables = {"best estimate": tried[0].best.table} | {each.settings.method: each.estimates for each in tried}

@@ -68,7 +68,7 @@ def estimates_table(
             "status": fit.status.astype(str),
             "reason": fit.reason.astype(str),
             "basis": basis,
-            "extrapolated": estimated & (relaxed | _lacks_target(cohort, target)),
+            "extrapolated": estimated & (relaxed | cohort.lacks(target.means, UNSEEN_SHARE)),
             "negative_weight": negative,
             "model_adjustment": (fit.estimate - weighted_mean) * fit.modelled,
             "out_of_range": outcome.family.outside(fit.estimate),
@@ -88,16 +88,10 @@ def estimates_table(
 def _totals(cohort: Cohort, outcome: Outcome) -> dict[str, np.ndarray]:
     """What lies behind a raw result that is not a plain mean."""
     if outcome.exposure is not None:
-        return {"events": cohort.sums(outcome.events), "exposure": cohort.sums(outcome.exposure)}
+        return {"events": cohort.sums(outcome.as_read.events), "exposure": cohort.sums(outcome.exposure)}
     if outcome.family.timed and outcome.follow_up is not None:
         return {"events": cohort.sums(outcome.events), "censored": cohort.sums(1.0 * outcome.follow_up.lost)}
     return {}
-
-
-def _lacks_target(cohort: Cohort, target: Target) -> np.ndarray:
-    """(providers,) the target is outside its range: at all in a number, or by UNSEEN_SHARE in a level."""
-    allowed = [1e-9 if c.level is None else (UNSEEN_SHARE - 1e-9) / c.sd for c in cohort.coded.columns]
-    return np.any(cohort.out_of_reach(target.means) > np.array(allowed), axis=1)
 
 
 def caveats(estimates: pd.DataFrame) -> list[Note]:

@@ -1,7 +1,7 @@
 """The risk model that an analysis really uses: its coefficients, and how well it fits."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -9,19 +9,20 @@ import pandas as pd
 from casemix.errors import listing
 from casemix.methods.compare import calibration as fit
 from casemix.methods.compare.coefficients import INTERCEPT, coefficient_table, with_limits
-from casemix.methods.compare.risk_models.base import RiskModel
-from casemix.methods.compare.risk_models.events import EventRisk
-from casemix.methods.compare.risk_models.measurements import MeasurementRisk
-from casemix.methods.compare.risk_models.totals import CountRisk
 from casemix.methods.core import Link, Note, Output
 from casemix.methods.core.display import Displayed
 from casemix.methods.core.families.binary import BINARY
 from casemix.methods.core.families.continuous import CONTINUOUS
+from casemix.methods.model.counts import RATE, CountRisk
+from casemix.methods.model.events import RISK, EventRisk
+from casemix.methods.model.measurements import MeasurementRisk
+from casemix.methods.model.outcome_model import OutcomeModel
+from casemix.methods.model.risk import Linked, RiskModel
 from casemix.methods.numerics.counts import Counts, fit_counts
 from casemix.methods.numerics.design import split_directions
 from casemix.methods.numerics.logistic import fit_logistic
 from casemix.methods.standardize.analysis import Analysis
-from casemix.methods.standardize.cross_validation import folds_for, held_out_expected
+from casemix.methods.standardize.model_notes import about_the_score
 
 WITHIN = (
     "Its slopes were learned within providers, so that no covariate can take up a provider's effect, and one "
@@ -32,11 +33,17 @@ ONE_STAGE = (
     "method's expected counts. Flags and the funnel use the same covariates, with slopes learned "
     "within providers."
 )
-HELD_OUT = (
-    "Method adaptive chose its own shape, so its fit is measured on patients that it had not seen, in {} "
-    "folds. The coefficients are those of the plain model behind the flags and the funnel."
-)
-RATIOS = {"binary": "odds ratio", "count": "rate ratio", "continuous": "ratio of means"}
+LEARNED = " It also has terms that were learned from the outcomes, each given for one standard deviation: {}."
+HELD_OUT = " Its figures of fit are measured on patients that it had not seen, in {} folds."
+# From this many patients, half are enough to learn from, and five fits would be slow.
+LARGE = 30_000
+RATIOS = {
+    "events": "odds ratio",
+    "horizon": "odds ratio",
+    "hazards": "hazard ratio",
+    "rates": "rate ratio",
+    "measurements": "ratio of means",
+}
 # A group misfits if observed is this many standard errors, and this share of the overall mean, from expected.
 MISFIT_Z, MISFIT_SHARE = 4.0, 0.1
 
@@ -77,7 +84,7 @@ class RiskSummary(Displayed):
 
 def summarize_risk(analysis: Analysis) -> RiskSummary:
     cohort, outcome, confidence = analysis.cohort, analysis.outcome, analysis.settings.confidence
-    risk, held_out = _model(analysis), None
+    model, risk, held_out = analysis.model, _model(analysis), None
     additive = isinstance(risk, MeasurementRisk) and not risk.relative
     if outcome.supplied is not None:
         description, coefficients = _supplied(analysis)
@@ -87,22 +94,38 @@ def summarize_risk(analysis: Analysis) -> RiskSummary:
         coefficients = coefficient_table(risk, unit if additive else 1.0, not additive, confidence)
         if not additive:
             coefficients.loc[0, ["estimate", "lower", "upper"]] += np.log(unit)
-        if outcome.family.timed:
+        if model.form_name == "hazards":
             # The baseline hazard takes the place of an intercept.
             coefficients = coefficients.iloc[1:].reset_index(drop=True)
-        elif analysis.settings.method == "adaptive" and outcome.family in (BINARY, CONTINUOUS):
-            held_out = held_out_expected(cohort, outcome)
-            description = HELD_OUT.format(folds_for(len(held_out)))
+        if risk is analysis.risk and model.shape is not None and model.shape.columns:
+            description += LEARNED.format(model.shape.in_words)
+        if analysis.settings.method == "adaptive" and outcome.family in (BINARY, CONTINUOUS):
+            folds = 5 if len(cohort.x) < LARGE else 2
+            held_out = held_out_expected(model, folds)
+            description += HELD_OUT.format(folds)
     y, expected = risk.observed, _expected(analysis, risk)
-    judged, score = (expected, risk.score) if held_out is None else (held_out, held_out)
+    judged = expected if held_out is None else held_out
     figures = fit.event_fit(y, judged) if outcome.family.takes_risks else {}
     if outcome.family.timed and outcome.follow_up is not None:
-        figures = {"c_statistic": fit.concordance(outcome.follow_up.time, outcome.follow_up.events, score)}
+        figures = {
+            "c_statistic": fit.concordance(outcome.follow_up.time, outcome.follow_up.events, risk.score)
+        }
     elif outcome.family == CONTINUOUS:
         figures = {"r_squared": float(1 - np.mean((y - judged) ** 2) / y.var())}
-    scale = "difference" if additive else RATIOS.get(outcome.family.name, "hazard ratio")
-    calibration = fit.calibration_table(cohort, y, judged, score, outcome.family, confidence)
+    scale = "difference" if additive else RATIOS[model.form_name]
+    calibration = fit.calibration_table(cohort, y, risk.expected, risk.score, outcome.family, confidence)
     return RiskSummary(description, coefficients, scale, calibration, expected, held_out, **figures)
+
+
+def held_out_expected(model: OutcomeModel, folds: int) -> np.ndarray:
+    """(patients,) from the model learned without that patient. Each fold searches for terms afresh."""
+    cohort, expected = model.cohort, np.empty(len(model.cohort.x))
+    # Rows are in the order of a hash of their covariates, so this deals each provider's patients at random.
+    fold = np.arange(len(expected)) % folds
+    for k in range(folds):
+        seen = replace(model, cohort=cohort.among(fold != k), outcome=model.outcome.take(fold != k))
+        expected[fold == k] = seen.risk.result(seen.scores(cohort.x[fold == k]))
+    return expected
 
 
 def _model(analysis: Analysis) -> RiskModel:
@@ -113,7 +136,9 @@ def _model(analysis: Analysis) -> RiskModel:
     if outcome.family == BINARY:
         found = fit_logistic(x, outcome.y)
         slopes = found.coefficients[1:]
-        return EventRisk(cohort, outcome, found.coefficients[0] + x @ slopes, slopes, found.root[1:], unknown)
+        return EventRisk(
+            cohort, outcome, found.coefficients[0] + x @ slopes, slopes, found.root[1:], unknown, RISK
+        )
     if outcome.family.name == "count":
         counts = Counts.of(outcome)
         rates = fit_counts(x, counts, None, overdispersed=False)
@@ -122,13 +147,14 @@ def _model(analysis: Analysis) -> RiskModel:
         centred = x - means @ x / means.sum()
         # Widened by Pearson's dispersion, as in a quasi-Poisson fit.
         root = np.sqrt(rates.scale) * split_directions((centred.T * means) @ centred, len(x))[0]
-        return CountRisk(cohort, outcome, score, rates.slopes, root, unknown, counts, Link.LOG, rates.scale)
+        return CountRisk(cohort, outcome, score, rates.slopes, root, unknown, RATE, counts, rates.scale)
     if outcome.family != CONTINUOUS:
         return analysis.risk
     slopes = root @ (outcome.y @ x @ root)
     score = outcome.y.mean() + x @ slopes
     noise = np.sqrt(np.sum((outcome.y - score) ** 2) / max(len(x) - 1 - root.shape[1], 1))
-    return MeasurementRisk(cohort, outcome, score, slopes, noise * root, unknown, False, 1.0)
+    fitted = score, slopes, noise * root, unknown, Linked(Link.IDENTITY)
+    return MeasurementRisk(cohort, outcome, *fitted, False, 1.0, np.ones(len(x)), root.shape[1])
 
 
 def _expected(analysis: Analysis, risk: RiskModel) -> np.ndarray:
@@ -149,9 +175,14 @@ def _supplied(analysis: Analysis) -> tuple[str, pd.DataFrame]:
     how = (
         "as they stand" if source.recalibration is None else "with a new intercept and slope for this cohort"
     )
+    moved = (
+        "the risks are moved to this cohort's overall level"
+        if analysis.model.shaping == "as_given"
+        else "the score's level and slope are refitted within providers, beside any covariates"
+    )
     description = (
         f"Risks are those supplied in {source.column}, {how}. Flags and the funnel compare providers with "
-        "their average, so there the risks are moved to this cohort's overall level."
+        f"their average, so for them, and in the calibration shown here, {moved}."
     )
     return description, table.assign(reason="")
 
@@ -178,8 +209,8 @@ def _misfits(analysis: Analysis, table: pd.DataFrame) -> Iterator[Note]:
     overall, rest = table.iloc[0], table[~table["grouping"].isin([fit.OVERALL, fit.BY_SIZE])]
     size = analysis.outcome.y.std() if analysis.outcome.family == CONTINUOUS else overall["observed"]
     wrong = (rest["z"].abs() > MISFIT_Z) & ((rest["observed"] - rest["expected"]).abs() > MISFIT_SHARE * size)
-    # A supplied risk that is off overall has its own warning, and would misfit in every group.
-    if wrong.any() and abs(overall["z"]) < MISFIT_Z:
+    # A supplied score with the wrong slope has its own warning.
+    if wrong.any() and not any(about_the_score(analysis.model)):
         groupings = listing(list(rest["grouping"][wrong].unique()))
         yield Note(
             f"The risk model fits poorly in some groups, by {groupings}. Providers with many such patients "

@@ -54,7 +54,7 @@ class Curves:
 
     def _by_model(self, analysis: Analysis) -> np.ndarray:
         """The model's curve at the level that gives each provider its estimate."""
-        fit_model = two_stage if analysis.options.method == "indirect" else with_levels
+        fit_model = with_levels if analysis.options.method in ("cox", "logistic_fixed_effects") else two_stage
         hazards, patients = fit_model(self.cohort, self.follow_up), population(self.cohort, analysis.target)
         slopes, family = hazards.model.slopes, self.family
         results = risk_curve(patients, slopes, hazards.response(family), family.bounds).rates(LEVELS)

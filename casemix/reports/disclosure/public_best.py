@@ -184,6 +184,8 @@ class PublicBest:
             return
         found, rows = self.recounted, self.blocked | (not self.as_stored)
         public.loc[rows, NUMBERS + BAND] = found.best.loc[rows, NUMBERS + BAND]
+        # A recount knows only each provider's total, which would misplace a specialist.
+        public.loc[rows & public["provider"].isin(self.analysis.specialties["provider"]), NUMBERS] = np.nan
         # Nobody is given a stronger band in public than the run itself gave.
         for name in ("flag", "signal"):
             upheld = public[name].eq("") | public[name].eq(stored[name]) | stored[name].eq("alarm")

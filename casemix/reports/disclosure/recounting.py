@@ -1,7 +1,8 @@
 """Best estimates and bands worked out again, with each small count replaced by the middle of its block.
 
 Whatever comes from this is the same for every count in a block, so it cannot tell them apart, however much
-else a reader knows.
+else a reader knows. That is why providers here differ in level alone: their departures by kind of patient
+would rest on how a small count is divided.
 """
 
 from dataclasses import dataclass, fields, replace
@@ -9,10 +10,17 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 import pandas as pd
 
+from casemix.methods.compare.best_estimates import (
+    BestEstimates,
+    Question,
+    average_on,
+    best_estimates,
+    fit_levels,
+)
 from casemix.methods.compare.provider_tests import Tests
-from casemix.methods.compare.risk_models.base import Likelihood, RiskModel
-from casemix.methods.compare.smoothing.best_estimates import BestEstimates, best_estimates
 from casemix.methods.compare.tables import equality_table, tests_table
+from casemix.methods.model.effects import Audience
+from casemix.methods.model.risk import Likelihood, RiskModel
 from casemix.methods.standardize.analysis import Analysis
 
 BAND = ["flag", "signal", "direction"]
@@ -31,9 +39,6 @@ class _WithTotals(RiskModel):
         shared["score"] = _snapped(model.score)
         return cls(**shared, model=model, totals=totals)
 
-    def result(self, score: np.ndarray) -> np.ndarray:
-        return self.model.result(score)
-
     def mean(self, score: np.ndarray) -> np.ndarray:
         return self.model.mean(score)
 
@@ -41,7 +46,8 @@ class _WithTotals(RiskModel):
         return self.model.information(score)
 
     def likelihood(self, rows: np.ndarray) -> Likelihood:
-        return _recounted(self.model.likelihood(rows), self.totals * (self.cohort.sums(rows) > 0))
+        totals = self.model.on_own_scale(self.totals)
+        return _recounted(self.model.likelihood(rows), totals * (self.cohort.sums(rows) > 0))
 
 
 def _recounted(likelihood: Likelihood, totals: np.ndarray) -> Likelihood:
@@ -71,14 +77,20 @@ def recount(analysis: Analysis, blocks: np.ndarray | None, sealed: np.ndarray) -
         return _without(Tests.of(model, everyone, apart), sealed)
 
     def best(tests: Tests) -> BestEstimates:
-        settings = analysis.settings.confidence, analysis.inference.use_volume, analysis.seed
-        return best_estimates(tests, analysis.target, *settings)
+        x, sizes, target = risk.cohort.x, risk.outcome.sizes, analysis.target
+        known = everyone, average_on(tests, target), np.zeros(len(sealed), bool)
+        asked = Question(analysis.cohort, risk.outcome, target, Audience(x, x, sizes / sizes.sum()), *known)
+        fitted = fit_levels(tests, analysis.inference.use_volume)
+        return best_estimates(fitted, asked, analysis.settings.confidence, analysis.seed)
 
     if blocks is None:
         middle, moved, levelled = _without(Tests.of(risk, everyone, apart), sealed), [], []
     else:
         middle, levelled = tested(blocks.mean(axis=0)), [tested(end) for end in blocks]
-        moved = [replace(middle, plain=_recounted(middle.plain, end * ~sealed)) for end in blocks]
+        moved = [
+            replace(middle, plain=_recounted(middle.plain, risk.on_own_scale(end) * ~sealed))
+            for end in blocks
+        ]
     found = best(middle)
     table, blocked = found.table[["estimate", "lower", "upper"]].copy(), np.zeros(len(sealed), bool)
     if blocks is not None and (blocked := blocks[0] < blocks[1]).any():

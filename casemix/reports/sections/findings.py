@@ -7,6 +7,7 @@ import pandas as pd
 
 from casemix.errors import count, listing
 from casemix.methods.core.cohort import SMALL_PROVIDER
+from casemix.reports import specialists
 from casemix.reports.blocks import Answers, Block, Section, Text
 from casemix.reports.formats import p_value
 from casemix.reports.naming import target_in_words
@@ -47,15 +48,19 @@ def sections(results: Results) -> Iterator[Section]:
 
 
 def answers(standings: Standings) -> list[tuple[str, str, str]]:
-    extreme = (
-        [("Is any beyond the usual spread?", *_extreme(standings))] if "tested" in standings.table else []
-    )
-    return [
+    found = [
         ("What was measured?", *_measured(standings)),
         ("On whom?", *_patients(standings)),
         ("Do providers really differ?", *differences(standings)),
         ("Who stands out?", *standouts(standings)),
-        *extreme,
+    ]
+    if "tested" in standings.table:
+        found.append(("Is any beyond the usual spread?", *_extreme(standings)))
+    by_kind = specialists.specialties(standings.results, standings.measure)
+    if by_kind is not None and standings.results.study.covariates.names:
+        found.append(("Is any better for some patients than for others?", *specialists.answer(by_kind)))
+    return [
+        *found,
         ("For how many can the data not say?", *_unanswered(standings)),
     ]
 
@@ -147,7 +152,25 @@ def standouts(standings: Standings) -> tuple[str, str]:
         )
     if table["hidden_result"].any() or table["approximate"].any():
         sentences.append("Some with small counts may go unnamed.")
+    if standings.average is not None:
+        sentences += _elsewhere(standings, standings.average)
     return headline, " ".join(sentences)
+
+
+def _elsewhere(standings: Standings, average: float) -> list[str]:
+    """A flag is about a provider's own patients, and must not be taken for its result on everyone's."""
+    table, (good, bad) = standings.table, standings.flags
+    above, below = table["best"] > average, table["best"] < average
+    if standings.measure.better == "higher":
+        above, below = below, above
+    sentences = []
+    for flag, other, beyond in ((good, bad, above), (bad, good, below)):
+        names = listing(list(table["provider"][(table["flag"] == flag) & beyond]), 3)
+        if ((table["flag"] == flag) & beyond).any():
+            sentences.append(
+                f"{names} did {flag} with its own patients, but would probably do {other} with these."
+            )
+    return sentences
 
 
 def _extreme(standings: Standings) -> tuple[str, str]:

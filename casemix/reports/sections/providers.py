@@ -6,8 +6,8 @@ import altair as alt
 import pandas as pd
 
 from casemix.errors import count
-from casemix.methods.compare.smoothing.best_estimates import VOLUME_NOTE
-from casemix.reports import charts
+from casemix.methods.compare.best_estimates import VOLUME_NOTE
+from casemix.reports import charts, specialists
 from casemix.reports.blocks import Block, Chart, Field, Profiles, Section, Table, Text
 from casemix.reports.case_mix import case_mix
 from casemix.reports.results import Results
@@ -162,6 +162,9 @@ def _standing_out(standings: Standings) -> Iterator[Block]:
             ["good", "p_value"]
         )
         yield Table("Flagged providers", worse_first, fields, reading)
+    by_kind = specialists.specialties(standings.results, standings.measure)
+    if by_kind is not None and len(by_kind):
+        yield specialists.as_table(by_kind)
     noted = table[(table["why"] != "") & (table["tested"] > 0)]
     if len(noted):
         fields = [

@@ -8,8 +8,8 @@ import pandas as pd
 from casemix.errors import count, listing
 from casemix.methods.compare.tables import FLAGS
 from casemix.methods.core.families.time_to_event import RestrictedMean, TimeToEvent
+from casemix.methods.model.timing import CLEAR
 from casemix.methods.standardize.estimators import OF_HAZARDS
-from casemix.methods.standardize.survival_outputs import CLEAR
 from casemix.reports import charts
 from casemix.reports.blocks import Block, Chart, Field, Section, Table, Text
 from casemix.reports.formats import formatted, p_value
@@ -161,20 +161,24 @@ def _hazards(results: Results, measure: Measure) -> Iterator[Block]:
     if checks.empty:
         return
     assumed = results.study.estimation.method in OF_HAZARDS
-    users = "The method and the best estimates assume" if assumed else "The best estimates assume"
     text = (
-        f"{users} proportional hazards: that a provider or a covariate multiplies the hazard by the same "
-        "amount at all times."
+        "Hazards are proportional if a provider or a covariate multiplies the hazard by the same amount at "
+        "all times. "
+    )
+    by_hazards = (results.table("risk_model", outcome=measure.name)["scale"] == "hazard ratio").all()
+    text += (
+        "Flags and best estimates assume that."
+        if by_hazards
+        else "These are not, so flags and best estimates are about the result at the horizon itself."
     )
     own, changing = checks["p_value"][checks["covariate"].isna()], checks.dropna().query("p_value < @CLEAR")
     doubtful = bool((own < CLEAR).any())
     for p in own:
         verdict = "contradict" if doubtful else "cast some doubt on" if p < 0.05 else "agree with"
-        text += f" For providers, the data {verdict} that ({p_value(p)})."
+        text += f" For providers, the data {verdict} proportional hazards ({p_value(p)})."
     if len(changing):
         text += f" The effect of {listing([*changing['covariate']])} changes over follow-up."
-    if not assumed:
-        text += f" The results by method {results.study.estimation.method} do not rest on it."
+    text += f" Method {results.study.estimation.method} {'assumes' if assumed else 'does not assume'} it."
     yield Text(text, "warning" if doubtful and assumed else "plain")
     yield Table(
         "Tests of proportional hazards",

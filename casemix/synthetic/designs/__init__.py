@@ -10,6 +10,8 @@ DESIGNS = {
     "targeted": "the targeted paper's Tables 1, 2, A3 and A4",
     "adaptive": "adaptive against layered, on designs that are not quadratic",
     "effects": "best estimates, flags and rank ranges under planted effects",
+    "specialists": "a provider that is good for some patients and bad for others",
+    "misfits": "false flags and power where a plain risk model is wrong",
     "ranking": "false flags, and the coverage of rank sets",
     "kinds": "censored times, counts, and patients with several rows",
     "regulators": "the empirical null's flags, by provider size",

@@ -1,7 +1,6 @@
 """Best estimates, flags and rank ranges, when known effects are planted on a registry's patients."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,7 +19,7 @@ from casemix.methods.standardize.estimation_options import Options
 from casemix.synthetic.designs.plan import Plan
 from casemix.synthetic.providers import population
 
-EFFECTS = ("equal", "normal", "outliers", "linked", "by_patient", "by_kind")
+EFFECTS = ("equal", "normal", "outliers", "linked", "by_patient", "by_kind", "exception")
 EVENT_RATES = {"binary": 0.23, "rare": 0.03}
 OUTCOMES = (*EVENT_RATES, "continuous", "skewed")
 # The middle one is the size of the International Stroke Trial study.
@@ -37,7 +36,7 @@ def simulate(plan: Plan) -> Iterator[tuple[str, pd.DataFrame]]:
     tables: dict[str, list[dict[str, Any]]] = {}
     for cell in cells:
         usual = DATA_SETS[cell["target"]][PROVIDERS.index(cell["providers"])]
-        usual *= 10 if cell["effects"] == "equal" else 1
+        usual *= 10 if cell["effects"] in ("equal", "exception") else 1
         title = "Equal providers" if cell["effects"] == "equal" else "Providers that differ"
         tables.setdefault(title, []).append(cell | summary(plan.repeat(_once, cell, usual)))
     return ((title, pd.DataFrame(rows)) for title, rows in tables.items())
@@ -75,6 +74,8 @@ def planted(effects: str, cohort: Cohort, risk: np.ndarray, rng: np.random.Gener
         "by_patient": 0.25 * level,
         "by_kind": 0.15 * level,
     }
+    # As "linked", but the smallest provider is as good as a large one.
+    levels["exception"] = np.where(np.arange(len(cohort)) == cohort.sizes.argmin(), -0.3, levels["linked"])
     scales = 0.25 * (effects == "by_patient"), 0.6 * (effects == "by_kind")
     return np.array([levels.get(effects, 0.3 * level), scales[0] * slope, scales[1] * extra])
 
@@ -119,9 +120,14 @@ def trial(
     truth = mean(risk[sample] + effects.T @ terms[:, sample]).mean(axis=1)
     best, has_such = analysis.best.table, cohort.sums(rows) > 0
     ranks = best[["rank_lower", "rank_upper"]].to_numpy(float).T
+    covered = ((best["lower"] <= truth) & (truth <= best["upper"])).to_numpy()
+    unusual = rankdata(-np.abs(truth - truth.mean())) <= len(truth) / 10
+    if cell["effects"] == "exception":
+        unusual = np.arange(len(truth)) == cohort.sizes.argmin()
     found = {
         "error": np.mean((best["estimate"] - truth) ** 2),
-        "covers": ((best["lower"] <= truth) & (truth <= best["upper"])).mean(),
+        "covers": covered.mean(),
+        "unusual_covered": covered[unusual].mean(),
         "width": (best["upper"] - best["lower"]).median(),
         "ranks_cover": ((ranks[0] <= rankdata(truth)) & (rankdata(truth) <= ranks[1])).mean(),
         "ranks_span": (ranks[1] - ranks[0] + 1).mean() / len(cohort),
@@ -129,7 +135,7 @@ def trial(
         "yardstick": _yardstick(analysis).sum(),
     }
     for method in ("hierarchical", "adaptive", "layered")[: 3 if narrow else 1]:
-        fit = replace(analysis, settings=Options(method=method)).fit
+        fit = analysis.varied(settings=Options(method=method)).fit
         found[f"over_{method}"] = np.nanmean((fit.estimate - truth) ** 2)
         if method != "hierarchical":
             found[f"{method}_covers"] = ((fit.lower <= truth) & (truth <= fit.upper))[has_such].mean()

@@ -10,12 +10,11 @@ import numpy as np
 import pandas as pd
 
 from casemix.methods.core import Outcome, targets
-from casemix.methods.core.cohort import assemble
 from casemix.methods.core.outcome import code_outcome
 from casemix.methods.core.outcome_definition import Definition
 from casemix.methods.core.outcome_reading import read_columns
+from casemix.methods.model.preparation import Specification, prepare
 from casemix.methods.standardize.analysis import Analysis
-from casemix.methods.standardize.completion import completed
 from casemix.synthetic import follow_up
 from casemix.synthetic.designs.plan import Plan
 
@@ -81,10 +80,9 @@ def draw(
 
 
 def _analysis(data: pd.DataFrame, outcome: Outcome) -> Analysis:
-    patients = data, data["provider"], follow_up.COLUMNS["numeric"], follow_up.COLUMNS["categorical"]
-    outcome = completed(outcome, *patients)
-    cohort = assemble(*patients, outcome.tiebreak)
-    return Analysis(cohort, outcome.take(cohort.positions), targets.of_system(cohort))
+    specification = Specification(follow_up.COLUMNS["numeric"], follow_up.COLUMNS["categorical"])
+    found = prepare(data, data["provider"], outcome, specification)
+    return Analysis(found.cohort, found.outcome, targets.of_system(found.cohort))
 
 
 def _as_plain(data: pd.DataFrame, outcome: Outcome) -> dict[str, Analysis]:

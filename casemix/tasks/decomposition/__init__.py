@@ -3,6 +3,7 @@
 from casemix.errors import InputError
 from casemix.methods.core import Note
 from casemix.methods.decomposition.analysis import analyse, prepare, unsuitable
+from casemix.methods.model.extremes import capped
 from casemix.tasks.context import Context, Stage
 from casemix.tasks.stored_patients import Analysed, all_patients, analysed, stored_outcome
 
@@ -16,14 +17,14 @@ def decompose(context: Context) -> None:
     assert options is not None
     for outcome in context.each(study.outcomes):
         patients = _with_known_outcomes(context, outcome)
-        if reason := unsuitable(patients.outcome):
+        if reason := unsuitable(patients.read):
             context.note([Note(reason)], outcome)
             continue
         try:
             prepared = prepare(
                 patients.values,
                 patients.keys["provider"],
-                patients.outcome,
+                capped(patients.read, study.outcomes[outcome].cap)[0],
                 covariates.numeric,
                 covariates.categorical,
                 options.group,
@@ -38,7 +39,7 @@ def decompose(context: Context) -> None:
 def _with_known_outcomes(context: Context, name: str) -> Analysed:
     """Without the censored if they are few, or if the outcome is `alive_days`, which is a yes or a no."""
     patients = analysed(context, name)
-    if (follow_up := patients.outcome.follow_up) is None or not (lost := follow_up.lost).any():
+    if (follow_up := patients.read.follow_up) is None or not (lost := follow_up.lost).any():
         return patients
     if (many := bool(lost.mean() > FEW_LOST)) and context.study.outcomes[name].alive_days is None:
         return patients

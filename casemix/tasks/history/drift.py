@@ -7,7 +7,7 @@ from casemix.methods.core import Note
 from casemix.methods.monitoring import drift
 from casemix.tasks.context import Context, Stage
 from casemix.tasks.intake.eligibility import OTHER_PERIOD
-from casemix.tasks.stored_patients import analysed
+from casemix.tasks.stored_patients import analysed, prepared
 
 
 def check_drift(context: Context) -> None:
@@ -17,7 +17,11 @@ def check_drift(context: Context) -> None:
         # That share changes whenever a year is added to the file.
         flow.loc[flow["step"] == OTHER_PERIOD, "excluded"] = 0
         now = drift.profile(
-            patients.values, covariates.numeric, covariates.categorical, patients.outcome.y, flow
+            patients.values,
+            covariates.numeric,
+            covariates.categorical,
+            prepared(context, outcome).in_data_order.y,
+            flow,
         )
         database.append("profile", now, {"outcome": outcome})
         if (earlier := database.read_if_any("earlier_profile", outcome=outcome)).empty:

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from casemix.errors import InputError
-from casemix.methods.compare.supplied import read_risks
 from casemix.methods.core import Note
 from casemix.methods.core.matching import matches
+from casemix.methods.model.supplied import read_risks
 from casemix.methods.monitoring.monitored import CannotMonitor, Monitored, RiskSource, Timing, monitored
 from casemix.study.monitoring import Monitoring
 from casemix.tasks.context import Context, Stage
@@ -40,6 +40,7 @@ def monitored_patients(
         # A model of the monitored patients is learned once, on the first run's, or it would move each chart.
         None if before is None else dates <= before["model_to"].to_datetime64(),
         before is not None and not before["hazards"],
+        study.inference.shape,
     )
     timing = Timing(asked.due_days, _day(asked.as_of), _day(asked.until))
     outcome = stored_outcome(context, name, patients)

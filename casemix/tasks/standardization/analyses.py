@@ -9,14 +9,12 @@ from typing import Any
 import numpy as np
 
 from casemix.errors import InputError
-from casemix.methods.compare.supplied import with_supplied_risk
 from casemix.methods.core import Cohort, Note, Weights, targets
 from casemix.methods.core.carried_targets import of_earlier
-from casemix.methods.core.cohort import assemble
 from casemix.methods.core.matching import matches, unmatched_codes
 from casemix.methods.standardize.analysis import Analysis
 from casemix.tasks.context import Context
-from casemix.tasks.stored_patients import analysed
+from casemix.tasks.stored_patients import analysed, prepared
 
 # Each mapped task has a fixed cost, so cheap analyses share a few.
 FEW_BATCHES = 4
@@ -36,6 +34,9 @@ def analyses(
     A stage passes its own `settings`, so that a change to them does not stop earlier stages being reused.
     """
     estimation = context.study.estimation
+    if "adaptive" in estimation.methods:
+        # It is the outcome model, whose shape is set there.
+        settings["inference"] = context.study.inference
     for name in [outcome] if outcome else context.study.outcomes:
         whole = _on_all_patients(context, name)
         usable = [each for each in attempts(context, name).values() if isinstance(each, targets.Target)]
@@ -90,15 +91,9 @@ def attempts(context: Context, outcome: str) -> dict[str, targets.Target | Input
 
 def _on_all_patients(context: Context, outcome: str) -> Analysis:
     if (key := ("analysis", outcome)) not in context.memo:
-        patients, study = analysed(context, outcome), context.study
-        asked = study.outcomes[outcome]
-        values, numeric, own = with_supplied_risk(
-            patients.values, study.covariates.numeric, patients.outcome, asked.expected, asked.recalibrate
-        )
-        columns = numeric, study.covariates.categorical
-        cohort = assemble(values, patients.keys["provider"], *columns, own.tiebreak, study.features)
-        observed = own.take(cohort.positions)
-        context.memo[key] = Analysis(cohort, observed, targets.of_system(cohort), seed=study.seed)
+        found = prepared(context, outcome)
+        everyone = targets.of_system(found.cohort)
+        context.memo[key] = Analysis(found.cohort, found.outcome, everyone, seed=context.study.seed)
     return context.memo[key]
 
 

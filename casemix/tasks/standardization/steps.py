@@ -91,8 +91,8 @@ def compare(context: Context) -> None:
     study = context.study
     for outcome in context.each(study.outcomes):
         settings: dict[str, Any] = {"inference": study.inference, "doubts": doubts(context, outcome)}
-        own = analyses(context, outcome=outcome, method=study.estimation.method, **settings)
-        context.store(*outputs.comparisons(list(own)), _dates(context, outcome))
+        own = list(analyses(context, outcome=outcome, method=study.estimation.method, **settings))
+        context.store(*outputs.comparisons(own), outputs.model(own[0]), _dates(context, outcome))
 
 
 def _dates(context: Context, outcome: str) -> Output:

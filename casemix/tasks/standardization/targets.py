@@ -5,6 +5,7 @@ from casemix.methods.core import Note
 from casemix.methods.standardize import outputs
 from casemix.tasks.context import Context, Stage
 from casemix.tasks.standardization.analyses import analyses, attempts
+from casemix.tasks.stored_patients import prepared
 
 
 def describe(context: Context) -> None:
@@ -16,7 +17,9 @@ def describe(context: Context) -> None:
             raise errors[0]
     for outcome in study.outcomes:
         own = analyses(context, outcome=outcome, method=study.estimation.method, stored=())
-        context.store(outputs.columns(first := next(own)))
+        first = next(own)
+        context.note(prepared(context, outcome).notes, outcome)
+        context.store(outputs.columns(first))
         for name, error in tried[outcome].items():
             if isinstance(error, InputError):
                 text = f"Outcome {outcome} has no results for target {name}. {error}"

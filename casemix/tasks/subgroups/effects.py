@@ -8,14 +8,14 @@ import pandas as pd
 
 from casemix.methods.core import Note, Outcome
 from casemix.methods.core.outcome import require_variation
-from casemix.methods.standardize.completion import completed
+from casemix.methods.model.preparation import Specification, prepare
 from casemix.methods.subgroups.analysis import NO_COUNTERPART, NO_TREATMENT, analyse
 from casemix.methods.subgroups.sample import assemble
 from casemix.methods.subgroups.treatment import require_both_arms
 from casemix.methods.subgroups.weighting import require_suitable, weigh
 from casemix.study.subgroups import Subgroups
 from casemix.tasks.context import Context, Stage
-from casemix.tasks.stored_patients import analysed
+from casemix.tasks.stored_patients import analysed, prepared
 from casemix.tasks.subgroups.definitions import subgroups, treatment
 
 
@@ -34,10 +34,11 @@ def _one_outcome(context: Context, settings: Subgroups, outcome: str) -> None:
     treated, values = arm[kept] == 1, patients.values.iloc[kept]
     numeric, categorical = study.covariates.numeric, study.covariates.categorical
     require_both_arms(treated)
-    observed = patients.outcome.take(kept)
+    observed = prepared(context, outcome).in_data_order.take(kept)
     if observed.censored:
         # One arm may be lost to follow-up sooner than the other.
-        observed = completed(observed, values, pd.Series(treated, values.index), numeric, categorical)
+        arms = pd.Series(treated, values.index)
+        observed = prepare(values, arms, observed, Specification(numeric, categorical)).in_data_order
     y = observed.y
     require_variation(y, outcome)
     masks, about_subgroups = subgroups(settings, values)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from casemix.errors import InputError
-from casemix.methods.compare.smoothing.best_estimates import as_shrunken
+from casemix.methods.compare.best_estimates import as_shrunken
 from casemix.methods.standardize.analysis import Analysis
 from casemix.methods.variation.binomial import RATES, require_sampler
 from casemix.methods.variation.inverse_weights import require_booster
@@ -30,7 +30,7 @@ def _require_tools(context: Context) -> None:
     """What later stages will need, asked for before the shuffles take their time."""
     asked = settings(context)
     if asked.model == "binomial":
-        if not any(analysed(context, name).outcome.family.bounds == RATES for name in context.study.outcomes):
+        if not any(analysed(context, name).read.family.bounds == RATES for name in context.study.outcomes):
             raise InputError('variation.model is "binomial", but no outcome is binary. Remove it.')
         require_sampler()
     if "boosted" in (asked.weights or ()):

@@ -23,6 +23,7 @@ class Bernoulli:
 class Binary(Family):
     name = "binary"
     link = Link.LOGIT
+    model = "events"
     wording = Wording("percent", "points", ".1~%", 100, "percentage points")
     known_variance = counts_events = takes_risks = True
 

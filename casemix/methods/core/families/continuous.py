@@ -22,6 +22,8 @@ class PooledResiduals:
 class Continuous(Family):
     name = "continuous"
     link = Link.IDENTITY
+    model = "measurements"
+    takes_cap = True
 
     @property
     def plain(self) -> Family:

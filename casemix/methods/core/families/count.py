@@ -30,7 +30,8 @@ class Count(Family):
 
     name = "count"
     link = Link.LOG
-    counts_events = True
+    model = "rates"
+    counts_events = takes_cap = True
 
     @property
     def plain(self) -> Family:

@@ -46,18 +46,22 @@ class Noise(Protocol):
 @dataclass(frozen=True)
 class Family(ABC):
     """known_variance  the variance follows from the mean, so the outcome has no units to scale away
+    model           the name of its form of the outcome model, in `methods/model/outcome_model.py`
     counts_events   a provider's total is a number of events, which is set against its expected as a ratio
     timed           the outcome sums up a time to an event, which may be censored
     takes_risks     each patient's outcome can be set against a predicted risk of it
+    takes_cap       its values have no upper bound, so that one can be extreme
     """
 
     name: ClassVar[str]
     link: ClassVar[Link]
+    model: ClassVar[str]
     wording: ClassVar[Wording] = Wording()
     known_variance: ClassVar[bool] = False
     counts_events: ClassVar[bool] = False
     timed: ClassVar[bool] = False
     takes_risks: ClassVar[bool] = False
+    takes_cap: ClassVar[bool] = False
 
     @property
     def bounds(self) -> tuple[float, float]:

@@ -22,8 +22,9 @@ class TimeToEvent(Family):
 
     horizon: float
 
+    model = "hazards"
     timed = counts_events = True
-    takes_risks = False
+    takes_risks = takes_cap = False
     rises: ClassVar[bool]
 
     @property

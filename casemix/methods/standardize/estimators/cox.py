@@ -15,12 +15,12 @@ from casemix.methods.numerics.hazards import Hazards, with_levels
 from casemix.methods.numerics.provider_levels import Absorbed
 from casemix.methods.numerics.risk_curve import risk_curve
 from casemix.methods.numerics.short_follow_up import too_short
+from casemix.methods.numerics.target_patients import at_risk
 from casemix.methods.standardize.estimation_options import Options
 from casemix.methods.standardize.estimators.linear import equal_weights, identified
 from casemix.methods.standardize.estimators.log_linear import (
     NO_EVENTS_IN_TARGET,
     Levels,
-    at_risk,
     rests_on_no_events,
 )
 from casemix.methods.standardize.estimators.refusals import NOT_CONVERGED, no_estimates

@@ -14,18 +14,20 @@ from casemix.methods.core.families.time_to_event import TimeToEvent
 from casemix.methods.core.fit import FAILED, INAPPLICABLE, UNIDENTIFIED
 from casemix.methods.numerics.counts import Counts, within_providers
 from casemix.methods.numerics.design import with_intercept
-from casemix.methods.numerics.hazards import with_levels
+from casemix.methods.numerics.hazards import two_stage
 from casemix.methods.numerics.logistic import fitted_exactly
 from casemix.methods.numerics.mixed import Mixed, fit_count_mixed, fit_mixed
 from casemix.methods.numerics.risk_curve import Response, RiskCurve, risk_curve, unseen_risk
+from casemix.methods.numerics.target_patients import at_risk
 from casemix.methods.standardize.estimation_options import Options
 from casemix.methods.standardize.estimators import refusals
 from casemix.methods.standardize.estimators.indirect import ratios
 from casemix.methods.standardize.estimators.linear import equal_weights
-from casemix.methods.standardize.estimators.log_linear import NO_EVENTS_IN_TARGET, at_risk, rests_on_no_events
+from casemix.methods.standardize.estimators.log_linear import NO_EVENTS_IN_TARGET, rests_on_no_events
 from casemix.methods.standardize.estimators.refusals import no_estimates
 
 MIN_PROVIDERS = 3
+BASELINE_TURNS = 2
 SHRINKS = Note(
     "The hierarchical model pulls each provider towards the average, small ones most. Its intervals are "
     "right on average over providers, but too close to the average for a small one that truly stands out."
@@ -110,12 +112,16 @@ def fit(cohort: Cohort, target: Target, weights: Weights, outcome: Outcome, opti
 def random_intercepts(cohort: Cohort, outcome: Outcome) -> tuple[Mixed, Response, Counts | None]:
     """The model, a patient's result at a score, and the counts if it is a model of those.
 
-    A time to an event is a count of 0 or 1, whose exposure is the baseline hazard of the Cox model.
+    A time to an event is a count of 0 or 1, whose exposure is the baseline hazard. That is found
+    in turns with the shrunken levels, since free levels of tiny providers would distort it.
     """
     family, x = outcome.family, cohort.x
     response: Response = family.link
     if isinstance(family, TimeToEvent) and outcome.follow_up is not None:
-        hazards = with_levels(cohort, outcome.follow_up)
+        hazards = two_stage(cohort, outcome.follow_up)
+        for _ in range(BASELINE_TURNS):
+            model = fit_count_mixed(x, Counts(outcome.events, hazards.accrued), cohort.groups)
+            hazards = hazards.at_scores(x @ model.coefficients[1:] + cohort.spread(model.modes[:, 0]))
         counts, response = Counts(outcome.events, hazards.accrued), hazards.response(family)
     elif family.link is Link.LOG:
         counts = Counts.of(outcome, within_providers(cohort, outcome).alpha)

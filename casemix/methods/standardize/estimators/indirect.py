@@ -18,9 +18,10 @@ from casemix.methods.numerics.design import orthonormal, with_intercept
 from casemix.methods.numerics.hazards import two_stage
 from casemix.methods.numerics.logistic import firth_levels, fit_logistic
 from casemix.methods.numerics.risk_curve import RiskCurve, risk_curve
+from casemix.methods.numerics.target_patients import at_risk
 from casemix.methods.standardize.estimation_options import Options
 from casemix.methods.standardize.estimators.linear import equal_weights
-from casemix.methods.standardize.estimators.log_linear import NONE_EXPECTED, Levels, at_risk
+from casemix.methods.standardize.estimators.log_linear import NONE_EXPECTED, Levels
 from casemix.methods.standardize.estimators.refusals import NOT_CONVERGED, SEPARATED, no_estimates
 from casemix.methods.standardize.intervals import Redraw, pooled_fit
 

@@ -1,15 +1,15 @@
 """From a provider's level in a model of counts or hazards to its result on the target, with an interval."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import gammaincinv
 
-from casemix.methods.core import Cohort, Fit, Outcome, Target, Weights
+from casemix.methods.core import Cohort, Fit, Weights
 from casemix.methods.core.fit import UNIDENTIFIED, Masked
 from casemix.methods.numerics.logistic import fitted_exactly
 from casemix.methods.numerics.risk_curve import RiskCurve
-from casemix.methods.numerics.target_patients import Population, population
+from casemix.methods.numerics.target_patients import Population
 
 # Fewer expected events than this are the model's way of saying none.
 NONE_EXPECTED = 1e-4
@@ -17,14 +17,6 @@ NO_EVENTS_IN_TARGET = (
     "The target rests on a kind of patient who had no events, so the model cannot tell how providers differ "
     "for them. Widen the target, or merge rare levels."
 )
-
-
-def at_risk(cohort: Cohort, target: Target, outcome: Outcome) -> Population:
-    """The target's patients. For a rate, each counts by their exposure."""
-    patients = population(cohort, target)
-    if outcome.exposure is None or target.rows is None:
-        return patients
-    return replace(patients, shares=(exposure := outcome.exposure[target.rows]) / exposure.sum())
 
 
 def rests_on_no_events(cohort: Cohort, patients: Population, slopes: np.ndarray) -> bool:

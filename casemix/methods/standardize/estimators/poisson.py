@@ -8,12 +8,12 @@ from casemix.methods.core import Cohort, Fit, Link, Outcome, Target, Weights
 from casemix.methods.core.fit import FAILED, INAPPLICABLE, UNIDENTIFIED
 from casemix.methods.numerics.counts import CountModel, Counts, fit_counts, slope_errors, within_providers
 from casemix.methods.numerics.risk_curve import risk_curve
+from casemix.methods.numerics.target_patients import at_risk
 from casemix.methods.standardize.estimation_options import Options
 from casemix.methods.standardize.estimators.linear import equal_weights, identified
 from casemix.methods.standardize.estimators.log_linear import (
     NO_EVENTS_IN_TARGET,
     Levels,
-    at_risk,
     rests_on_no_events,
 )
 from casemix.methods.standardize.estimators.refusals import NOT_CONVERGED, no_estimates

@@ -76,12 +76,14 @@ def _against_system(standings: Standings, system: Standings) -> Iterator[Block]:
     ranked = len(summary) and summary["providers"][0] > 1
     if ranked:
         row = summary.iloc[0]
+        # Runs that did not look for specialties compared the method's ranks.
+        ranks = "the likely ranks" if results.has("specialties") else "ranks by the method's own results"
         yield Text(
             f"Going from all patients to these, {row['moved']:,} of {count(row['providers'], 'provider')} "
             f"move by a tenth of the list or more. Chance would move about {row['moved_by_noise']:,.0f}.",
             "lead",
         )
-        yield Text(f"{NOISE} These are ranks by the method's own results, extrapolated ones too.", "aside")
+        yield Text(f"{NOISE} These are {ranks}, extrapolated ones too.", "aside")
     yield from _scatter(standings, system)
     if ranked:
         yield _quintiles(standings, results.table("shift_quintiles", **keys))
@@ -129,7 +131,7 @@ def _quintiles(standings: Standings, cells: pd.DataFrame) -> Table:
 
 def _ranks(standings: Standings, shifts: pd.DataFrame) -> Table:
     return Table(
-        "Each provider's two ranks by the method",
+        "Each provider's two ranks",
         supported_first(standings, shifts.sort_values("other_rank", kind="stable")),
         [
             Field("provider", "Provider", "provider"),

@@ -1,4 +1,4 @@
-"""Tables 1, 2, A3 and A4 of the targeted paper, ours beside the printed values, with `adaptive` added."""
+"""Tables 1, 2, A3 and A4 of the targeted paper beside the printed values, with our own estimates added."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ from casemix.methods.standardize.estimation_options import Options
 from casemix.methods.standardize.estimators import READ_BY
 from casemix.synthetic.designs.plan import Plan
 from casemix.synthetic.designs.targeted.patients import SETTINGS, TARGETS, WEIGHTED, Sample, sample
-from casemix.synthetic.designs.targeted.tables import ADAPTIVE, METHODS, Errors, Key, measures, tables
+from casemix.synthetic.designs.targeted.tables import ADAPTIVE, BEST, METHODS, Errors, Key, measures, tables
 
 REPLICATES = 100
 NAMES = [f"x{k}" for k in range(1, 31)]
@@ -85,15 +85,20 @@ def _published(
 
 
 def _adaptive(made: Sample, cohort: Cohort, cell: Cell) -> dict[Key, Errors]:
-    """With its defaults: it is told neither which covariates matter nor that there is a square."""
+    """And the best estimates. The model is told nothing of which covariates matter, or how."""
     found = {}
     for setting in cell.setting:
-        y = made.outcome(setting)[cohort.positions]
+        outcome = Outcome(made.outcome(setting)[cohort.positions], CONTINUOUS)
+        everyone = Analysis(cohort, outcome, targets.of_system(cohort), Options(method=ADAPTIVE))
         for target in cell.target:
-            fit = _fit(made, cohort, target, y, Options(method=ADAPTIVE))
-            truth = made.truth(setting, made.rows(target))
-            covered = float(np.mean((fit.lower <= truth) & (truth <= fit.upper)))
-            found[Key("plain", ADAPTIVE, setting, target)] = Errors.of(fit.estimate, truth, covered)
+            rows = made.rows(target)
+            analysis = everyone.varied(target=targets.of_rows(target, cohort, rows[cohort.positions]))
+            truth = made.truth(setting, rows)
+            for name, table in ((ADAPTIVE, analysis.estimates), (BEST, analysis.best.table)):
+                covered = float(np.mean((table["lower"] <= truth) & (truth <= table["upper"])))
+                found[Key("plain", name, setting, target)] = Errors.of(
+                    table["estimate"].to_numpy(), truth, covered
+                )
     return found
 
 

@@ -11,7 +11,7 @@ from scipy.stats import rankdata
 
 # In the paper's order of rows.
 METHODS = ("fixed_effects", "stratified", "pooled", "ipw", "ipw_corrected", "ipw_regression", "layered")
-ADAPTIVE = "adaptive"
+ADAPTIVE, BEST = "adaptive", "best estimate"
 TITLES = {100: ("Table 1", "Table A3"), 200: ("Table 2", "Table A4")}
 # Practices on either side, of the same parity, that give the sign of a practice's bias.
 NEIGHBOURS = 4
@@ -53,7 +53,7 @@ def printed() -> pd.DataFrame:
 
 
 def measures(replicates: list[dict[Key, Errors]]) -> pd.DataFrame:
-    keys = sorted(replicates[0], key=lambda key: (key.method == ADAPTIVE, key.columns))
+    keys = sorted(replicates[0], key=lambda key: (key.method in (ADAPTIVE, BEST), key.columns))
     rows = [_measures([replicate[key] for replicate in replicates]) for key in keys]
     return pd.DataFrame(rows, pd.MultiIndex.from_tuples(keys, names=Key._fields))
 
@@ -108,7 +108,14 @@ def tables(ours: pd.DataFrame, practices: int, replicates: int) -> Iterator[tupl
         best = paper["rmse"].groupby(["setting", "target"]).min()
         own = own.assign(best_printed=best, ratio=own["rmse"] / best)
         shown = ["rmse", "rmse_error", "best_printed", "ratio", "coverage", "coverage_error"]
-        yield f"adaptive against the best RMSE printed in {absolute}: {scope}", _shown(own[shown])
+        shrunk = ours.xs(BEST, level="method").droplevel("columns")
+        own = own.assign(best_rmse=shrunk["rmse"], over_adaptive=shrunk["rmse"] / own["rmse"])
+        own["best_coverage"] = shrunk["coverage"]
+        shown += ["best_rmse", "over_adaptive", "best_coverage"]
+        yield (
+            f"adaptive and best estimates against the best RMSE printed in {absolute}: {scope}",
+            _shown(own[shown]),
+        )
 
 
 def _shown(table: pd.DataFrame) -> pd.DataFrame:

@@ -27,7 +27,10 @@ def doubts(context: Context, outcome: str) -> Doubts:
     everyone = Candidates.of(context, outcome)
     steps = context.database.read_if_any("excluded_outcomes", outcome=outcome, step=ENROLMENT_GAP)
     unenrolled = ENROLMENT_GAP if len(steps) and steps["differs"].any() else None
-    return Doubts(everyone, context.study.features, *timing_doubts(context, everyone), unenrolled)
+    study = context.study
+    return Doubts(
+        everyone, study.features, *timing_doubts(context, everyone), unenrolled, study.inference.shape
+    )
 
 
 STAGE = Stage("biases", "Look for biases", look_for_biases)

@@ -1,0 +1,89 @@
+"""The one way in: from patients' values and a specification to the cohort that every statistic works on."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from casemix.feature_options import Features
+from casemix.methods.core import Cohort, Note, Outcome
+from casemix.methods.core.cohort import assemble
+from casemix.methods.core.families.count import Count
+from casemix.methods.core.families.time_to_event import TimeToEvent
+from casemix.methods.model.extremes import capped, without_extremes
+from casemix.methods.model.supplied import with_supplied_risk
+from casemix.methods.numerics.counts import within_providers
+from casemix.methods.numerics.pseudo_outcomes import Transformation
+
+# As the power of a count's variance nears 2, a small provider's upper limit grows without bound.
+HIGHEST_POWER = 1.8
+
+
+@dataclass(frozen=True)
+class Specification:
+    """What to adjust for. `expected` names a column of supplied risks, and `cap` is as the user gave it."""
+
+    numeric: Sequence[str] = ()
+    categorical: Sequence[str] = ()
+    features: Features | None = None
+    expected: str | None = None
+    recalibrate: bool = False
+    cap: float | None = None
+
+    @property
+    def columns(self) -> list[str]:
+        """Those of the user's columns that it needs."""
+        supplied = [] if self.expected is None else [self.expected]
+        return list(dict.fromkeys([*self.numeric, *self.categorical, *supplied]))
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """`outcome` is in the order of the cohort's rows. `notes` count whatever was cut, held or filled."""
+
+    cohort: Cohort
+    outcome: Outcome
+    notes: tuple[Note, ...]
+
+    @property
+    def in_data_order(self) -> Outcome:
+        """With extreme values as they were read, for analyses that do not compare providers."""
+        return self.outcome.as_read.take(np.argsort(self.cohort.positions))
+
+
+def prepare(
+    values: pd.DataFrame,
+    provider: pd.Series,
+    outcome: Outcome,
+    specification: Specification,
+    rows: Sequence[Any] | None = None,
+) -> Prepared:
+    """The arguments have a row for each analysed patient. Notes name them by `rows`, or by the index."""
+    outcome, about_cap = capped(outcome, specification.cap)
+    outcome, about_extremes = without_extremes(outcome, values.index if rows is None else rows)
+    values, numeric, outcome = with_supplied_risk(
+        values, specification.numeric, outcome, specification.expected, specification.recalibrate
+    )
+    cohort = assemble(
+        values, provider, numeric, specification.categorical, outcome.tiebreak, specification.features
+    )
+    about_risks = () if outcome.supplied is None else outcome.supplied.notes
+    ordered = completed(cohort, outcome.take(cohort.positions))
+    return Prepared(cohort, ordered, (*about_cap, *about_extremes, *about_risks))
+
+
+def completed(cohort: Cohort, outcome: Outcome) -> Outcome:
+    """Censored patients get pseudo-outcomes, and counts learn how overdispersed they are."""
+    if outcome.censored:
+        assert outcome.follow_up is not None and isinstance(outcome.family, TimeToEvent)
+        pseudo = Transformation.fitted(cohort.x, outcome.follow_up, cohort.groups)(outcome.family)
+        return replace(outcome, y=pseudo.y, inflation=pseudo.inflation)
+    if not isinstance(outcome.family, Count):
+        return outcome
+    model = within_providers(cohort, outcome)
+    means = model.expected * outcome.events.sum() / model.expected.sum()
+    dispersion = model.dispersion(means)
+    power = min(2 - model.scale * means.sum() / (dispersion @ means), HIGHEST_POWER)
+    return replace(outcome, family=Count(power), inflation=dispersion / outcome.sizes)
