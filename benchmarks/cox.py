@@ -13,8 +13,7 @@ import numpy as np
 
 from benchmarks.measure import best_of, process
 from casemix import standardize
-from casemix.methods.numerics.cox import fit_with_levels
-from casemix.methods.numerics.risk_sets import Exits, RiskSets
+from casemix.methods.numerics.cox import Exits, RiskSets, fit_with_levels
 from casemix.synthetic import follow_up
 
 MEDIAN_SIZE = 125

@@ -11,7 +11,7 @@ import pandas as pd
 
 from benchmarks.measure import best_of, process
 from casemix import standardize
-from casemix.methods.standardize.estimators import GENERAL
+from casemix.methods.standardize.estimators import general_methods
 from casemix.synthetic.providers import population
 
 NUMERIC, CATEGORICAL = ["AGE", "RSBP", "RDELAY"], ["SEX", "RCONSC", "STYPE", "RSLEEP", "RVISINF"]
@@ -49,7 +49,7 @@ def main():
         against_glmer(sys.argv[1])
     few, many = (population(np.random.default_rng(0), providers=count) for count in (300, 2400))
     print("Seconds at 300 and 2,400 providers, and the power of the number of patients by which they grow")
-    for method in GENERAL:
+    for method in general_methods():
         small, large = seconds(few, method), seconds(many, method)
         power = np.log(large / small) / np.log(len(many.data) / len(few.data))
         print(f"  {method:<24}{small:7.2f}{large:8.2f}{power:7.2f}")

@@ -19,7 +19,7 @@ for providers in (20, int(sys.argv[1])):
     result = casemix.standardize(made.data, provider="provider", outcome="y", numeric=made.numeric,
                                  categorical=made.categorical)
     began = time.process_time()
-    for name in ("ranks", "equality", "funnel", "smoothed", "sensitivity"):
+    for name in ("ranks", "equality", "funnel", "smoothed", "sensitivity", "specialties"):
         getattr(result, name, None)
 print(time.process_time() - began)
 """

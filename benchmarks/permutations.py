@@ -9,8 +9,7 @@ from casemix.methods.core.outcome import code_outcome
 from casemix.methods.core.targets import of_system
 from casemix.methods.standardize.analysis import Analysis
 from casemix.methods.standardize.estimation_options import Options
-from casemix.methods.variation.permutation import permute
-from casemix.methods.variation.refitting import Refit
+from casemix.methods.variation.permutation import Refit, permute
 from casemix.methods.variation.spread import measure_spread
 from casemix.synthetic.providers import population
 

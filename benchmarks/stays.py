@@ -15,7 +15,7 @@ from casemix.store.database import Database
 from casemix.study import load_study
 from casemix.tasks import intake
 from casemix.tasks.context import Context
-from casemix.tasks.intake.comorbidity.code_lists import code_lists
+from casemix.tasks.intake.comorbidity import code_lists
 from casemix.tasks.intake.expectations import library
 
 SIZES = (1_250_000, 5_000_000)

@@ -9,7 +9,7 @@ from benchmarks.measure import alone, best_of
 from casemix import subgroup_effects
 from casemix.methods.subgroups.sample import assemble
 from casemix.methods.subgroups.weighting import weigh
-from casemix.synthetic.designs.subgroups.patients import COVARIATES, EFFECTS, four_subgroups, patients
+from casemix.synthetic.designs.subgroups import COVARIATES, EFFECTS, four_subgroups, patients
 
 
 def whole(data, numeric, method):

@@ -3,8 +3,8 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from casemix.errors import InputError
-from casemix.memory import collector_paused
+from casemix.common.errors import InputError
+from casemix.system.process import collector_paused
 
 if TYPE_CHECKING:
     from casemix.api.clustering import cluster_providers
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from casemix.api.subgroups import subgroup_effects
     from casemix.api.variation import heterogeneity, meta_regression
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 # Each function's module in `casemix.api`, loaded on first use so that the command line starts at once.
 _MODULES = {

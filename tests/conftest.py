@@ -43,6 +43,14 @@ def _each_check_once():
         yield
 
 
+@pytest.fixture(autouse=True, scope="session")
+def _declarations():
+    from tests.declarations import declarations_checked
+
+    with declarations_checked():
+        yield
+
+
 @pytest.fixture
 def cli(monkeypatch, capsys):
     """A command in this process: (exit status, standard output, standard error)."""

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from casemix.errors import InputError
+from casemix.common.errors import InputError
 from tests.support import checked
 
 BASE = """

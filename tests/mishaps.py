@@ -14,12 +14,12 @@ from functools import partial
 from pathlib import Path
 from unittest import mock
 
-from casemix.errors import InputError
-from casemix.memory import collector_paused
+from casemix.common.errors import InputError
 from casemix.store.building import Site, unfinished
 from casemix.store.runs import list_runs
 from casemix.study import load_study
-from casemix.tasks.stages import stages_for
+from casemix.system.process import collector_paused
+from casemix.tasks.execution import stages_for
 from tests.support import run_study
 
 
@@ -66,7 +66,7 @@ def fill_disk(size):
 
 def main(study):
     # An earlier run that nothing can be reused from. It also loads the libraries.
-    with mock.patch("casemix.store.environment.code_digest", return_value="an earlier version"):
+    with mock.patch("casemix.store.digests.code_digest", return_value="an earlier version"):
         run_study(study)
     full = [attempt(study, partial(fill_disk, size)) for size in (5_000, 30_000)]
     killed = {

@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from casemix.errors import InputError, listing, suggest
+from casemix.common.errors import InputError, listing, suggest
 from casemix.methods.core import Note, Outcome
 from casemix.methods.core.cohort import exclusion_reasons
 from casemix.methods.core.outcome import meant_as_yes_no, require_variation
-from casemix.methods.core.outcome_definition import Definition
-from casemix.methods.core.outcome_reading import read_columns
+from casemix.methods.core.outcome_reading import Definition, read_columns
 from casemix.methods.core.values import NO, YES, numbers, tokens
 
 
@@ -65,16 +64,24 @@ def require_covariates(
 
 def read_outcome(values: pd.Series, event: Any, type: str | None = None) -> tuple[Outcome, list[Note]]:
     """Every row's outcome, for a function that takes it from one column."""
-    return defined_outcome(values.to_frame(), values.name, {"event": event, "type": type})
+    return defined_outcome(values.to_frame(), values.name, Definition.of(event=event, type=type))
 
 
-def defined_outcome(data: pd.DataFrame, column: Any, asked: Mapping[str, Any]) -> tuple[Outcome, list[Note]]:
-    """`asked` holds the keys of `Definition`. As in a study, a yes/no outcome with stray codes is refused."""
-    time, exposure = (None if asked.get(key) is None else data[asked[key]] for key in ("time", "exposure"))
-    named = {key: str(asked[key]) for key in ("time", "exposure") if asked.get(key) is not None}
-    definition, values = Definition.of({**asked, **named}), data[column]
-    outcome, notes = read_columns(values, definition, time, exposure)
-    if definition.event is None and not named and (definition.type or len(pd.unique(outcome.y)) <= 8):
+def column_name(column: Any) -> str | None:
+    """As text, since a frame's columns may be named by anything."""
+    return None if column is None else str(column)
+
+
+def defined_outcome(
+    data: pd.DataFrame, column: Any, definition: Definition, time: Any = None, exposure: Any = None
+) -> tuple[Outcome, list[Note]]:
+    """`time` and `exposure` name columns. As in a study, a yes/no outcome with stray codes is refused."""
+    values = data[column]
+    times = None if time is None else data[time]
+    exposures = None if exposure is None else data[exposure]
+    outcome, notes = read_columns(values, definition, times, exposures)
+    one_column = time is None and exposure is None
+    if definition.event is None and one_column and (definition.type or len(pd.unique(outcome.y)) <= 8):
         notes = _stray_codes(tokens(values, definition.missing), definition.type) or notes
     return replace(outcome, name=column), notes
 

@@ -8,13 +8,13 @@ import pandas as pd
 from pydantic import Field, NonNegativeFloat
 
 from casemix.api.arguments import names, require_columns
-from casemix.errors import InputError
+from casemix.common.errors import InputError
+from casemix.common.settings import Settings
 from casemix.methods.clustering.clusters import find_clusters
 from casemix.methods.core.values import label, numbers
-from casemix.settings import Settings
 
 
-class _Arguments(Settings):
+class ClusteringArguments(Settings):
     min_patients: int = Field(ge=0)
     scope: Literal["small", "all"]
     calipers: dict[str, NonNegativeFloat]
@@ -46,7 +46,7 @@ def cluster_providers(
     Returns text on the index of `providers`: a lone provider's own index label, or a name such as "Cluster
     48203917 (5 providers)", whose number depends only on the members' labels.
     """
-    given = _Arguments.of(locals() | {"calipers": calipers or {}})
+    given = ClusteringArguments.of(min_patients=min_patients, scope=scope, calipers=calipers or {})
     numeric, categorical, near_exact = names(numeric), names(categorical), names(near_exact)
     require_columns(providers, {"numeric": numeric, "categorical": categorical})
     for role, columns in {"size": [size], "near_exact": near_exact, "calipers": list(given.calipers)}.items():

@@ -8,7 +8,7 @@ import pandas as pd
 from pydantic import Field
 
 from casemix.api.arguments import excluded, names, read_outcome, require_columns, require_covariates, select
-from casemix.methods.core.display import Displayed
+from casemix.methods.core.output import Displayed
 from casemix.methods.core.parallel import one_thread
 from casemix.methods.decomposition.analysis import analyse, prepare
 from casemix.methods.decomposition.decomposition_options import DecompositionOptions
@@ -54,7 +54,7 @@ class Decomposition(Displayed):
         )
 
 
-class _Arguments(DecompositionOptions):
+class DecompositionArguments(DecompositionOptions):
     min_patients: int = Field(ge=0)
     confidence: float = Field(ge=0.5, lt=1)
     seed: int = Field(ge=0)
@@ -97,7 +97,16 @@ def decompose(
     event, type           how to read the outcome, as in `standardize`
     seed                  fixes every random draw
     """
-    options = _Arguments.of(locals())
+    options = DecompositionArguments.of(
+        group=group,
+        model=model,
+        correction=correction,
+        draws=draws,
+        bootstrap=bootstrap,
+        min_patients=min_patients,
+        confidence=confidence,
+        seed=seed,
+    )
     numeric, categorical = require_covariates(data, numeric, categorical, provider=provider, outcome=outcome)
     require_columns(data, {"provider": [provider], "outcome": [outcome], "group": names(group)})
     everyone, remarks = read_outcome(data[outcome], event, type)

@@ -9,21 +9,29 @@ import numpy as np
 import pandas as pd
 from pydantic import Field
 
-from casemix.api.arguments import defined_outcome, names, require_columns, require_covariates, row_mask
-from casemix.errors import InputError, count, listing, suggest
+from casemix.api.arguments import (
+    column_name,
+    defined_outcome,
+    names,
+    require_columns,
+    require_covariates,
+    row_mask,
+)
+from casemix.common.errors import InputError, count, listing, suggest
 from casemix.methods.core import Note
-from casemix.methods.core.display import Displayed
+from casemix.methods.core.outcome_reading import Definition
+from casemix.methods.core.output import Displayed
 from casemix.methods.core.parallel import one_thread
 from casemix.methods.core.values import label, numbers
 from casemix.methods.monitoring import signals as tables
 from casemix.methods.monitoring.cusum import Cusum, cusum
 from casemix.methods.monitoring.monitored import Monitored, RiskSource, Timing, monitored
-from casemix.methods.monitoring.monitoring_options import Watch
+from casemix.methods.monitoring.monitoring_options import MonitoringOptions
 
 PLOTS = ("cusum", "vlad")
 
 
-class Arguments(Watch):
+class MonitoringArguments(MonitoringOptions):
     seed: int = Field(ge=0)
     better: Literal["lower", "higher"]
     shape: Literal["learned", "as_given"]
@@ -43,7 +51,7 @@ class Monitoring(Displayed):
     notes: tuple[str, ...]
     _patients: Monitored
     _cusum: Cusum
-    _given: Arguments
+    _given: MonitoringArguments
     _index: pd.Index
 
     @cached_property
@@ -161,13 +169,23 @@ def monitor(
     as_of                 the day up to which outcomes are recorded, by default the last date
     seed                  fixes the simulation that sets the limits
     """
-    given = Arguments.of(locals())
+    given = MonitoringArguments.of(
+        odds_ratio=odds_ratio,
+        false_alarm=false_alarm,
+        due_days=due_days,
+        seed=seed,
+        better=better,
+        shape=shape,
+    )
     roles = {"provider": provider, "outcome": outcome, "date": date}
     numeric, categorical = require_covariates(data, numeric, categorical, **roles)
     require_columns(data, {"expected": names(expected), "time": names(time), "outcome": [outcome]})
     if recalibrate and expected is None:
         raise InputError("recalibrate applies to a supplied risk. Name its column in expected.")
-    observed, notes = defined_outcome(data, outcome, locals())
+    definition = Definition.of(
+        event=event, missing=missing, horizon=horizon, competing=competing, time=column_name(time)
+    )
+    observed, notes = defined_outcome(data, outcome, definition, time=time)
     if expected is not None and (numeric or categorical):
         notes.append(Note(f"The risks in {expected} take the place of the covariates, which are not used."))
     dates = _dates(data[date])
@@ -201,7 +219,8 @@ def _dates(values: pd.Series) -> np.ndarray:
             format="ISO8601",
             errors="coerce",
         )
-        if (bad := parsed.isna() & text.notna()).any():
+        bad = parsed.isna() & text.notna()
+        if bad.any():
             found = listing([f"{value!r} (row {row})" for row, value in text[bad].head(3).items()])
             raise InputError(
                 f"date: column {values.name!r} must hold dates such as 2024-05-30, or numbers, and "

@@ -7,20 +7,20 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from casemix.api.arguments import names, require_columns
-from casemix.errors import InputError, count, listing, suggest
+from casemix.common.errors import InputError, count, listing, suggest
+from casemix.common.settings import Settings
 from casemix.methods.compare.rules import RuleName
 from casemix.methods.compare.rules.banding import band_providers
 from casemix.methods.compare.rules.standard import HIGHER, LOWER
-from casemix.methods.core.display import Displayed
+from casemix.methods.core.output import Displayed
 from casemix.methods.core.parallel import one_thread
 from casemix.methods.core.values import label
-from casemix.settings import Settings
 
 if TYPE_CHECKING:
     from casemix.api.standardize_result import Standardization
 
 
-class Arguments(Settings):
+class RatioArguments(Settings):
     rule: RuleName
 
 
@@ -43,18 +43,20 @@ class Ratios(Displayed):
     exclusions: pd.DataFrame
     notes: tuple[str, ...]
     _limits: pd.DataFrame
+    _better: str | None
 
     def plot(self, kind: str = "funnel", *, provider: Any = None, group: Any = None) -> Any:
         """The report's funnel, with a ring on `provider`. With `by`, it is of `group` or the last."""
         from casemix.reports import charts
-        from casemix.reports.sections.ratios import better_ratio, funnel_chart
+        from casemix.reports.sections.ratios import funnel_chart
 
         if kind != "funnel":
             raise InputError(f'There is no plot {kind!r}. Ratios have one plot, "funnel".')
         ratios, limits = self.ratios, self._limits
         if "group" in ratios:
             known = list(self.summary["group"])
-            if (group := known[-1] if group is None else label(group)) not in known:
+            group = known[-1] if group is None else label(group)
+            if group not in known:
                 raise InputError(f"There is no group {group!r}. There are {listing(known)}.")
             ratios, limits = ratios[ratios["group"] == group], limits[limits["group"] == group]
         elif group is not None:
@@ -63,9 +65,7 @@ class Ratios(Displayed):
             raise InputError(
                 f"{provider!r} is not among the providers.{suggest(provider, ratios['provider'])}"
             )
-        return charts.standalone(
-            funnel_chart(self.rule, ratios, limits, better_ratio(self.summary), group), provider
-        )
+        return charts.standalone(funnel_chart(self.rule, ratios, limits, self._better, group), provider)
 
     def _summary(self) -> tuple[str, pd.DataFrame, Sequence[str]]:
         table = self.ratios
@@ -98,13 +98,15 @@ def standardized_ratios(
     total               the names of rows that total the others, or `[]` if there are none; by default such
                         rows are recognised and left out
     """
-    Arguments.of(locals())
-    if (analysis := getattr(totals, "__dict__", {}).get("_analysis")) is not None:
+    RatioArguments.of(rule=rule)
+    analysis = getattr(totals, "__dict__", {}).get("_analysis")
+    if analysis is not None:
         # The estimators are slow to import, and a table of totals needs none.
         from casemix.methods.standardize.event_totals import band_analysis
 
         with one_thread():
             found = band_analysis(analysis, rule)
+        better = found.tables["ratio_summary"]["better"].iloc[0]
     else:
         by = names(by)
         require_columns(
@@ -114,6 +116,7 @@ def standardized_ratios(
         named = total if total is None or pd.api.types.is_list_like(total) else [total]
         groups, named = totals[list(by)] if by else None, None if named is None else list(map(label, named))
         found = band_providers(rule, totals[provider], totals[observed], totals[expected], groups, named)
+        better = "lower"
     tables = found.tables
     return Ratios(
         rule=rule,
@@ -122,4 +125,5 @@ def standardized_ratios(
         exclusions=tables["excluded_totals"],
         notes=tuple(map(str, found.notes)),
         _limits=tables["ratio_limits"],
+        _better=better,
     )

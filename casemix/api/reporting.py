@@ -9,22 +9,22 @@ from typing import TYPE_CHECKING, Any, Literal
 import pandas as pd
 from pydantic import Field
 
-from casemix.errors import InputError, suggest
-from casemix.feature_options import Features
-from casemix.files import writing
+from casemix.common.errors import InputError, suggest
+from casemix.methods.compare.comparison_options import Inference
 from casemix.methods.core import Output
 from casemix.methods.core.families import outcome_row
+from casemix.methods.core.features import Features
 from casemix.methods.core.parallel import one_thread
 from casemix.methods.core.targets import SYSTEM
 from casemix.methods.standardize import outputs
 from casemix.methods.standardize.analysis import Analysis
 from casemix.methods.standardize.estimation_options import Bootstrap, Estimation
 from casemix.methods.standardize.risk_outputs import RiskSummary, risk_output, summarize_risk
-from casemix.methods.standardize.survival_outputs import survival_outputs
+from casemix.methods.standardize.survival import survival_outputs
+from casemix.system.files import writing
 
 if TYPE_CHECKING:
-    from casemix.reports.results import Results
-    from casemix.study import Study
+    from casemix.reports.results import Brief, Results
 
 # Each kind of plot, and the module of `reports.sections` that draws a chart of that name.
 PLOTS = {
@@ -38,7 +38,7 @@ PLOTS = {
 LABELS = {"rows": "The selected patients", "values": "One kind of patient", "means": "The stated population"}
 
 
-class Arguments(Estimation):
+class StandardizeArguments(Estimation):
     """The settings of `standardize`."""
 
     min_patients: int = Field(ge=0)
@@ -51,17 +51,26 @@ class Arguments(Estimation):
     shape: Literal["learned", "as_given"] = "learned"
     features: Features
 
+    @property
+    def inference(self) -> Inference:
+        return Inference(
+            false_discovery_rate=self.false_discovery_rate, use_volume=self.use_volume, shape=self.shape
+        )
+
+    @property
+    def estimation(self) -> Estimation:
+        return Estimation.checked(self.model_dump(include=set(Estimation.model_fields)))
+
 
 @dataclass(frozen=True)
 class Reporting:
     """`steps` are the outputs up to the estimates. The chart library is slow to load, so it waits for use."""
 
     analysis: Analysis
-    given: Arguments
+    given: StandardizeArguments
     steps: Sequence[Output]
     numeric: tuple[str, ...]
     categorical: tuple[str, ...]
-    provider: str
 
     def plot(self, kind: str, chosen: str | None) -> Any:
         from casemix.reports import charts, sections
@@ -110,35 +119,25 @@ class Reporting:
                 *survival_outputs(analyses),
                 risk_output(analysis, self.risk),
             ]
-        return Results.of_outputs(self._study(), found, analysis.target.name)
+        return Results.of_outputs(self._brief(), found, analysis.target.name)
 
-    def _study(self) -> "Study":
-        """Built unchecked, since a frame may have columns that a study file could not name."""
-        from casemix.study import Study, intake, outcomes, sources, standardization
+    def _brief(self) -> "Brief":
+        from casemix.reports.results import Brief
+        from casemix.study.cohort import SmallProviders
 
-        given, target = self.given, self.analysis.target.name
-        aim = standardization.Target.model_construct(label=LABELS.get(target, "An earlier target"))
-        outcome, supplied = self.analysis.outcome, self.analysis.outcome.supplied
-        definition = outcomes.Outcome.model_construct(
-            expected=supplied and supplied.column,
-            recalibrate=bool(supplied and supplied.recalibration is not None),
-        )
-        return Study.model_construct(
-            title=f"Providers compared on {self.analysis.outcome.name}",
+        given, outcome, target = self.given, self.analysis.outcome, self.analysis.target.name
+        supplied = {}
+        if outcome.supplied is not None:
+            supplied[outcome.name] = outcome.supplied.column, outcome.supplied.recalibration is not None
+        return Brief(
+            title=f"Providers compared on {outcome.name}",
             seed=given.seed,
-            patients=sources.Patients(
-                path="a data frame",
-                provider=str(self.provider),
-                patient=None if outcome.patient is None else "patient",
-            ),
-            covariates=intake.Covariates(
-                numeric=tuple(map(str, self.numeric)), categorical=tuple(map(str, self.categorical))
-            ),
-            outcomes={outcome.name: definition},
-            small_providers=intake.SmallProviders(min_patients=given.min_patients),
-            estimation=standardization.StudyEstimation.of(vars(given)),
-            features=given.features,
+            estimation=given.estimation,
+            inference=given.inference,
             bootstrap=Bootstrap(replicates=given.bootstrap, scheme=given.scheme),
-            inference=self.analysis.inference,
-            targets={} if target == SYSTEM else {target: aim},
+            small_providers=SmallProviders(min_patients=given.min_patients),
+            covariates=tuple(map(str, self.numeric + self.categorical)),
+            supplied=supplied,
+            repeats_patients=outcome.patient is not None,
+            target_labels={} if target == SYSTEM else {target: LABELS.get(target, "An earlier target")},
         )

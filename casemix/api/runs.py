@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from casemix.errors import InputError
+from casemix.common.errors import InputError
 from casemix.store import runs as stored
 
 DEFAULT_OUT = "casemix-out"
@@ -37,14 +37,15 @@ class Run:
     @property
     def tables(self) -> list[str]:
         """The names that `table` accepts."""
-        return list(stored.Run(self.folder).manifest["tables"])
+        return list(stored.RunFolder(self.folder).manifest["tables"])
 
     def table(self, name: str) -> pd.DataFrame:
         """One of the run's tables, such as "estimates" or "ranks"."""
-        if name not in (names := self.tables):
+        names = self.tables
+        if name not in names:
             raise stored.no_such_table(name, names)
-        with stored.Run(self.folder).open() as database:
-            return database.read(name)
+        with stored.RunFolder(self.folder).open() as database:
+            return database.as_stored(name)
 
     def __repr__(self) -> str:
         return f"Run {self.id}\nReport: {self.report_path}\nTables: {', '.join(self.tables)}"

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from casemix.api.arguments import (
+    column_name,
     defined_outcome,
     excluded,
     names,
@@ -17,21 +18,21 @@ from casemix.api.arguments import (
     row_mask,
     select,
 )
-from casemix.api.biases import look_for_biases
-from casemix.api.reporting import Arguments, Reporting
+from casemix.api.reporting import Reporting, StandardizeArguments
 from casemix.api.standardize_result import Standardization
-from casemix.errors import InputError
-from casemix.methods.compare.comparison_options import Inference
-from casemix.methods.core import Cohort, Output, targets
-from casemix.methods.core.carried_targets import of_earlier
+from casemix.common.errors import InputError
+from casemix.methods.biases.doubts import BiasChecks
+from casemix.methods.biases.patients import PatientsRead
+from casemix.methods.core import Cohort, Outcome, Output, targets
 from casemix.methods.core.cohort import cohort_flow
-from casemix.methods.core.outcome_reading import counted
+from casemix.methods.core.groups import person_numbers
+from casemix.methods.core.outcome_reading import Definition, counted
 from casemix.methods.core.parallel import one_thread
-from casemix.methods.core.people import person_numbers
+from casemix.methods.core.targets import of_earlier
 from casemix.methods.core.values import factorize
 from casemix.methods.model.preparation import Specification, prepare
 from casemix.methods.standardize import outputs
-from casemix.methods.standardize.analysis import Analysis
+from casemix.methods.standardize.analysis import Analyses, AnalysisKey
 from casemix.methods.standardize.estimation_options import Bootstrap
 
 
@@ -124,8 +125,26 @@ def standardize(
     seed                  fixes every random draw
     """
     numeric, categorical = require_covariates(data, numeric, categorical, provider=provider, outcome=outcome)
-    leave_to_model, features = names(leave_to_model), features or {}
-    given = Arguments.of(locals())
+    given = StandardizeArguments.of(
+        method=method,
+        tolerance=tolerance,
+        penalty=penalty,
+        max_weight=max_weight,
+        leave_to_model=names(leave_to_model),
+        null_cases=null_cases,
+        propensity=propensity,
+        solver=solver,
+        confidence=confidence,
+        min_patients=min_patients,
+        bootstrap=bootstrap,
+        scheme=scheme,
+        seed=seed,
+        better=better,
+        false_discovery_rate=false_discovery_rate,
+        use_volume=use_volume,
+        shape=shape,
+        features=features or {},
+    )
     roles = {"time": time, "exposure": exposure, "patient": patient, "expected": expected}
     others = {role: column for role, column in roles.items() if column is not None}
     require_columns(data, {role: [column] for role, column in others.items()} | {"outcome": [outcome]})
@@ -133,7 +152,17 @@ def standardize(
         raise InputError(
             f"{time!r} is the outcome's time, so it cannot also be a covariate. Remove it there."
         )
-    everyone, remarks = defined_outcome(data, outcome, locals())
+    definition = Definition.of(
+        type=type,
+        event=event,
+        competing=competing,
+        missing=missing,
+        horizon=horizon,
+        cap=cap,
+        time=column_name(time),
+        exposure=column_name(exposure),
+    )
+    everyone, remarks = defined_outcome(data, outcome, definition, time, exposure)
     if patient is not None:
         everyone = replace(everyone, patient=person_numbers(data[patient]))
         remarks += counted(
@@ -147,12 +176,15 @@ def standardize(
         used = data[specification.columns].iloc[kept]
         analysed = replace(everyone.take(kept), better=better)
         prepared = prepare(used, data[provider].iloc[kept], analysed, specification)
-        cohort, observed = prepared.cohort, prepared.outcome
+        cohort = prepared.cohort
         rows = kept[cohort.positions]
         aim = _aim(target, target_means, cohort, data, rows)
         notes += prepared.notes
-        doubts, steps = look_for_biases(data, provider, everyone, reasons, specification, given)
-        analysis = Analysis(cohort, observed, aim, given, Inference.of(vars(given)), given.seed, doubts)
+        bias_checks, steps = _look_for_biases(data, provider, everyone, reasons, specification, given)
+        analyses = Analyses(given.seed)
+        analyses.add(prepared, [aim])
+        key = AnalysisKey(outcome, aim.name, given.method)
+        analysis = analyses.at(key, given, inference=given.inference, bias_checks=bias_checks)
         steps += [step(analysis) for step in outputs.ESTIMATION]
         estimates, draws = analysis.estimates, None
         notes += remarks + outputs.unused_settings(given)
@@ -173,7 +205,7 @@ def standardize(
         tuning=analysis.tuning,
         _analysis=analysis,
         _rows=rows,
-        _reporting=Reporting(analysis, given, steps, numeric, categorical, provider),
+        _reporting=Reporting(analysis, given, steps, numeric, categorical),
     )
 
 
@@ -191,3 +223,20 @@ def _aim(target: Any, means: Any, cohort: Cohort, data: pd.DataFrame, rows: np.n
     if isinstance(target, Mapping):
         return targets.of_values("values", cohort, target)
     return targets.of_rows("rows", cohort, row_mask(target, data, "target")[rows])
+
+
+def _look_for_biases(
+    data: pd.DataFrame,
+    provider: str,
+    everyone: Outcome,
+    reasons: np.ndarray,
+    specification: Specification,
+    given: StandardizeArguments,
+) -> tuple[BiasChecks, list[Output]]:
+    """`everyone` and `reasons` have a row for each of the data's."""
+    numeric, categorical = specification.numeric, specification.categorical
+    values, providers = data[specification.columns].copy(), data[provider].copy()
+    outcome = replace(everyone, better=given.better)
+    patients = PatientsRead(values, providers, reasons, outcome, numeric, categorical, given.min_patients)
+    found = [patients.check_completeness(), patients.check_exclusions(), patients.check_covariates()]
+    return BiasChecks(patients, given.features, shaping=given.shape), found

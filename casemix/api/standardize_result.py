@@ -11,20 +11,18 @@ import pandas as pd
 
 from casemix.api.arguments import on_data
 from casemix.api.reporting import Reporting
-from casemix.errors import InputError, suggest
+from casemix.common.errors import InputError, suggest
 from casemix.methods.compare.funnel import Funnel
 from casemix.methods.compare.rank_shifts import RankShifts
-from casemix.methods.core.carried_targets import in_units
-from casemix.methods.core.display import Displayed
+from casemix.methods.core.output import Displayed
 from casemix.methods.core.parallel import one_thread
-from casemix.methods.core.targets import null_case_table
+from casemix.methods.core.targets import in_units, null_case_table
 from casemix.methods.core.values import label
 from casemix.methods.standardize.analysis import Analysis
 from casemix.methods.standardize.estimation_options import Options
-from casemix.methods.standardize.model_notes import model_notes
-from casemix.methods.standardize.outputs import comparison_notes
+from casemix.methods.standardize.outputs import comparison_notes, model_notes
 from casemix.methods.standardize.risk_outputs import RiskSummary
-from casemix.methods.standardize.survival_outputs import survival_outputs
+from casemix.methods.standardize.survival import survival_outputs
 from casemix.methods.standardize.tuning import PENALTIES, penalty_curve
 
 
@@ -157,7 +155,8 @@ class Standardization(Displayed):
 
     def provider(self, provider: Any) -> pd.Series:
         """One provider's row of `estimates`, `ranks` and, as `best_...`, `smoothed`. Give 535 or "535"."""
-        place = list(self._analysis.cohort.providers).index(name := self._known(provider))
+        name = self._known(provider)
+        place = list(self._analysis.cohort.providers).index(name)
         parts = self.estimates, self.ranks, self.smoothed.drop(columns="provider").add_prefix("best_")
         row = pd.concat([each.iloc[place] for each in parts]).rename(name)
         return row[~row.index.duplicated()]
@@ -224,7 +223,9 @@ class Standardization(Displayed):
         return on_data(made.fit.linear.implied(place), self._rows, self.weights.index)
 
     def _known(self, provider: Any) -> str:
-        if (name := label(provider)) not in (known := list(self._analysis.cohort.providers)):
+        name = label(provider)
+        known = list(self._analysis.cohort.providers)
+        if name not in known:
             raise InputError(f"{name!r} is not an analysed provider.{suggest(name, known)}")
         return name
 

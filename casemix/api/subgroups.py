@@ -9,18 +9,17 @@ import pandas as pd
 from pydantic import Field
 
 from casemix.api.arguments import excluded, on_data, read_outcome, require_covariates, row_mask
-from casemix.errors import InputError
+from casemix.common.errors import InputError
 from casemix.methods.core import Outcome
 from casemix.methods.core.cohort import NO_OUTCOME
-from casemix.methods.core.display import Displayed
 from casemix.methods.core.outcome import require_variation
+from casemix.methods.core.output import Displayed
 from casemix.methods.core.parallel import one_thread
 from casemix.methods.core.values import label
 from casemix.methods.subgroups.analysis import NO_COUNTERPART, NO_TREATMENT, analyse
-from casemix.methods.subgroups.sample import assemble
-from casemix.methods.subgroups.simultaneous import EqualityTest
-from casemix.methods.subgroups.subgroup_options import Options
-from casemix.methods.subgroups.treatment import code_treatment, require_both_arms
+from casemix.methods.subgroups.sample import assemble, code_treatment, require_both_arms
+from casemix.methods.subgroups.subgroup_options import SubgroupOptions
+from casemix.methods.subgroups.uncertainty import EqualityTest
 from casemix.methods.subgroups.weighting import require_suitable, weigh
 
 
@@ -57,7 +56,7 @@ class SubgroupEffects(Displayed):
         """The report's forest plot of the effects, as an Altair chart."""
         from casemix.reports.charts import standalone
         from casemix.reports.results import Measure
-        from casemix.reports.sections.subgroups.effects import forest
+        from casemix.reports.sections.subgroups import forest
 
         table = pd.concat(
             [self.effects.assign(label=self.effects["subgroup"]), self.overall.assign(label="All patients")]
@@ -75,7 +74,7 @@ class SubgroupEffects(Displayed):
         return heading, pd.concat([self.effects, self.overall])[shown], self.notes
 
 
-class _Arguments(Options):
+class SubgroupArguments(SubgroupOptions):
     seed: int = Field(ge=0)
 
 
@@ -117,7 +116,10 @@ def subgroup_effects(
     numeric, categorical = require_covariates(
         data, numeric, categorical, treatment=treatment, outcome=outcome
     )
-    options, masks = _Arguments.of(locals()), _masks(subgroups, data)
+    options = SubgroupArguments.of(
+        estimand=estimand, method=method, bootstrap=bootstrap, confidence=confidence, seed=seed
+    )
+    masks = _masks(subgroups, data)
     everyone, remarks = read_outcome(data[outcome], event, type)
     values = [] if treated is None else list(treated) if pd.api.types.is_list_like(treated) else [treated]
     arm, notes = code_treatment(data[treatment], values)

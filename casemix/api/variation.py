@@ -10,20 +10,20 @@ from pydantic import Field
 
 from casemix.api.arguments import names, require_columns
 from casemix.api.standardize_result import Standardization
-from casemix.errors import InputError, count, listing
+from casemix.common.errors import InputError, count, listing
+from casemix.common.settings import Settings
 from casemix.methods.compare.best_estimates import as_shrunken
 from casemix.methods.core import Family, Note
-from casemix.methods.core.display import Displayed
 from casemix.methods.core.families import family_of_estimates
+from casemix.methods.core.output import Displayed
 from casemix.methods.core.parallel import one_thread
 from casemix.methods.core.values import as_text, label, numbers
-from casemix.methods.standardize.estimators import SHRUNKEN
+from casemix.methods.standardize.estimators import ESTIMATORS
 from casemix.methods.variation.associations import Drivers, by_binomial_model, by_normal_model
 from casemix.methods.variation.binomial import DRAWS
 from casemix.methods.variation.characteristics import design_of
 from casemix.methods.variation.normal import shrink
 from casemix.methods.variation.spread import Spread, cautions, comparable, measure_spread
-from casemix.settings import Settings
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -47,7 +47,7 @@ class Heterogeneity(Displayed, Spread):
         """The report's Altair chart of each provider's shrunken estimate against its own."""
         from casemix.reports.charts import standalone
         from casemix.reports.results import Measure
-        from casemix.reports.sections.variation.heterogeneity import shrinkage_chart
+        from casemix.reports.sections.variation import shrinkage_chart
 
         table = self.estimates.dropna(subset="shrunken")
         table = table.assign(provider=list(map(label, table.get("provider", table.index))))
@@ -89,7 +89,7 @@ class MetaRegression(Displayed, Drivers):
         return heading, self.differences.drop(columns="status").fillna({"level": ""}), self.notes
 
 
-class _Arguments(Settings):
+class VariationArguments(Settings):
     confidence: float = Field(ge=0.5, lt=1)
     model: Literal["normal", "binomial"] = "normal"
     draws: int = Field(default=DRAWS, ge=100)
@@ -115,7 +115,7 @@ def heterogeneity(estimates: pd.DataFrame | Standardization, *, confidence: floa
         return replace(
             found, estimates=found.estimates.assign(**best), reliability=best["reliability"].median()
         )
-    confidence = _Arguments.checked({"confidence": confidence}).confidence
+    confidence = VariationArguments.checked({"confidence": confidence}).confidence
     estimate, se, kept, notes = _read(estimates, "se")
     spread, family = measure_spread(estimate, se, confidence), family_of_estimates(estimates)
     shrunken = shrink(estimate, se, spread, confidence, family.bounds).set_axis(np.flatnonzero(kept))
@@ -149,7 +149,7 @@ def meta_regression(
     confidence            the level of the intervals
     """
     numeric, categorical = names(numeric), names(categorical)
-    given = _Arguments.of(locals())
+    given = VariationArguments.of(model=model, draws=draws, seed=seed, confidence=confidence)
     if not numeric + categorical:
         raise InputError("Name at least one characteristic, as numeric or categorical.")
     estimate, noise, kept, notes = _read(estimates, "se" if model == "normal" else "ess")
@@ -176,7 +176,8 @@ def _read(estimates: pd.DataFrame, noise: str) -> tuple[np.ndarray, np.ndarray, 
     for key in ("outcome", "target", "method"):
         if key in estimates and len(found := list(estimates[key].dropna().unique())) > 1:
             raise InputError(f"The table holds more than one {key}: {listing(found)}. Select one.")
-    if "method" in estimates and estimates["method"].isin(SHRUNKEN).any():
+    shrunken = [name for name, estimator in ESTIMATORS.items() if estimator.shrunken]
+    if "method" in estimates and estimates["method"].isin(shrunken).any():
         raise InputError(
             "These estimates are already shrunken towards their mean, which hides the variation to be "
             'measured. Use those of another method, such as "layered".'
@@ -184,7 +185,8 @@ def _read(estimates: pd.DataFrame, noise: str) -> tuple[np.ndarray, np.ndarray, 
     if "provider" in estimates:
         _require_once(as_text(estimates["provider"]), "estimates")
     estimate, values = numbers(estimates["estimate"]), numbers(estimates[noise])
-    if (bad := (values <= 0) & ~np.isnan(estimate)).any():
+    bad = (values <= 0) & ~np.isnan(estimate)
+    if bad.any():
         raise InputError(
             f"{noise} must be above zero, and is not in {count(int(bad.sum()), 'row')}: "
             f"{listing(list(estimates.index[bad]))}. Correct these, or make them missing."
@@ -194,7 +196,8 @@ def _read(estimates: pd.DataFrame, noise: str) -> tuple[np.ndarray, np.ndarray, 
 
 
 def _require_once(identifiers: pd.Series, where: str) -> None:
-    if repeated := list(identifiers[identifiers.duplicated()].dropna().unique()):
+    repeated = list(identifiers[identifiers.duplicated()].dropna().unique())
+    if repeated:
         raise InputError(f"{where} has more than one row for provider {listing(repeated)}. Keep one of each.")
 
 
@@ -202,7 +205,8 @@ def _matched(providers: pd.DataFrame, estimates: pd.DataFrame) -> pd.DataFrame:
     require_columns(estimates, {"estimates": ["provider"]})
     listed, wanted = as_text(pd.Series(providers.index.to_flat_index())), as_text(estimates["provider"])
     _require_once(listed, "providers")
-    if absent := list(wanted[~wanted.isin(listed.dropna())]):
+    absent = list(wanted[~wanted.isin(listed.dropna())])
+    if absent:
         raise InputError(
             f"The index of providers lacks {count(len(absent), 'provider')}: {listing(absent)}. Set it to "
             "the identifier, and give a row, which may be blank, to every provider with an estimate."

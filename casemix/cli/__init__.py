@@ -7,10 +7,10 @@ import sys
 import typer
 
 from casemix import __version__
-from casemix.cli import auditing, doctor, planning, publishing, running, simulating, starting
+from casemix.cli import auditing, doctor, publishing, running, simulating
 from casemix.cli.surroundings import contained
-from casemix.errors import InputError
-from casemix.private import scratch
+from casemix.common.errors import InputError
+from casemix.system.private import scratch
 
 INTERRUPTED = 130
 
@@ -22,7 +22,7 @@ app = typer.Typer(
     # Typer's own tracebacks can print local variables, which hold patient data.
     pretty_exceptions_enable=False,
 )
-for module in (starting, planning, running, auditing, publishing, simulating, doctor):
+for module in (running, auditing, publishing, simulating, doctor):
     for command in module.COMMANDS:
         app.command()(command)
 

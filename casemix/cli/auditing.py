@@ -6,13 +6,12 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from casemix.cli.arguments import DEFAULT_OUT, Dask, Out, RunId
-from casemix.cli.orchestration import is_asked_for, load_libraries, orchestrated
-from casemix.errors import InputError, count
-from casemix.flows.cluster import checked_dask
+from casemix.cli.console import DEFAULT_OUT, Dask, Out, RunId, is_asked_for, load_libraries, orchestrated
+from casemix.common.errors import InputError, count
+from casemix.flows.isolation import checked_dask
 
 if TYPE_CHECKING:
-    from casemix.store.runs import Run
+    from casemix.store.runs import RunFolder
 
 
 def runs(
@@ -34,7 +33,8 @@ def runs(
         print(one_line(each))
     if not found:
         print(f"There are no runs in {out}.", file=sys.stderr)
-    if left := unfinished(out):
+    left = unfinished(out)
+    if left:
         print(
             f"Not listed: {count(len(left), 'run')} under way or interrupted, in {out / 'runs'}/.building-*. "
             "The same command again resumes an interrupted run.",
@@ -52,7 +52,8 @@ def verify(
     """Check that nothing in a run has changed since it was sealed."""
     from casemix.store.runs import find_run
 
-    if expect is not None and not re.fullmatch("[0-9a-f]{64}", expect := expect.strip().lower()):
+    expect = expect and expect.strip().lower()
+    if expect is not None and not re.fullmatch("[0-9a-f]{64}", expect):
         raise InputError("--expect should be a whole run digest: 64 characters, 0 to 9 and a to f.")
     found = find_run(out, run)
     _require_intact(found, expect)
@@ -63,7 +64,7 @@ def verify(
         print("Only --expect, with a digest kept elsewhere, shows that it has not been sealed anew.")
 
 
-def _require_intact(run: "Run", expected: str | None = None) -> None:
+def _require_intact(run: "RunFolder", expected: str | None = None) -> None:
     from casemix.store import sealing
     from casemix.store.formats import Unreadable
 
@@ -80,10 +81,11 @@ def rerun(out: Out = DEFAULT_OUT, run: RunId = None, dask: Dask = None) -> None:
     """Compute a run again from the inputs that it stores, and compare every table."""
     from casemix.cli.console import StageDisplay
     from casemix.store.runs import find_run
-    from casemix.tasks.audit.repetition import compare
+    from casemix.tasks.audit.changes import compare
     from casemix.tasks.execution import repeat
 
-    original, dask = find_run(out := out.absolute(), run), checked_dask(dask)
+    out = out.absolute()
+    original, dask = find_run(out, run), checked_dask(dask)
     _require_intact(original)
     with StageDisplay() as display:
         if is_asked_for(dask):

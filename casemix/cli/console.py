@@ -1,14 +1,43 @@
-"""Stages and progress bars, on standard error."""
+"""What commands share: their arguments, their progress bars, and bringing up Prefect."""
 
+import os
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Self
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Self
 
+import typer
 from rich import progress
 from rich.console import Console
 
-from casemix.progress import Progress
+from casemix.common.errors import InputError
+from casemix.common.progress import Progress
+from casemix.flows.isolation import is_on_this_machine
+
+DEFAULT_OUT = Path("casemix-out")
+
+StudyFile = Annotated[Path, typer.Argument(metavar="STUDY", help="The study file.", show_default=False)]
+Out = Annotated[Path, typer.Option("--out", metavar="DIR", help="The folder that holds runs.")]
+RunId = Annotated[
+    str | None, typer.Option("--run", metavar="ID", help="A run's id, or its start. Default: the latest.")
+]
+Period = Annotated[str | None, typer.Option("--period", metavar="YEAR", help="The year to analyse.")]
+Periods = Annotated[
+    str | None,
+    typer.Option(
+        "--period", metavar="YEARS", help="The year to analyse, or several: 2021-2024 or 2021,2024."
+    ),
+]
+Dask = Annotated[
+    str | None,
+    typer.Option(
+        "--dask",
+        metavar="CLUSTER",
+        envvar="CASEMIX_DASK",
+        help="Send batches to this Dask scheduler, or to this many worker processes on this machine.",
+    ),
+]
 
 
 class StageDisplay(Progress):
@@ -68,3 +97,42 @@ class StageDisplay(Progress):
         mark = "✓" if self._console.encoding.startswith("utf") else "+"
         seconds = time.perf_counter() - self._began
         self._console.print(f"{mark} {self._title:<28} {seconds:5.1f} s{self._remark}")
+
+
+if TYPE_CHECKING:
+    from casemix.flows.caller import Caller
+
+
+def is_asked_for(dask: str | None) -> bool:
+    """Commands other than `run` spare themselves Prefect's start-up unless there is a server or a cluster."""
+    return bool(dask or os.environ.get("PREFECT_API_URL"))
+
+
+@contextmanager
+def orchestrated(
+    progress: Progress,
+    dask: str | None,
+    meanwhile: Callable[[], None] = lambda: None,
+    scheduling: bool = False,
+) -> Iterator["Caller"]:
+    """The current folder is another one meanwhile, so make paths absolute first."""
+    from casemix.flows.server import prefect_server
+
+    progress.start("Start Prefect")
+    with prefect_server(meanwhile, scheduling) as embedded:
+        from casemix.flows.caller import Caller
+
+        if embedded and dask and not is_on_this_machine(dask):
+            raise InputError(
+                f"Workers of the Dask cluster at {dask} cannot reach Prefect's embedded server. "
+                "Set PREFECT_API_URL to a server that they can."
+            )
+        progress.finish()
+        yield Caller(progress, dask)
+
+
+def load_libraries() -> None:
+    import casemix.flows.study  # noqa: F401
+    from casemix.tasks.intake.expectations import library
+
+    library()

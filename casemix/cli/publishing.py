@@ -7,8 +7,8 @@ from typing import Annotated
 
 import typer
 
-from casemix.cli.arguments import DEFAULT_OUT, Out, RunId
-from casemix.errors import InputError, count
+from casemix.cli.console import DEFAULT_OUT, Out, RunId
+from casemix.common.errors import InputError, count
 
 Public = Annotated[
     bool, typer.Option("--public", help="Withhold all that could reveal a small count of patients.")
@@ -24,7 +24,7 @@ Pseudonyms = Annotated[
 ]
 
 
-class Format(StrEnum):
+class ExportFormat(StrEnum):
     csv = "csv"
     parquet = "parquet"
     xlsx = "xlsx"
@@ -75,7 +75,9 @@ def export(
     ] = None,
     out: Out = DEFAULT_OUT,
     run: RunId = None,
-    format: Annotated[Format | None, typer.Option(help="Default: by the ending of --to, or csv.")] = None,
+    format: Annotated[
+        ExportFormat | None, typer.Option(help="Default: by the ending of --to, or csv.")
+    ] = None,
     to: Annotated[Path | None, typer.Option(metavar="FILE", help="Write to this file.")] = None,
     public: Public = False,
     threshold: Threshold = None,
@@ -89,7 +91,7 @@ def export(
 
     kind = _format(format, to)
     with publication(out, run, Audience(public, threshold, pseudonyms)) as source:
-        if kind == Format.xlsx:
+        if kind == ExportFormat.xlsx:
             path, skipped = source.workbook(tables or [], to)
             if skipped:
                 print(
@@ -101,10 +103,11 @@ def export(
             raise InputError(
                 f"Name one table, or use --format xlsx. There are: {', '.join(source.results.names)}."
             )
-        elif kind == Format.parquet:
+        elif kind == ExportFormat.parquet:
             print(source.parquet(tables[0], to))
         else:
-            if guarded := source.csv(tables[0], to, verbatim):
+            guarded = source.csv(tables[0], to, verbatim)
+            if guarded:
                 cells = count(guarded, "cell")
                 print(
                     f"An apostrophe keeps {cells} from being read as a formula; see --verbatim.",
@@ -114,12 +117,13 @@ def export(
                 print(to)
 
 
-def _format(asked: Format | None, to: Path | None) -> Format:
+def _format(asked: ExportFormat | None, to: Path | None) -> ExportFormat:
     ending = to.suffix.lower().removeprefix(".") if to else "csv"
-    implied = Format(ending) if ending in Format.__members__ else None
+    implied = ExportFormat(ending) if ending in ExportFormat.__members__ else None
     if asked and to and implied and asked != implied:
         raise InputError(f"--format is {asked}, but {to} ends in .{ending}. Change one of them.")
-    if (kind := asked or implied) is None:
+    kind = asked or implied
+    if kind is None:
         raise InputError(
             f"Cannot tell the format from {to}. End it in .csv, .parquet or .xlsx, or give --format."
         )

@@ -1,14 +1,25 @@
-"""Commands that run studies, now or on a schedule."""
+"""Commands that start, check, plan and run studies, now or on a schedule."""
 
 import os
 import re
 import sys
 from pathlib import Path
+from typing import Annotated
 
-from casemix.cli.arguments import DEFAULT_OUT, Dask, Out, Periods, StudyFile
-from casemix.cli.orchestration import load_libraries, orchestrated
-from casemix.errors import InputError
-from casemix.flows.cluster import VARIABLE, checked_dask
+import typer
+
+from casemix.cli.console import (
+    DEFAULT_OUT,
+    Dask,
+    Out,
+    Period,
+    Periods,
+    StudyFile,
+    load_libraries,
+    orchestrated,
+)
+from casemix.common.errors import InputError
+from casemix.flows.isolation import VARIABLE, checked_dask
 
 MOST_PERIODS = 100
 
@@ -21,7 +32,8 @@ def run(study: StudyFile, out: Out = DEFAULT_OUT, period: Periods = None, dask: 
     # A mistake in the study file or the options should not wait for Prefect to start.
     load_study(study)
     todo, dask = periods(period), checked_dask(dask)
-    paths = str(study.absolute()), str(full_out := out.absolute())
+    full_out = out.absolute()
+    paths = str(study.absolute()), str(full_out)
     with StageDisplay() as display, orchestrated(display, dask, load_libraries) as caller:
         from casemix.flows.study import run_study
 
@@ -48,8 +60,8 @@ def periods(given: str | None) -> list[str | None]:
 
 
 def summarize(out: Path, run_id: str, as_given: Path) -> None:
+    from casemix.reports.console import console_summary
     from casemix.reports.results import Results
-    from casemix.reports.summary import console_summary
     from casemix.store.runs import REPORT, find_run
 
     found = find_run(out, run_id)
@@ -61,7 +73,7 @@ def summarize(out: Path, run_id: str, as_given: Path) -> None:
 
 def serve(study: StudyFile, out: Out = DEFAULT_OUT, dask: Dask = None) -> None:
     """Run a study whenever its [schedule] says, until stopped."""
-    from casemix.progress import Progress
+    from casemix.common.progress import Progress
     from casemix.study import load_study
 
     loaded, dask = load_study(study), checked_dask(dask)
@@ -74,4 +86,66 @@ def serve(study: StudyFile, out: Out = DEFAULT_OUT, dask: Dask = None) -> None:
         serving.serve(loaded, study, out, lambda text: print(text, file=sys.stderr))
 
 
-COMMANDS = (run, serve)
+def demo(
+    out: Out = DEFAULT_OUT,
+    providers: Annotated[
+        int, typer.Option(metavar="N", help="How many practices. Each has about 140 patients.")
+    ] = 120,
+) -> None:
+    """Write a synthetic study, and run it."""
+    from casemix.synthetic.demo import write_demo
+
+    run(write_demo(out, providers), out)
+
+
+def init(
+    data: Annotated[Path, typer.Argument(metavar="DATA", help="A file of patients, or a claims extract.")],
+    provider: Annotated[
+        str | None, typer.Option(metavar="COL", help="The column that names the provider.")
+    ] = None,
+    outcome: Annotated[
+        str | None, typer.Option(metavar="COL", help="The column that holds the outcome. Stays need none.")
+    ] = None,
+    member: Annotated[str | None, typer.Option(metavar="NAME", help="Which file of a zip archive.")] = None,
+    sheet: Annotated[str | None, typer.Option(metavar="NAME", help="Which sheet of a workbook.")] = None,
+    table: Annotated[str | None, typer.Option(metavar="NAME", help="Which table of a DuckDB file.")] = None,
+    encoding: Annotated[str | None, typer.Option(metavar="NAME", help="If the text is not UTF-8.")] = None,
+    separator: Annotated[str | None, typer.Option(metavar="CHAR", help="If not , ; | or a tab.")] = None,
+) -> None:
+    """Print a commented study file for this data."""
+    from casemix.tasks.intake.drafting import draft_study
+
+    layout = {"member": member, "sheet": sheet, "table": table, "encoding": encoding, "separator": separator}
+    given = {key: value for key, value in layout.items() if value is not None}
+    print(draft_study(data, provider, outcome, given), end="")
+
+
+def check(study: StudyFile, out: Out = DEFAULT_OUT, period: Period = None) -> None:
+    """Validate a study and its data, without estimating. With --period, look for drift from the runs."""
+    from casemix.cli.console import StageDisplay
+    from casemix.reports.console import check_summary
+    from casemix.reports.results import Results
+    from casemix.tasks import execution
+
+    with StageDisplay() as display:
+        context = execution.check(study, period, display, out)
+    with context.database as database:
+        print(check_summary(Results.of(database, context.study, {})))
+
+
+def plan(
+    study: StudyFile,
+    out: Out = DEFAULT_OUT,
+    period: Period = None,
+    replicates: Annotated[int, typer.Option(min=1, help="Simulated data sets for the methods' table.")] = 5,
+) -> None:
+    """Say what this cohort can and cannot show, before any provider's outcomes are compared."""
+    from casemix.cli.console import StageDisplay
+    from casemix.tasks import planning
+
+    with StageDisplay() as display:
+        parts = list(planning.plan(study, out, period, replicates, display))
+    print(*parts, sep="\n")
+
+
+COMMANDS = (demo, init, check, plan, run, serve)

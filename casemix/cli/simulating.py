@@ -4,10 +4,9 @@ from typing import Annotated
 
 import typer
 
-from casemix.cli.arguments import Dask
-from casemix.cli.orchestration import is_asked_for, orchestrated
-from casemix.errors import InputError
-from casemix.flows.cluster import checked_dask
+from casemix.cli.console import Dask, is_asked_for, orchestrated
+from casemix.common.errors import InputError
+from casemix.flows.isolation import checked_dask
 from casemix.synthetic.designs import DESIGNS, design
 
 

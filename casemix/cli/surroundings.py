@@ -10,9 +10,9 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
-from casemix import private
-from casemix.errors import InputError
-from casemix.variables import variables
+from casemix.common.errors import InputError
+from casemix.system import private
+from casemix.system.process import variables
 
 
 @contextmanager
@@ -33,7 +33,8 @@ def contained() -> Iterator[None]:
                 stack.enter_context(variables({"HOME": folder}))
         if threading.current_thread() is threading.main_thread():
             for name in ("SIGTERM", "SIGHUP", "SIGBREAK"):
-                if (number := getattr(signal, name, None)) and signal.getsignal(number) == signal.SIG_DFL:
+                number = getattr(signal, name, None)
+                if number and signal.getsignal(number) == signal.SIG_DFL:
                     stack.callback(signal.signal, number, signal.signal(number, _clear_up_and_die))
         yield
 

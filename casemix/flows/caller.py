@@ -6,9 +6,9 @@ from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-from casemix.flows.cluster import VARIABLE, checked_dask
+from casemix.common.progress import Progress
+from casemix.flows.isolation import VARIABLE, checked_dask
 from casemix.flows.privacy import disclosing
-from casemix.progress import Progress
 
 T = TypeVar("T")
 

@@ -8,8 +8,8 @@ import threading
 from pathlib import Path
 from typing import Any
 
-from casemix.memory import collector_paused
-from casemix.private import remove_scratch
+from casemix.system.private import remove_scratch
+from casemix.system.process import collector_paused
 
 
 def leave_with_parent(scratch: Path) -> None:

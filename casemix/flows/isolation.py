@@ -1,14 +1,17 @@
-"""Keep Prefect from the settings of other projects, and from proxies that it has no need of."""
+"""Keep Prefect from other projects' settings and from proxies, and check the --dask setting."""
 
 import ipaddress
 import os
+import re
 import urllib.request
 from collections.abc import Iterator
 from contextlib import chdir, contextmanager
+from importlib.util import find_spec
 from pathlib import Path
 from urllib.parse import urlsplit
 
-from casemix.variables import variables
+from casemix.common.errors import InputError, import_extra
+from casemix.system.process import variables
 
 # Prefect takes settings from these, in whatever folder is current.
 FOLDER_SETTINGS = (".env", "prefect.toml", "pyproject.toml")
@@ -84,3 +87,25 @@ def route_to(url: str) -> dict[str, str | None]:
     changes: dict[str, str | None] = {name: None for name in os.environ if name.lower().endswith("_proxy")}
     scheme, proxy = urlsplit(url).scheme, proxy_for(url)
     return changes | (NO_PROXY if proxy is None else {f"{scheme}_proxy": proxy})
+
+
+VARIABLE = "CASEMIX_DASK"
+
+
+def checked_dask(setting: str | None) -> str | None:
+    if not setting:
+        return None
+    if not re.fullmatch(r"[1-9][0-9]*|(tcp|tls)://(\[[0-9a-fA-F:]+\]|[\w.-]+):[0-9]{1,5}", setting):
+        raise InputError(
+            f"--dask or {VARIABLE} is {setting!r}. Give a scheduler's address, such as tcp://scheduler:8786, "
+            "or a number of worker processes to start on this machine."
+        )
+    if find_spec("prefect_dask") is None:
+        import_extra("prefect_dask", "dask", "A Dask cluster")
+    return setting
+
+
+def is_on_this_machine(setting: str) -> bool:
+    from casemix.flows.isolation import is_loopback
+
+    return setting.isdecimal() or is_loopback(urlsplit(setting).hostname)

@@ -11,12 +11,12 @@ import scipy.linalg  # noqa: F401  (loads the second BLAS, so that a worker can 
 from prefect import task
 from prefect.task_runners import ThreadPoolTaskRunner
 
-from casemix.errors import InputError, import_extra, listing
+from casemix.common.errors import InputError, import_extra, listing
 from casemix.flows.privacy import PRIVATE_TASK, Parcel, disclosing, withholding
 from casemix.methods.core import Mapper
 from casemix.methods.core.parallel import one_thread, thread_count
-from casemix.private import scratch
-from casemix.store.environment import code_digest, dependencies
+from casemix.store.digests import code_digest, dependencies
+from casemix.system.private import scratch
 
 ARITHMETIC = ("numpy", "scipy", "numba", "pandas", "cvxpy", "clarabel")
 WAIT_SECONDS = 60
@@ -30,7 +30,8 @@ def _work(common: Parcel, batch: Parcel) -> Parcel:
     function, shared, expected = common.content
     if expected is not None:
         # The manifest names one set of versions, which must be true of every number in the run.
-        if differing := [name for name, version in _software().items() if expected[name] != version]:
+        differing = [name for name, version in _software().items() if expected[name] != version]
+        if differing:
             raise InputError(
                 f"A Dask worker has another {listing(differing)}. Install the same on all machines."
             )

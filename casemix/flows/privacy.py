@@ -26,7 +26,7 @@ class Parcel:
         return content
 
 
-class Withheld(Exception):
+class HiddenError(Exception):
     """Stands in for an error in Prefect's states and logs, as a message may quote a patient's values."""
 
     original: Exception
@@ -51,7 +51,7 @@ def withholding(
         if is_interrupt(error):
             raise KeyboardInterrupt from None
         text = f"{type(error).__name__}. Its message is withheld, as it may quote patient data."
-        stand_in = Withheld(text + explain(error))
+        stand_in = HiddenError(text + explain(error))
         stand_in.original, stand_in.transient, stand_in.travels = error, is_transient(error), travels
     # Raised out here so that the traceback does not chain to the original.
     raise stand_in
@@ -62,7 +62,7 @@ def disclosing() -> Iterator[None]:
     """Around a call to a task or flow: raise the real error again, now that Prefect has seen the stand-in."""
     try:
         yield
-    except Withheld as stand_in:
+    except HiddenError as stand_in:
         original = stand_in.original
         behind = original.__context__
         try:

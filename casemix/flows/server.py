@@ -11,13 +11,12 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
-from casemix import windows
-from casemix.errors import InputError
+from casemix.common.errors import InputError
 from casemix.flows import NO_ANALYTICS
 from casemix.flows.isolation import away_from_other_projects, proxy_for, route_to
-from casemix.memory import collector_paused
-from casemix.private import remove, scratch
-from casemix.variables import variables
+from casemix.system import windows
+from casemix.system.private import remove, scratch
+from casemix.system.process import collector_paused, variables
 
 STARTUP_SECONDS = 300
 
@@ -79,7 +78,7 @@ def _embedded(home: Path, scheduling: bool) -> Iterator[Callable[[], tuple[str, 
         "PREFECT_SERVER_SERVICES_TASK_RUN_RECORDER_ENABLED": "false",
         "PREFECT_SERVER_SERVICES_TRIGGERS_ENABLED": "false",
     }
-    arguments = [str(scratch.folder()), *(["scheduling"] * scheduling)]
+    arguments = [str(scratch.folder()), *(["scheduling"] if scheduling else [])]
     with (
         log.open("wb") as errors,
         subprocess.Popen(

@@ -12,7 +12,7 @@ from prefect.schedules import Cron
 from prefect.server.schemas.schedules import CronSchedule
 from prefect.types.entrypoint import EntrypointType
 
-from casemix.errors import InputError
+from casemix.common.errors import InputError
 from casemix.flows.study import run_scheduled
 from casemix.store import digests
 from casemix.study import Study

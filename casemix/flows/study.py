@@ -1,25 +1,55 @@
-"""The flows that run a study: a task a stage. Each returns the id of the new run under `out`."""
+"""The flows that run a study, with a task for each stage. Each returns the id of its run."""
 
 import traceback
 from collections.abc import Callable
+from contextvars import ContextVar
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from prefect import flow
+from prefect import flow, task
 from prefect.artifacts import create_markdown_artifact
 from prefect.runtime import flow_run
 
-from casemix.errors import InputError
-from casemix.files import writing
+from casemix.common.errors import InputError
 from casemix.flows.caller import caller
 from casemix.flows.mapping import mapping
-from casemix.flows.privacy import PRIVATE_FLOW, withholding
-from casemix.flows.stages import as_task
-from casemix.store.runs import Run, find_run
+from casemix.flows.privacy import PRIVATE_FLOW, PRIVATE_TASK, disclosing, withholding
+from casemix.store.runs import RunFolder, find_run
 from casemix.study import load_study
+from casemix.system.files import writing
 from casemix.tasks.audit.description import markdown_summary
+from casemix.tasks.context import Context, Stage
 from casemix.tasks.execution import execute, repeat
+
+RETRY_DELAYS = [2, 15, 60]
+
+# A task and its parameters are pickled with each batch that it sends to Dask, so it can hold no database.
+_pending: ContextVar[Callable[[], None]] = ContextVar("pending")
+
+
+def _run_pending() -> None:
+    withholding(_pending.get())
+
+
+def _may_pass(_task: Any, _run: Any, state: Any) -> bool:
+    return getattr(state.data, "transient", False)
+
+
+@task(retry_condition_fn=_may_pass, **PRIVATE_TASK)
+def _stage() -> None:
+    _run_pending()
+
+
+def as_task(stage: Stage, context: Context) -> None:
+    """A stage is tried again only after a fault of the network or of a file server."""
+    retries = {"retries": len(RETRY_DELAYS), "retry_delay_seconds": RETRY_DELAYS}
+    token = _pending.set(lambda: stage.run(context))
+    try:
+        with disclosing():
+            _stage.with_options(name=stage.name, description=stage.title, **retries)()
+    finally:
+        _pending.reset(token)
 
 
 @flow(name="casemix", **PRIVATE_FLOW)
@@ -40,13 +70,13 @@ def rerun_study(run: str, out: str) -> str:
     return _carry_out(lambda **how: repeat(find_run(Path(out), run), Path(out), **how), Path(out))
 
 
-def _execute_due(study: Path, out: Path, period: str | None, **how: Any) -> Run:
+def _execute_due(study: Path, out: Path, period: str | None, **how: Any) -> RunFolder:
     # Not the clock: a run that starts late, even in the next year, is still the run that was scheduled.
     due = period or load_study(study).period_due(flow_run.scheduled_start_time)
     return execute(study, out, due, **how)
 
 
-def _carry_out(build: Callable[..., Run], out: Path) -> str:
+def _carry_out(build: Callable[..., RunFolder], out: Path) -> str:
     def work() -> str:
         with mapping(caller().dask) as mapper:
             run = build(progress=caller().progress, mapper=mapper, call=as_task)

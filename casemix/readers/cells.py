@@ -4,18 +4,89 @@ The work is done once for each distinct text, so it is the same for ten rows as 
 """
 
 import json
+import re
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
-from casemix.errors import count
+from casemix.common.errors import count
 from casemix.methods.core import Note
 from casemix.methods.core.values import label, level_key
-from casemix.readers import dates, numbers
+from casemix.readers import dates
 from casemix.readers.missing import NO_VALUE, find_missing
 from casemix.study.sources import Source
+
+NUMBER = r"^[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE](?:\+?0?[0-9]{1,2}|-[0-9]{1,3}))?$"
+OTHER = {".": ",", ",": "."}
+ORDINARY = dict(zip("０１２３４５６７８９．，−", "0123456789.,-", strict=True))
+# Accounts write a refund as (500.00), 500.00- or 500.00 CR.
+CREDIT = r"^([$€£]? ?)\( ?([^()-]+?) ?\)( ?[$€£]?)$|^([^()-]+?) ?(?:-|CR|Cr|cr)$"
+CREDIT_SIGN = r"[0-9] ?[$€£]? ?(?:\)|-$|CR$|Cr$|cr$)"
+MONEY = r"[$€£]|[.,][0-9]{2}"
+BOUND = re.compile(
+    r"(?P<sign>[<>≤≥]=?|over|under|above|below)? ?(?P<number>[0-9]+(?:\.[0-9]+)?) ?"
+    r"(?P<more>\+|(?:or|and|&) (?:more|over|older|above|less|under|younger|below))?",
+    re.IGNORECASE,
+)
+
+
+def _pattern(decimal: str) -> str:
+    grouped = f"[1-9][0-9]{{0,2}}(?:[{OTHER[decimal]} '’][0-9]{{3}})+"
+    return f"[+-]?(?:(?:[0-9]+|{grouped})(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+)(?:[eE][+-]?[0-9]+)?"
+
+
+def bare(texts: pd.Series, amounts: bool = False) -> pd.Series:
+    """Without currency signs, and with ordinary digits and minus signs.
+
+    Brackets make a number negative only among `amounts`, or in a column that is written like money.
+    """
+    odd = texts.str.contains("[^0-9.,eE+-]|-$")
+    plain = texts[odd]
+    if plain.str.contains(f"[{''.join(ORDINARY)}]").any():
+        for character, ordinary in ORDINARY.items():
+            plain = plain.str.replace(character, ordinary)
+    credits = plain.str.contains(CREDIT_SIGN)
+    if credits.any() and (amounts or plain[credits].str.contains(MONEY).any()):
+        negative = plain[credits].map(lambda text: re.sub(CREDIT, r"-\1\2\3\4", text))
+        plain = plain.mask(credits, negative)
+    plain = plain.str.replace("^(-?)[$€£] ?| ?[$€£]$", r"\1", regex=True)
+    return texts.mask(odd, plain)
+
+
+def bounds(texts: pd.Series) -> dict[str, str]:
+    """The first few texts that give only a bound, such as "> 89" or "120 +", each with a likely number."""
+    found: dict[str, str] = {}
+    for text in texts.unique()[:1000]:
+        parts = BOUND.fullmatch(text)
+        if parts and (parts["sign"] or parts["more"]) and len(found) < 4:
+            above = (parts["sign"] or "").lower() in (">", "over", "above") and parts["number"].isdigit()
+            found[text] = f"{float(parts['number']) + above:.12g}"
+    return found
+
+
+def fits(texts: pd.Series) -> pd.DataFrame:
+    """Whether each text is a number if the decimal mark is a point, and if it is a comma."""
+    return pd.DataFrame({mark: texts.str.fullmatch(_pattern(mark)).astype(bool) for mark in OTHER})
+
+
+def shown_mark(fit: pd.DataFrame) -> str | None:
+    """The decimal mark that some of the texts leave no doubt about. If both, the commoner."""
+    points, commas = (fit["."] & ~fit[","]).sum(), (fit[","] & ~fit["."]).sum()
+    return "," if commas > points else "." if points else None
+
+
+def doubtful(texts: pd.Series, fit: pd.DataFrame, mark: str) -> pd.Series:
+    """Texts like 1,234, whose value depends on what `mark` means."""
+    return fit["."] & fit[","] & texts.str.contains(mark, regex=False).astype(bool)
+
+
+def respell(texts: pd.Series, fit: pd.DataFrame, decimal: str) -> pd.Series:
+    """With a decimal point and no grouping. Missing where the text is not a number."""
+    spelt = texts.str.replace(f"[{OTHER[decimal]} '’]", "", regex=True).str.replace(",", ".")
+    return spelt.where(fit[decimal] & spelt.str.fullmatch(NUMBER))
+
 
 TEXT = "string[pyarrow]"
 SPACES = "[\\s\xa0\u2000-\u200a\u202f\u3000]+"
@@ -62,7 +133,8 @@ def clean(columns: Mapping[str, Cells], source: Source, key: str, separators: Co
         notes += missing.notes
     notes += _read_numbers(columns, source, key, ";" in separators) + _read_dates(columns, source, key)
     for name, cells in columns.items():
-        if (given := given_numbers[name]) is not None:
+        given = given_numbers[name]
+        if given is not None:
             cells.text = given.fillna(cells.text)
         if "code" in cells.kinds:
             # 250.0 is a diagnosis, but 4280.0 is 4280 after passing through a column of numbers.
@@ -81,7 +153,8 @@ def clean(columns: Mapping[str, Cells], source: Source, key: str, separators: Co
 
 def _tidied(raw: pd.Series) -> pd.Series:
     text = raw.astype(TEXT).fillna("")
-    if (odd := text.str.contains("[^!-~]")).any():
+    odd = text.str.contains("[^!-~]")
+    if odd.any():
         spaced = text[odd].str.replace(INVISIBLE, "", regex=True).str.replace(SPACES, " ", regex=True)
         text = text.mask(odd, spaced.str.strip().str.normalize("NFC"))
     return text
@@ -89,12 +162,14 @@ def _tidied(raw: pd.Series) -> pd.Series:
 
 def _recode(name: str, cells: Cells, source: Source, notes: list[Note]) -> pd.Series | None:
     """Apply `recode`. Numbers are returned, to be put in last, as the file may have another decimal mark."""
-    if not (mapping := source.recoded(name)):
+    mapping = source.recoded(name)
+    if not mapping:
         return None
     keys = cells.text.map(lambda text: level_key(text).replace(" ", ""))
     given = pd.Series(None, cells.text.index, TEXT)
     for old, new in mapping.items():
-        if (found := keys == level_key(old).replace(" ", "")).any():
+        found = keys == level_key(old).replace(" ", "")
+        if found.any():
             notes.append(Note(f"In {name}, {old!r} was read as {new} in {cells.rows_of(found)}."))
         is_number = isinstance(new, int | float) and not isinstance(new, bool) and "date" not in cells.kinds
         cells.text = cells.text.mask(found, "" if is_number else label(new))
@@ -106,21 +181,22 @@ def _read_numbers(columns: Mapping[str, Cells], source: Source, key: str, semico
     found = {}
     for name, cells in columns.items():
         if "number" in cells.kinds or "outcome" in cells.kinds:
-            texts = numbers.bare(cells.text.dropna(), "amount" in cells.kinds)
-            fit, rows = numbers.fits(texts), cells.rows[texts.index]
+            texts = bare(cells.text.dropna(), "amount" in cells.kinds)
+            fit, rows = fits(texts), cells.rows[texts.index]
             if "number" in cells.kinds or 2 * rows[fit.any(axis=1)].sum() > rows.sum():
                 found[name] = texts, fit
-    marks = {numbers.shown_mark(fit) for _, fit in found.values()} - {None}
+    marks = {shown_mark(fit) for _, fit in found.values()} - {None}
     notes = []
     for name, (texts, fit) in found.items():
-        cells, decimal = columns[name], source.decimal or numbers.shown_mark(fit)
+        cells, decimal = columns[name], source.decimal or shown_mark(fit)
         doubt = pd.Series(False, texts.index)
         if decimal is None:
             decimal = "," if marks == {","} else "."
-            doubt |= numbers.doubtful(texts, fit, ",") & (len(marks) != 1)
-            doubt |= numbers.doubtful(texts, fit, ".") & (marks != {"."} and (semicolons or bool(marks)))
-        spelt = numbers.respell(texts, fit, decimal).mask(doubt)
-        if (credits := spelt.notna() & cells.text[texts.index].str.contains(numbers.CREDIT_SIGN)).any():
+            doubt |= doubtful(texts, fit, ",") & (len(marks) != 1)
+            doubt |= doubtful(texts, fit, ".") & (marks != {"."} and (semicolons or bool(marks)))
+        spelt = respell(texts, fit, decimal).mask(doubt)
+        credits = spelt.notna() & cells.text[texts.index].str.contains(CREDIT_SIGN)
+        if credits.any():
             text = f"In {name}, amounts in brackets or marked as credits were read as negative"
             notes.append(Note(f"{text} in {cells.rows_of(credits)}."))
         _take(cells, spelt)
@@ -131,8 +207,8 @@ def _read_numbers(columns: Mapping[str, Cells], source: Source, key: str, semico
                 f'The mark could be for decimals or for thousands. Set decimal = "." or "," in [{key}], '
                 "and write every number that way."
             )
-        elif bounds := numbers.bounds(cells.text[cells.unread]):
-            pairs = ", ".join(f"{json.dumps(text, ensure_ascii=False)} = {n}" for text, n in bounds.items())
+        elif limits := bounds(cells.text[cells.unread]):
+            pairs = ", ".join(f"{json.dumps(text, ensure_ascii=False)} = {n}" for text, n in limits.items())
             cells.remedy = (
                 f"To give such a value a number, set recode = {{ {json.dumps(name, ensure_ascii=False)} = "
                 f"{{ {pairs} }} }} in [{key}], with the number that suits."
@@ -171,7 +247,8 @@ def _read_date_column(
         if stated:
             cells.stated = texts.map(stated).astype(TEXT).reindex(cells.text.index)
             for size, part in ((7, "month"), (4, "year")):
-                if (these := cells.stated.str.len().fillna(0) == size).any():
+                these = cells.stated.str.len().fillna(0) == size
+                if these.any():
                     text = f"{name} gives only the {part} in {cells.rows_of(these)}, and the"
                     yield Note(f"{text} {source.partial_dates} day of it was filled in.")
     _take(cells, texts.map(read).astype(TEXT))

@@ -54,14 +54,18 @@ def parse(text: str, order: str | None, stated: bool) -> str | None:
         day = EPOCHS[order] + timedelta(days) if abs(days) < MOST_COUNT else None
         return day.isoformat() if day and day.year in YEARS else None
     ordered = order in ("day-first", "month-first")
-    if digits := re.fullmatch(r"(\d{8})(\.0+)?", text):
+    digits = re.fullmatch(r"(\d{8})(\.0+)?", text)
+    if digits:
         text = digits[1]
-        if (found := _date(text[:4], text[4:6], text[6:])) or not (ordered and stated):
+        found = _date(text[:4], text[4:6], text[6:])
+        if found or not (ordered and stated):
             return found
         text = f"{text[:2]}/{text[2:4]}/{text[4:]}"
-    if parts := YEAR_FIRST.fullmatch(text):
+    parts = YEAR_FIRST.fullmatch(text)
+    if parts:
         return _date(*parts.groups())
-    if parts := DAY_NAME.fullmatch(text):
+    parts = DAY_NAME.fullmatch(text)
+    if parts:
         day_of_month, month, year = parts.groups()
     elif parts := NAME_DAY.fullmatch(text):
         month, day_of_month, year = parts.groups()
@@ -85,7 +89,8 @@ def _date(year: str, month: str, day: str) -> str | None:
 def partial(text: str) -> str | None:
     """The month ("2021-03") or the year of a text that gives no more than that."""
     for parts in filter(None, (pattern.fullmatch(text) for pattern in PARTIAL)):
-        if day := _date(parts["year"], parts["month"] or "1", "1"):
+        day = _date(parts["year"], parts["month"] or "1", "1")
+        if day:
             return day[: 7 if parts["month"] else 4]
     return None
 
@@ -117,7 +122,8 @@ def remedy(unread: Iterable[str], order: str | None, key: str, years: Mapping[st
     """What to do about the texts that could not be read, among which may be `years_among_counts`."""
     texts = list(unread)
     fill = f'set partial_dates = "middle", "first" or "last" in [{key}] to fill in the day or month.'
-    if year := next((text for text in texts if text in years), None):
+    year = next((text for text in texts if text in years), None)
+    if year:
         distance = "a century" if order == "excel" else "half a century"
         return (
             f"As a count of days, {year} is {years[year]}, about {distance} from the rest. "

@@ -1,23 +1,94 @@
-"""Text with separators. A regular file streams through DuckDB; any other is read row by row."""
+"""Text with separators, in any encoding. A regular file streams through DuckDB."""
 
+import codecs
 import csv
 import glob
+import gzip
 import hashlib
 import io
 import re
 from collections.abc import Iterator
 from contextlib import suppress
 from itertools import islice
+from pathlib import Path
 from typing import Any
 
 import duckdb
 import numpy as np
 
 from casemix.methods.core import Note
-from casemix.readers import decoding
 from casemix.readers.request import VALUE, Reading, Request
 from casemix.readers.rows import HEADER_WITHIN, Row, find_header, fit, heading, is_total, read_rows
 from casemix.store.database import quoted
+
+GZIP = b"\x1f\x8b"
+MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+NOT_TEXT = {
+    b"PK\x03\x04": "a zip archive or a workbook. Give its name the ending .zip or .xlsx",
+    b"\xd0\xcf\x11\xe0": "an old or password-protected workbook. Save it as .xlsx, with no password",
+    b"PAR1": "Parquet. Give its name the ending .parquet",
+    b"HEADER RECORD*": "a SAS transport file. Give its name the ending .xpt",
+    b"<stata_dta>": "a Stata file. Give its name the ending .dta",
+    b"$FL2": "an SPSS file. Give its name the ending .sav",
+    b"$FL3": "an SPSS file. Give its name the ending .zsav",
+    b"7z\xbc\xaf": "a 7-Zip archive. Unpack it first",
+    b"Rar!\x1a": "a RAR archive. Unpack it first",
+}
+# Python keeps each byte that it cannot decode as one of these.
+UNDECODED = re.compile("[\udc80-\udcff]+")
+WESTERN = re.compile("[À-ÖØ-öø-ÿŒœŠšŽžŸ‘’“”–—°ºªµ£€\xa0]{1,2}")
+
+
+def is_compressed(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(2) == GZIP
+
+
+def open_bytes(path: Path) -> io.BufferedIOBase:
+    return gzip.open(path) if is_compressed(path) else path.open("rb")
+
+
+def find_encoding(request: Request) -> str:
+    with open_bytes(request.path) as file:
+        start = file.read(1024)
+    for mark, encoding in MARKS.items():
+        if start.startswith(mark):
+            return encoding
+    for mark, what in NOT_TEXT.items():
+        if start.startswith(mark):
+            raise request.refuse(f"this is {what}.")
+    if request.source.encoding:
+        return codecs.lookup(request.source.encoding).name
+    for encoding, zeros, rest in (("utf-16-le", 1, 0), ("utf-16-be", 0, 1)):
+        if start[zeros::2].count(0) > 0.4 * len(start) and 0 not in start[rest::2]:
+            return encoding
+    if 0 in start[:32]:
+        raise request.refuse("this is not text. Use CSV, Parquet, Excel, SAS, Stata, SPSS or DuckDB.")
+    return "utf-8-sig"
+
+
+def as_western(text: str) -> str | None:
+    """The text with its undecoded bytes read as Windows-1252, if that gives accents and not nonsense."""
+
+    def decode(run: re.Match[str]) -> str:
+        letters = run[0].encode(errors="surrogateescape").decode("cp1252", "replace")
+        return letters if WESTERN.fullmatch(letters) else run[0]
+
+    repaired = UNDECODED.sub(decode, text)
+    # One Chinese or Japanese character can pass for two accented letters, but not for a word.
+    plausible = repaired == text or re.search("[A-Za-z0-9]", text) or len(text) == 1
+    return repaired if plausible and not UNDECODED.search(repaired) else None
+
+
+def marked(text: str) -> str:
+    return UNDECODED.sub("\N{REPLACEMENT CHARACTER}", text)
+
 
 SEPARATORS = ",;\t|"
 MAX_LINE = 1_000_000
@@ -25,7 +96,7 @@ CHUNK = 1 << 18
 
 
 def read_delimited(request: Request) -> Reading:
-    encoding = decoding.find_encoding(request)
+    encoding = find_encoding(request)
     start = list(islice(_lines(request, encoding), HEADER_WITHIN))
     separator = request.source.separator or max(SEPARATORS, key=lambda each: _fit(request, start, each))
     rows = _rows(request, _lines(request, encoding), separator)
@@ -44,7 +115,7 @@ def read_delimited(request: Request) -> Reading:
 
 def _lines(request: Request, encoding: str) -> Iterator[str]:
     # Damaged bytes are harmless in a column that is not used.
-    with decoding.open_bytes(request.path) as binary:
+    with open_bytes(request.path) as binary:
         file = io.TextIOWrapper(binary, encoding, "surrogateescape", newline="")  # type: ignore[type-var]
         try:
             for number, line in enumerate(iter(lambda: file.readline(MAX_LINE + 1), ""), 1):
@@ -73,7 +144,7 @@ def _rows(request: Request, lines: Iterator[str], separator: str) -> Iterator[Ro
 
 
 def _legible(row: Row) -> Row:
-    return [cell if cell.isascii() else decoding.as_western(cell) or decoding.marked(cell) for cell in row]
+    return [cell if cell.isascii() else as_western(cell) or marked(cell) for cell in row]
 
 
 def _fit(request: Request, lines: list[str], separator: str) -> tuple[int, int]:
@@ -87,17 +158,17 @@ def _fit(request: Request, lines: list[str], separator: str) -> tuple[int, int]:
 
 
 def _repair(request: Request, notes: dict[Note, None], cell: str, row: int, column: str) -> str:
-    if not decoding.UNDECODED.search(cell):
+    if not UNDECODED.search(cell):
         return cell
     if column not in request.wanted:
-        return decoding.marked(cell)
+        return marked(cell)
     setting = f"encoding in [{request.key}]"
-    if request.source.encoding is None and (repaired := decoding.as_western(cell)):
+    if request.source.encoding is None and (repaired := as_western(cell)):
         text = f"{request.name} is not UTF-8, and was read as Windows-1252. If accents look wrong, set"
         notes[Note(f"{text} {setting}.", warning=True)] = None
         return repaired
     raise request.refuse(
-        f"column {column!r} holds {decoding.marked(cell)[:40]!r}, which is not "
+        f"column {column!r} holds {marked(cell)[:40]!r}, which is not "
         f'{request.source.encoding or "UTF-8"}. Set {setting}, for example "cp1250", "cp1251" or "gbk".',
         row,
     )
@@ -110,7 +181,7 @@ def _stream(request: Request, top: list[Row], separator: str) -> Reading | None:
     if not any(reading.header) or not separator.isascii() or separator == " ":
         return None
     places = request.places(reading.header)
-    compressed = decoding.is_compressed(request.path)
+    compressed = is_compressed(request.path)
     lines, last, digest = _survey(request)
     with suppress(csv.Error):
         if is_total(next(_reader([last], separator, False))):
@@ -148,7 +219,7 @@ def _stream(request: Request, top: list[Row], separator: str) -> Reading | None:
 def _survey(request: Request) -> tuple[int, str, str]:
     """The number of lines up to the last that is not empty, that line, and the content's digest."""
     digest, breaks, before, last = hashlib.sha256(), 0, b"", b""
-    with decoding.open_bytes(request.path) as file:
+    with open_bytes(request.path) as file:
         while chunk := file.read(CHUNK):
             digest.update(chunk)
             breaks += int(np.count_nonzero(np.frombuffer(chunk, np.uint8) == ord("\n")))

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from casemix.conditions import Scalar
-from casemix.errors import count, listing
+from casemix.common.conditions import Scalar
+from casemix.common.errors import count, listing
 from casemix.methods.core import Note
 from casemix.methods.core.values import folded, label, token
 from casemix.readers import dates

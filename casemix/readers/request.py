@@ -7,8 +7,8 @@ from typing import Any
 
 import duckdb
 
-from casemix.conditions import columns_like, plain_name
-from casemix.errors import InputError, listing, suggest
+from casemix.common.conditions import columns_like, plain_name
+from casemix.common.errors import InputError, listing, suggest
 from casemix.methods.core import Note
 from casemix.store.database import quoted
 from casemix.study.sources import Source
@@ -75,8 +75,10 @@ class Request:
 
     def choose(self, setting: str, names: Sequence[str], header_of: Callable[[str], Sequence[str]]) -> str:
         """The sheet or table that the study names, or else the only one that fits."""
-        if (given := getattr(self.source, setting)) is not None:
-            if not (found := find_columns(names, [given])):
+        given = getattr(self.source, setting)
+        if given is not None:
+            found = find_columns(names, [given])
+            if not found:
                 raise self.refuse(f"no {setting} {given!r}.{suggest(given, names)} It has {listing(names)}.")
             return names[found[given][0]]
         if not names:
@@ -113,7 +115,8 @@ def find_columns(header: Sequence[str], wanted: Sequence[str]) -> dict[str, list
     for name in wanted:
         key = plain_name(name)
         near = [k for k, each in enumerate(plain) if each == key]
-        if places := [k for k in near if header[k] == name] or [k for k in near if header[k] not in wanted]:
+        places = [k for k in near if header[k] == name] or [k for k in near if header[k] not in wanted]
+        if places:
             found[name] = places
         elif like := columns_like(name, header):
             found[name] = [header.index(next(iter(like)))]

@@ -6,7 +6,7 @@ from itertools import chain, islice
 
 import pyarrow as pa
 
-from casemix.errors import count
+from casemix.common.errors import count
 from casemix.methods.core import Note
 from casemix.readers.request import MAX_COLUMNS, Reading, Request, find_columns
 

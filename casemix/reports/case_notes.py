@@ -3,15 +3,14 @@
 import numpy as np
 import pandas as pd
 
-from casemix.errors import InputError
+from casemix.common.errors import InputError
 from casemix.reports.naming import column_label, level_label
-from casemix.reports.results import Measure, Results
-from casemix.study import Study
+from casemix.reports.results import Brief, Measure, Results
 
 
 def review_lists(results: Results) -> dict[str, pd.DataFrame]:
     """For each provider, a row a patient and outcome. These are patient data, for that provider alone."""
-    if not results.has("expected"):
+    if results.table("expected").empty:
         raise InputError("This run does not store each patient's expected outcome. Run the study again.")
     patients = results.table("patients").set_index("row")
     everyone = pd.concat([_ranked(results, measure, patients) for measure in results.measures])
@@ -39,18 +38,14 @@ def _ranked(results: Results, measure: Measure, patients: pd.DataFrame) -> pd.Da
         "observed": observed,
         "expected": table["expected"].round(4),
     }
-    study = results.study
-    known = [
-        each
-        for each in (study.patients.index_date, "admitted", *study.covariates.names)
-        if f"value.{each}" in own
-    ]
-    more = {column_label(study, str(each)): _worded(study, str(each), own[f"value.{each}"]) for each in known}
-    more = {label + " " * (label in listed): values for label, values in more.items()}
+    brief = results.brief
+    known = [each for each in (brief.index_date, "admitted", *brief.covariates) if f"value.{each}" in own]
+    more = {column_label(brief, str(each)): _worded(brief, str(each), own[f"value.{each}"]) for each in known}
+    more = {label + (" " if label in listed else ""): values for label, values in more.items()}
     return pd.DataFrame(listed | more).iloc[np.lexsort([own["row"], -gap, ~events])]
 
 
-def _worded(study: Study, column: str, values: pd.Series) -> pd.Series:
-    if column not in study.covariates.categorical:
+def _worded(brief: Brief, column: str, values: pd.Series) -> pd.Series:
+    if column not in brief.categorical:
         return values
-    return values.map({each: level_label(study, column, str(each)) for each in values.dropna().unique()})
+    return values.map({each: level_label(brief, column, str(each)) for each in values.dropna().unique()})

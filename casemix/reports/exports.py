@@ -9,7 +9,7 @@ from typing import Any, TextIO
 
 import pyarrow as pa
 
-from casemix.errors import InputError
+from casemix.common.errors import InputError
 
 EXCEL_ROWS, EXCEL_TEXT, EXCEL_NAME = 1_048_575, 32_767, 31
 # What a spreadsheet would run as a formula: these first characters, unless the cell is just a signed number.

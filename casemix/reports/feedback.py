@@ -10,20 +10,18 @@ import numpy as np
 import pandas as pd
 
 from casemix import __version__
-from casemix.errors import InputError, suggest
+from casemix.common.errors import InputError, suggest
 from casemix.methods.compare.best_estimates import NOTABLE
-from casemix.methods.compare.excess import RISK
-from casemix.reports import sketches, specialists
-from casemix.reports.blocks import CaseMix
-from casemix.reports.case_mix import case_mix
-from casemix.reports.completeness import completeness_sentence
-from casemix.reports.formats import cells, formatted
+from casemix.methods.compare.explanations import RISK
+from casemix.methods.compare.remarks import ABOUT_THE_METHOD
+from casemix.reports import profiles, sketches
+from casemix.reports.blocks import CaseMix, cells, formatted
 from casemix.reports.naming import covariate_labels, for_readers, provider_names
+from casemix.reports.profiles import case_mix, completeness_sentence
 from casemix.reports.render import asset, templates
 from casemix.reports.results import Results
-from casemix.reports.sentences import dates_covered, totals
 from casemix.reports.sketches import Sketch
-from casemix.reports.standings import USUAL, Standings, all_standings
+from casemix.reports.standings import USUAL, Standings, all_standings, dates_covered, totals
 
 CHARACTERISTICS = 6
 CHECK_DATA = "First check that your data are complete and correctly coded."
@@ -79,9 +77,11 @@ class Sheets:
         if provider in self.providers:
             return [provider]
         results = self._stored
-        if results.has("clusters") and len(rows := results.table("clusters", member=provider)):
+        rows = results.table("clusters", member=provider)
+        if len(rows):
             return list(rows["provider"].unique())
-        if results.has("exclusions") and len(rows := results.table("exclusions", provider=provider)):
+        rows = results.table("exclusions", provider=provider)
+        if len(rows):
             reasons = "; ".join(rows["reason"].unique())
             raise InputError(
                 f"Provider {provider!r} has no result, as all its patients were left out: {reasons}."
@@ -91,7 +91,7 @@ class Sheets:
         )
 
     def render(self, provider: str) -> str:
-        targets, name = self._results.study.targets, self._names.get(provider, provider)
+        targets, name = self._results.brief.targets, self._names.get(provider, provider)
         views = [
             view
             for view in self._views
@@ -103,8 +103,7 @@ class Sheets:
         return templates.get_template("feedback.html").render(
             results=self._results,
             provider=name,
-            is_cluster=self._results.has("clusters")
-            and len(self._results.table("clusters", provider=provider)) > 0,
+            is_cluster=len(self._results.table("clusters", provider=provider)) > 0,
             outcomes=[view.account(name) for view in whole],
             rows=[view.line(name) for view in views if view not in whole],
             headers=next(([field.label for field in view.fields] for view in views if view not in whole), []),
@@ -122,19 +121,16 @@ class _View:
         table, self.standings, self.results = standings.table, standings, standings.results
         self.rows = {name: k for k, name in enumerate(table["provider"])}
         # The verdict comes first, so that a narrow screen shows it.
-        present = [field for field in standings.fields if field.column in table]
-        self.fields = sorted(present, key=lambda field: field.column != "verdict")
-        written = [field for field in (*self.fields, *standings.by_method) if field.column in table]
+        self.fields = sorted(standings.fields, key=lambda field: field.column != "verdict")
+        written = self.fields + standings.by_method
         self._cells = {field.column: cells(table, field) for field in written}
         self._mix: CaseMix | None = case_mix(standings) if standings.target == "system" else None
         self._peers = table["best"].dropna().to_numpy(float)
         self._by_provider: dict[str, Any] = {}
-        self._specialties = specialists.specialties(self.results, standings.measure)
+        self._specialties = profiles.specialties(self.results, standings.measure)
 
     def _own(self, name: str, provider: str) -> pd.DataFrame:
         """The provider's rows of a table, which is split only once for all sheets."""
-        if not self.results.has(name):
-            return pd.DataFrame()
         if name not in self._by_provider:
             table = self.results.table(name, outcome=self.standings.measure.name)
             self._by_provider[name] = table, table.groupby("provider").indices
@@ -161,10 +157,10 @@ class _View:
         if standings.average is not None:
             facts.append(("Average of all providers", measure.show(standings.average)))
         notes = [own["why"] and f"About your service: {own['why']}"]
-        if "method" in own["remark"]:
+        if ABOUT_THE_METHOD & set(own["remark_code"].split()):
             other = self._cells["estimate"][row]
             notes.insert(0, f"The full report also gives a result by another method. Yours is {other}.")
-        if abs(own.get("volume_shift", 0)) > NOTABLE * (own["best_upper"] - own["best_lower"]) / 4:
+        if abs(own["volume_shift"]) > NOTABLE * (own["best_upper"] - own["best_lower"]) / 4:
             notes.append(
                 "Providers of your size tend to differ, which moves your best estimate by "
                 f"{measure.show_gap(abs(own['volume_shift']))}, but not your verdict."
@@ -178,17 +174,17 @@ class _View:
             action = MIXED
         return {
             "measure": measure,
-            "specialty": specialists.in_words(by_kind),
+            "specialty": profiles.in_words(by_kind),
             "dates": dates_covered(self.results, measure.name),
             "verdict": own["verdict"],
             "side": own["direction"] if own["signal"] else own["flag"],
-            "counts": own.get("counts", ""),
+            "counts": own["counts"] or "",
             "action": action,
             "facts": facts,
             "note": " ".join(filter(None, notes)),
             "sketches": list(self._sketches(own)),
             "excess": self._excess(provider),
-            "hidden": own.get("hidden", ""),
+            "hidden": own["hidden"] or "",
             "completeness": completeness_sentence(standings, provider),
         }
 
@@ -197,14 +193,17 @@ class _View:
         style = own["direction"] if own["signal"] else own["flag"]
         if pd.notna(own["best"]):
             yield sketches.among_peers(measure, own, self._peers, self.standings.average, style)
-        if len(mark := self._own("funnel", provider)) and mark[["z", "outside"]].notna().all(axis=None):
+        mark = self._own("funnel", provider)
+        if len(mark) and mark[["z", "outside"]].notna().all(axis=None):
             limits, spread = (
                 results.table(name, outcome=measure.name) for name in ("funnel_limits", "overdispersion")
             )
             yield sketches.on_funnel(measure, mark.iloc[0], limits, bool(spread["reversed"].iloc[0]), style)
-        if len(trend := self._own("trend", provider)) and trend["estimate"].count() > 1:
+        trend = self._own("trend", provider)
+        if len(trend) and trend["estimate"].count() > 1:
             yield sketches.over_years(measure, trend.dropna(subset="estimate"))
-        if len(points := self._own("monitoring", provider)) > 1:
+        points = self._own("monitoring", provider)
+        if len(points) > 1:
             yield sketches.monitored(points, self._own("signals", provider))
 
     def _excess(self, provider: str) -> list[tuple[str, ...]]:

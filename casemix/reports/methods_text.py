@@ -1,13 +1,13 @@
 """A methods paragraph that can be pasted into a paper, written from the study, with its references."""
 
 from casemix import __version__
-from casemix.errors import count
-from casemix.methods.core import Link
+from casemix.common.errors import count
+from casemix.methods.core.families.family import MID_P
 from casemix.methods.core.families.time_to_event import TimeToEvent
-from casemix.methods.standardize.estimators import METHODS, OF_HAZARDS, READ_BY
+from casemix.methods.standardize.estimators import ESTIMATORS
 from casemix.reports.naming import covariate_labels
 from casemix.reports.results import Measure, Results
-from casemix.reports.sentences import dates_covered
+from casemix.reports.standings import dates_covered
 
 REFERENCES = {
     "targeted": (
@@ -43,8 +43,6 @@ REFERENCES = {
         "Li Y, Kuo YF, Li L. Propensity score analysis with guaranteed subgroup balance. Working paper, 2023."
     ),
 }
-MID_P = "the mid-p value of its number of events"
-SIGNED_ROOT = "a signed-root likelihood-ratio test with a saddlepoint correction"
 SMALL = {"exclude": "were excluded", "cluster": "were pooled with similar providers", "keep": "were kept"}
 
 
@@ -56,37 +54,33 @@ def methods_text(results: Results, measure: Measure) -> tuple[str, list[str]]:
         cited.extend(key for key in keys if key not in cited)
         return f"[{', '.join(str(cited.index(key) + 1) for key in keys)}]"
 
-    study, method = results.study, results.study.estimation.method
+    brief, method = results.brief, results.brief.estimation.method
     sentences = [_cohort(results, measure)]
-    if study.claims:
-        rule, (first, last) = study.attribution.rule.replace("_", " "), study.attribution.window_days
+    if brief.attributes:
+        rule, (first, last) = brief.attribution.rule.replace("_", " "), brief.attribution.window_days
         sentences.append(
             f"Patients were attributed to providers from claims by the {rule} rule, over days {first} to "
             f"{last} after the index date."
         )
-    if study.attribution.landmark_days is not None:
+    if brief.attribution.landmark_days is not None:
         sentences.append(
-            f"Outcomes were counted from a landmark at day {study.attribution.landmark_days}, among patients "
+            f"Outcomes were counted from a landmark at day {brief.attribution.landmark_days}, among patients "
             "then alive."
         )
-    if study.stays:
+    if brief.stays:
         sentences.append("Overlapping stays and transfers were merged into episodes.")
-    if names := covariate_labels(results):
+    names = covariate_labels(results)
+    if names:
         sentences.append(
             f"We adjusted for {', '.join(names)}. A missing category was a level of its own, and a missing "
             "number took the mean with an indicator."
         )
     elif not results.adjusted:
         sentences.append("Results were not adjusted for case mix.")
-    if study.has_providers:
-        small, how = study.small_providers, METHODS[method].rstrip(".")
-        sources = (
-            cite("weights", "targeted")
-            if method in READ_BY["tolerance"]
-            else cite("kenya")
-            if method == "penalized"
-            else ""
-        )
+    if brief.has_providers:
+        small, how = brief.small_providers, ESTIMATORS[method].description
+        cites = ESTIMATORS[method].cites
+        sources = cite(*cites) if cites else ""
         sentences += [
             f"Providers with fewer than {small.min_patients:,} {results.row_noun}s "
             f"{SMALL[small.action]}{' ' + cite('kenya') if small.action == 'cluster' else ''}.",
@@ -96,42 +90,45 @@ def methods_text(results: Results, measure: Measure) -> tuple[str, list[str]]:
             ).strip()
             + ".",
         ]
-    if isinstance(family := measure.family, TimeToEvent):
+    family = measure.family
+    if isinstance(family, TimeToEvent):
         weighted = ", with weights from a model of censoring on provider and covariates"
+        if ESTIMATORS[method].of_hazards:
+            weighted = ""
         sentences.append(
             f"Follow-up was cut at time {family.horizon:g}, and patients lost earlier were censored"
-            f"{weighted * (method not in OF_HAZARDS)}."
+            f"{weighted}."
         )
-    if study.patients.patient or study.stays:
+    if brief.repeats_patients:
         sentences.append("Intervals and tests allowed for the correlation between one patient's rows.")
-    if results.has("smoothed"):
+    if results.has_best_estimates:
         model, test = _model_and_test(results, measure)
-        traits = "volume and case mix" if study.inference.use_volume else "case mix"
+        traits = "volume and case mix" if brief.inference.use_volume else "case mix"
         sentences += [
             f"Expected outcomes came from {model}.",
             f"Each provider was tested against the average on its own patients, by {test}, and was flagged "
-            f"at a false discovery rate of {100 * study.inference.false_discovery_rate:g}% "
+            f"at a false discovery rate of {100 * brief.inference.false_discovery_rate:g}% "
             f"{cite('discoveries')}.",
             "Alerts and alarms were results outside two-sided 95% and 99.8% limits, shown on a funnel plot "
             f"{cite('funnel')}.",
-            f"Best estimates were posterior means, with {100 * study.estimation.confidence:g}% intervals, "
+            f"Best estimates were posterior means, with {100 * brief.estimation.confidence:g}% intervals, "
             f"under a mixture of normal distributions whose centre depended on {traits}, and whose "
             "parameters were integrated out.",
             *_by_kind(results),
             f"Sensitivity of flags to unrecorded case mix was expressed as an E-value {cite('e_value')}.",
         ]
-    if study.variation:
+    if brief.variation:
         sentences.append(f"Variation was cross-checked with Cochran's Q {cite('kenya')}.")
-    if study.decomposition:
+    if brief.decomposition:
         sentences.append(
             f"The outcome's variance was decomposed among case mix and providers {cite('decomposition')}."
         )
-    if study.subgroups:
+    if brief.subgroups:
         sentences.append(
-            f"Effects in subgroups were estimated by propensity weighting (“{study.subgroups.method}”) "
+            f"Effects in subgroups were estimated by propensity weighting (“{brief.subgroups.method}”) "
             f"{cite('subgroups')}."
         )
-    if study.monitoring:
+    if brief.monitoring:
         sentences.append(
             "Each provider was monitored by a risk-adjusted CUSUM, with limits simulated for its own "
             "patients."
@@ -141,7 +138,7 @@ def methods_text(results: Results, measure: Measure) -> tuple[str, list[str]]:
 
 
 def _by_kind(results: Results) -> list[str]:
-    if not results.has("specialties"):
+    if not results.sought_specialties:
         return []
     return [
         "Each provider also had its own slopes, shrunk by their estimated variance between providers, and "
@@ -150,31 +147,30 @@ def _by_kind(results: Results) -> list[str]:
 
 
 def _model_and_test(results: Results, measure: Measure) -> tuple[str, str]:
-    family, definition = measure.family, results.study.outcomes.get(measure.name)
-    learned = results.has("specialties") and results.study.inference.shape == "learned"
+    family = measure.family
+    learned = results.sought_specialties and results.brief.inference.shape == "learned"
     shape = ", with curves, steps and interactions chosen from the data" if learned else ""
     if family.timed:
-        scales = (
-            results.table("risk_model", outcome=measure.name)["scale"] if results.has("risk_model") else []
-        )
+        scales = results.table("risk_model", outcome=measure.name)["scale"]
         if "odds ratio" in list(scales):
             model = (
                 "a logistic regression of pseudo-outcomes at the horizon, as hazards were not proportional"
             )
-            return model + shape, SIGNED_ROOT
+            return model + shape, family.test
         return f"a Cox model stratified by provider, with one Breslow baseline{shape}", MID_P
-    test = MID_P if family.link is Link.LOG else SIGNED_ROOT
-    if definition is not None and definition.expected:
-        how = ", refitted within providers" if learned else ", recalibrated" if definition.recalibrate else ""
-        return f"the risks supplied in {definition.expected}{how}{shape}", test
-    kind = {Link.LOG: "negative binomial ", Link.LOGIT: "logistic "}.get(family.link, "")
-    return f"a {kind}regression whose slopes were estimated within providers{shape}", test
+    if measure.name in results.brief.supplied:
+        column, recalibrated = results.brief.supplied[measure.name]
+        how = ", recalibrated" if recalibrated else ""
+        if learned:
+            how = ", refitted within providers"
+        return f"the risks supplied in {column}{how}{shape}", family.test
+    return f"a {family.regression} whose slopes were estimated within providers{shape}", family.test
 
 
 def _cohort(results: Results, measure: Measure) -> str:
     flow = results.table("cohort_flow", outcome=measure.name).dropna(subset="patients")
     whom = f"{results.row_noun}s" if flow.empty else count(int(flow["patients"].iloc[-1]), results.row_noun)
-    if len(flow) and "providers" in flow and flow["providers"].iloc[-1]:
+    if flow["providers"].count() and flow["providers"].iloc[-1]:
         whom += f" at {count(int(flow['providers'].iloc[-1]), 'provider')}"
     dates = dates_covered(results, measure.name).replace("From", " from").rstrip(".")
     return f"We analysed the outcome “{measure.label}” in {whom}{dates}."

@@ -1,24 +1,113 @@
-"""Sections to one self-contained HTML page."""
+"""Sections to one self-contained HTML page, with the data and the scripts that it carries."""
 
 import base64
 import hashlib
-from collections.abc import Sequence
+import json
+import os
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from functools import cache
 from importlib import resources
+from importlib.metadata import version
+from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
 from casemix import __version__
-from casemix.reports.blocks import Block, CaseMix, Chart, Field, Profiles, Section, Table
-from casemix.reports.chart_library import chart_library
+from casemix.common.errors import InputError
+from casemix.reports.blocks import Block, CaseMix, Chart, Field, Profiles, Section, Table, cells
 from casemix.reports.charts import specification
-from casemix.reports.embedding import Embedded
-from casemix.reports.formats import cells
 from casemix.reports.naming import for_readers
 from casemix.reports.results import Results
 from casemix.reports.sections import all_sections
+from casemix.system.files import writing
+
+NOTICE = "/* Vega, Vega-Lite and Vega-Embed (BSD-3-Clause), with their open-source dependencies. */\n"
+
+
+@cache
+def chart_library() -> str:
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111  (never raises)
+    path = Path(home, "casemix", f"vega-{version('vl-convert-python')}.txt")
+    # The cache only saves time: one that is absent, damaged or unwritable changes nothing else.
+    with suppress(OSError):
+        digest, _, kept = path.read_bytes().partition(b"\n")
+        if digest == _digest(kept):
+            return kept.decode()
+    bundle = _bundle().encode()
+    with suppress(OSError, InputError):
+        path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+        with writing(path, private=False) as draft:
+            draft.write_bytes(_digest(bundle) + b"\n" + bundle)
+    return bundle.decode()
+
+
+def _digest(content: bytes) -> bytes:
+    return hashlib.sha256(content).hexdigest().encode()
+
+
+def _bundle() -> str:
+    import vl_convert
+
+    bundle = vl_convert.javascript_bundle()  # type: ignore[call-arg]  # its stub lacks the default
+    return NOTICE + bundle.replace("</script", "<\\/script")
+
+
+class Embedded:
+    """Frames are stored by column, and each distinct column once: most recur in every chart and target."""
+
+    def __init__(self) -> None:
+        self._columns: dict[str, int] = {}
+        self._items: list[str] = []
+
+    def column(self, values: Iterable[Any]) -> int:
+        return self._columns.setdefault(_json(_packed(pd.Series(values))), len(self._columns))
+
+    def frame(self, frame: pd.DataFrame) -> dict[str, int]:
+        return {str(name): self.column(frame[name]) for name in frame}
+
+    def item(self, description: dict[str, Any]) -> int:
+        self._items.append(_json(description))
+        return len(self._items) - 1
+
+    def script(self) -> Markup:
+        text = f'{{"columns":[{",".join(self._columns)}],"items":[{",".join(self._items)}]}}'
+        # With no "<" in it, nothing in the data can end the script element.
+        return Markup(text.replace("<", "\\u003c"))
+
+
+def _json(value: Any) -> str:
+    return json.dumps(value, separators=(",", ":"), ensure_ascii=False, allow_nan=False)
+
+
+def _packed(values: pd.Series) -> Any:
+    if values.dtype.kind == "f":
+        return _rounded(values.to_numpy(float, na_value=np.nan))
+    codes, levels = pd.factorize(values)
+    plain = [level.item() if isinstance(level, np.generic) else level for level in levels]
+    if values.dtype.kind in "iu" or 2 * len(plain) > len(values):
+        return [None if code < 0 else plain[code] for code in codes]
+    return {"levels": plain, "codes": codes.tolist()}
+
+
+def _rounded(values: np.ndarray) -> list[float | None]:
+    """Five digits, and more where the values' spread is small beside their size."""
+    known = values[np.isfinite(values)]
+    spread = np.ptp(known) if len(known) else 0
+    digits = 5 + (max(0, int(np.log10(np.abs(known).max() / spread))) if spread else 0)
+    finite = np.isfinite(values)
+    whole = finite & (values == np.rint(values))
+    sizes = np.abs(np.where(finite & ~whole, values, 1.0))
+    # A whole number over an exact power of ten prints with no stray digits.
+    scale = 10.0 ** (digits - 1 - np.floor(np.log10(sizes))).clip(0, 300)
+    rounded = (np.rint(np.where(finite & ~whole, values, 0) * scale) / scale).astype(object)
+    rounded[whole], rounded[~finite] = [int(value) for value in values[whole].tolist()], None
+    return rounded.tolist()
+
 
 PAGE_ROWS = 20
 QUESTIONS = {
@@ -48,8 +137,7 @@ def render_report(results: Results, sections: Sequence[Section] | None = None) -
     ]
     scripts = [Markup(chart_library()), Markup("\n").join(map(asset, SCRIPTS))]
     hashes = [base64.b64encode(hashlib.sha256(script.encode()).digest()).decode() for script in scripts]
-    listed = "estimates" if results.has("estimates") else "ratios"
-    providers = results.table(listed)["provider"].unique() if results.has(listed) else []
+    providers = results.table("estimates" if results.targets else "ratios")["provider"].unique()
     return templates.get_template("report.html").render(
         results=results,
         question=QUESTIONS[results.adjusted],
@@ -82,7 +170,8 @@ def _view(block: Block, embedded: Embedded) -> dict[str, Any]:
 
 
 def _present(fields: Sequence[Field], frame: pd.DataFrame) -> list[Field]:
-    return [field for field in fields if field.column in frame]
+    known = [field for field in fields if field.column in frame]
+    return [field for field in known if frame.empty or frame[field.column].notna().any()]
 
 
 def _table(table: Table, embedded: Embedded) -> dict[str, Any]:

@@ -7,18 +7,21 @@ from typing import Any, Self
 
 import pandas as pd
 
+from casemix.methods.compare.comparison_options import Inference
 from casemix.methods.core import Family, Output
-from casemix.methods.core.families import stored_family
-from casemix.reports.blocks import Kind
-from casemix.reports.formats import formatted
+from casemix.methods.core.families import better_of, stored_family
+from casemix.methods.standardize.estimation_options import Bootstrap, Estimation
+from casemix.reports.blocks import Kind, formatted
 from casemix.store.database import Database
-from casemix.store.runs import Run
+from casemix.store.runs import RunFolder
+from casemix.store.tables import TABLES
 from casemix.study import Study
-
-NOTE_TYPES = dict.fromkeys(("stage", "outcome", "target", "method", "text"), "string") | {
-    "patients": "Int64",
-    "warning": "bool",
-}
+from casemix.study.analyses import MonitoringSettings, Subgroups
+from casemix.study.cohort import Attribution, SmallProviders
+from casemix.study.outcomes import OutcomeSettings
+from casemix.study.presentation import Label, Report
+from casemix.study.standardization import TargetSettings
+from casemix.study.stays import Comorbidity
 
 
 @dataclass(frozen=True)
@@ -60,10 +63,88 @@ class Measure:
 
 
 @dataclass(frozen=True)
-class Results:
-    """`facts` identify the run, and are printed in the report's footer."""
+class Brief:
+    """What was asked, as far as a report tells of it. A notebook call fills in the fields with no default.
 
-    study: Study
+    supplied  for each outcome with supplied risks, their column and whether they were recalibrated
+    outcomes  the definitions that a study file gave, as are `targets`
+    """
+
+    title: str
+    seed: int
+    estimation: Estimation
+    inference: Inference
+    bootstrap: Bootstrap
+    small_providers: SmallProviders
+    covariates: tuple[str, ...]
+    supplied: Mapping[str, tuple[str, bool]]
+    repeats_patients: bool
+    target_labels: Mapping[str, str]
+    categorical: tuple[str, ...] = ()
+    outcomes: Mapping[str, OutcomeSettings] = field(default_factory=dict)
+    targets: Mapping[str, TargetSettings] = field(default_factory=dict)
+    labels: Mapping[str, Label] = field(default_factory=dict)
+    report: Report = field(default_factory=Report)
+    attribution: Attribution = field(default_factory=Attribution)
+    comorbidity: Comorbidity | None = None
+    subgroups: Subgroups | None = None
+    monitoring: MonitoringSettings | None = None
+    provider_column: str | None = None
+    index_date: str | None = None
+    decomposition_group: str | None = None
+    has_providers: bool = True
+    attributes: bool = False
+    stays: bool = False
+    totals: bool = False
+    variation: bool = False
+    decomposition: bool = False
+
+    @classmethod
+    def of(cls, study: Study) -> Self:
+        return cls(
+            title=study.title,
+            seed=study.seed,
+            estimation=study.estimation,
+            inference=study.inference,
+            bootstrap=study.bootstrap,
+            small_providers=study.small_providers,
+            covariates=tuple(study.covariates.names),
+            supplied={
+                name: (outcome.expected, outcome.recalibrate)
+                for name, outcome in study.outcomes.items()
+                if outcome.expected
+            },
+            repeats_patients=study.patients.patient is not None or study.stays is not None,
+            target_labels={name: target.label or name for name, target in study.targets.items()},
+            categorical=study.covariates.categorical,
+            outcomes=study.outcomes,
+            targets=study.targets,
+            labels=study.labels,
+            report=study.report,
+            attribution=study.attribution,
+            comorbidity=study.comorbidity,
+            subgroups=study.subgroups,
+            monitoring=study.monitoring,
+            provider_column=study.patients.provider,
+            index_date=study.patients.index_date,
+            decomposition_group=study.decomposition.group if study.decomposition else None,
+            has_providers=study.has_providers,
+            attributes=study.attributes,
+            stays=study.stays is not None,
+            totals=study.totals is not None,
+            variation=study.variation is not None,
+            decomposition=study.decomposition is not None,
+        )
+
+
+@dataclass(frozen=True)
+class Results:
+    """`facts` identify the run, and are printed in the report's footer.
+
+    `names` and `load` give the tables just as they are held, for an export. A section reads `table`.
+    """
+
+    brief: Brief
     facts: Mapping[str, str]
     names: Collection[str]
     load: Callable[[str], pd.DataFrame]
@@ -73,14 +154,14 @@ class Results:
 
     @classmethod
     def of(cls, database: Database, study: Study, facts: Mapping[str, str]) -> Self:
-        return cls(study, facts, database.tables(), database.read)
+        return cls(Brief.of(study), facts, database.tables(), database.read)
 
     @classmethod
-    def of_run(cls, run: Run, database: Database) -> Self:
+    def of_run(cls, run: RunFolder, database: Database) -> Self:
         return cls.of(database, Study.checked(run.manifest["study"]), run.facts)
 
     @classmethod
-    def of_outputs(cls, study: Study, outputs: Iterable[Output], opening_target: str) -> Self:
+    def of_outputs(cls, brief: Brief, outputs: Iterable[Output], opening_target: str) -> Self:
         """The tables that a run would have stored from these outputs."""
         parts: dict[str, list[pd.DataFrame]] = {}
         notes: list[dict[str, Any]] = []
@@ -89,26 +170,42 @@ class Results:
             for name, table in output.tables.items():
                 parts.setdefault(name, []).append(table.assign(**output.keys))
         tables = {name: pd.concat(each, ignore_index=True) for name, each in parts.items()}
-        tables["notes"] = pd.DataFrame(notes, columns=list(NOTE_TYPES)).astype(NOTE_TYPES)
-        return cls(study, {}, list(tables), tables.__getitem__, opening_target=opening_target)
+        tables["notes"] = TABLES["notes"].completed(pd.DataFrame(notes)).astype(TABLES["notes"].columns)
+        return cls(brief, {}, list(tables), tables.__getitem__, opening_target=opening_target)
 
     @property
     def adjusted(self) -> bool:
         """Whether anything about the patients is allowed for."""
-        study = self.study
-        return bool(study.covariates.names or any(each.expected for each in study.outcomes.values()))
+        return bool(self.brief.covariates or self.brief.supplied)
 
     @property
     def row_noun(self) -> str:
-        return "episode" if self.study.stays else "patient"
+        return "episode" if self.brief.stays else "patient"
 
-    def has(self, *tables: str) -> bool:
-        return all(table in self.names for table in tables)
+    @property
+    def has_best_estimates(self) -> bool:
+        """Format 1 had none."""
+        return not self.table("smoothed").empty
+
+    @property
+    def checked_for_bias(self) -> bool:
+        """Format 1 made no such checks, and their tables are never public."""
+        return "excluded_outcomes" in self.names
+
+    @property
+    def sought_specialties(self) -> bool:
+        """Formats 1 and 2 did not look for them, and they are never public."""
+        return "specialties" in self.names
 
     def table(self, name: str, /, **equal: object) -> pd.DataFrame:
-        """The rows whose columns have the given values; None matches a missing one."""
-        if (key := ("table", name)) not in self.memo:
-            self.memo[key] = self.load(name)
+        """The rows whose columns have the given values; None matches a missing one.
+
+        Every described table and column is there. What the run lacks has no rows, or only missing values.
+        """
+        key = "table", name
+        if key not in self.memo:
+            held = self.load(name) if name in self.names else pd.DataFrame()
+            self.memo[key] = TABLES[name].completed(held)
         frame = self.memo[key]
         for column, value in equal.items():
             frame = frame[frame[column].isna() if value is None else frame[column] == value]
@@ -117,21 +214,16 @@ class Results:
     @cached_property
     def measures(self) -> list[Measure]:
         return [
-            Measure(
-                row["outcome"], row["label"], stored_family(row), None if pd.isna(b := row["better"]) else b
-            )
+            Measure(row["outcome"], row["label"], stored_family(row), better_of(row))
             for row in self.table("outcomes").to_dict("records")
         ]
 
     @cached_property
     def targets(self) -> dict[str, str]:
         """Each target's name and label."""
-        if not self.has("estimates"):
-            return {}
-        given = self.study.targets
-        labels = {"system": "All patients"} | {name: each.label or name for name, each in given.items()}
+        labels = {"system": "All patients", **self.brief.target_labels}
         return {name: labels.get(name, name) for name in self.table("estimates")["target"].unique()}
 
     def main(self, table: str, outcome: str, target: str) -> pd.DataFrame:
         """A table's rows for the study's main method."""
-        return self.table(table, outcome=outcome, target=target, method=self.study.estimation.method)
+        return self.table(table, outcome=outcome, target=target, method=self.brief.estimation.method)

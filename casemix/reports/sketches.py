@@ -120,13 +120,13 @@ def among_peers(
 def on_funnel(measure: Measure, own: pd.Series, limits: pd.DataFrame, reversed: bool, style: str) -> Sketch:
     """Only the provider's own mark is drawn, since a peer could be known by its size."""
     volume, middle, limits = (
-        own.get("effective_volume", own["volume"]),
-        float(measure.family.counts_events),
+        own["effective_volume"],
+        measure.family.against_expected.middle,
         limits[~limits["adjusted"]],
     )
     near = limits[limits["volume"] >= min(volume * 0.8, limits["volume"].median())]
     what = "observed over expected" if middle else "observed less expected"
-    counted = ", counting the patients who did not reach the outcome" * reversed
+    counted = ", counting the patients who did not reach the outcome" if reversed else ""
     reading = (
         f"The dot is your {what}{counted}. Beyond the dashed curves is an alert, and beyond the solid ones "
         "an alarm. Larger providers lie to the right."

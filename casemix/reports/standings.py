@@ -1,14 +1,71 @@
 """One table of providers for each outcome and target, with the words that describe each result."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from casemix.methods.compare.fragile_signals import DRAGGED
-from casemix.reports.blocks import Field
+from casemix.methods.compare.withheld import Reason, in_words
+from casemix.reports.blocks import ABSENT, Field, formatted
 from casemix.reports.results import Measure, Results
-from casemix.reports.sentences import chance_in_words, counts_in_words, hidden_factor_in_words
+
+
+def totals(measure: Measure, observed: float, expected: float, patients: float) -> tuple[str, str]:
+    """Observed and expected as a reader sees them: numbers of events, or means."""
+    if measure.family.counts_events:
+        return formatted(observed, "count"), f"{expected:,.1f}"
+    return measure.show(observed / patients), measure.show(expected / patients)
+
+
+def counts_in_words(measure: Measure, observed: float, expected: float, patients: float) -> str:
+    if not patients:
+        return ""
+    seen, due = totals(measure, observed, expected, patients)
+    if not measure.family.counts_events:
+        return f"A mean of {seen}, where {due} was expected"
+    noun = "event" if measure.family.timed or measure.kind != "percent" else "patient"
+    verb = " had the outcome" if noun == "patient" else ""
+    nouns = noun if seen == "1" else f"{noun}s"
+    return f"{seen} {nouns}{verb}, where {due} were expected"
+
+
+def chance_in_words(value: float) -> str:
+    """Never as a certainty."""
+    return ABSENT if pd.isna(value) else "<1%" if value < 0.01 else "99%+" if value > 0.99 else f"{value:.0%}"
+
+
+def hidden_factor_in_words(measure: Measure, row: Mapping[Any, Any]) -> str:
+    """From a row that has the columns of the `sensitivity` table; empty for a provider with no flag."""
+    if pd.isna(row["strength"]):
+        return ""
+    text = (
+        f"To remove the flag, something unrecorded would have to move the expected result by "
+        f"{measure.show_gap(abs(row['shift']))}. That takes a factor which changes a patient's risk "
+        f"{row['strength']:.1f}-fold and is also {row['strength']:.1f} times as common, or as rare, here as "
+        "elsewhere."
+    )
+    if pd.isna(row["recorded"]):
+        return text
+    verdict = "could" if abs(row["recorded_shift"]) >= abs(row["shift"]) else "could not"
+    return (
+        f"{text} The strongest recorded factor here, {row['recorded']}, moves it by "
+        f"{measure.show_gap(abs(row['recorded_shift']))}, so one more as strong {verdict} explain the flag."
+    )
+
+
+def dates_covered(results: Results, outcome: str) -> str:
+    dates = results.table("dates", outcome=outcome)
+    if dates.empty:
+        return ""
+    # A public report has only the month.
+    first, last = (
+        f"{int(day[8:]) if day[8:] else ''} {pd.Timestamp(day):%B %Y}".strip()
+        for day in dates[["first", "last"]].iloc[0]
+    )
+    return f"From {first} to {last}."
+
 
 USUAL = "No clear gap"
 WITHHELD = "withheld"
@@ -23,9 +80,9 @@ EXPLANATIONS = {
 APPROXIMATE = "Its best estimate is approximate, so that it gives away no small count."
 EXTRAPOLATED = "It lacks many of the target's kinds of patient, so its best estimate is extrapolated."
 ON_REQUEST = ("held", "Show extrapolated results")
-OPTIONAL = dict.fromkeys(("flag", "signal", "direction", "withheld", "remark"), "") | dict.fromkeys(
-    ("extrapolated", "unbalanced", "out_of_range", "extreme", "approximate", "best_extrapolated"), False
-)
+# A public report or an older run leaves these missing, which reads as nothing to say.
+TEXTS = ("flag", "signal", "direction", "withheld", "withheld_code", "remark", "remark_code")
+MARKS = ("extrapolated", "unbalanced", "out_of_range", "extreme", "approximate", "best_extrapolated")
 BEST = {"estimate": "best", "lower": "best_lower", "upper": "best_upper", "rank": "place"}
 BEST |= {"rank_lower": "place_lower", "rank_upper": "place_upper", "extrapolated": "best_extrapolated"}
 
@@ -46,8 +103,6 @@ class Standings:
 
     def overall(self, table: str) -> pd.Series | None:
         """This outcome and target's row in a table such as `equality`, if it has a p-value."""
-        if not self.results.has(table):
-            return None
         rows = self.results.main(table, self.measure.name, self.target).dropna(subset="p_value")
         return rows.iloc[0] if len(rows) else None
 
@@ -57,12 +112,12 @@ class Standings:
         equality = self.overall("equality")
         average = np.nan if equality is None else equality["average"]
         if np.isnan(average) and self.target == "system":
-            average = self.results.table("outcomes", outcome=self.measure.name).iloc[0].get("overall", np.nan)
+            average = self.results.table("outcomes", outcome=self.measure.name)["overall"].iloc[0]
         return None if np.isnan(average) else float(average)
 
     @property
     def confidence(self) -> str:
-        return f"{100 * self.results.study.estimation.confidence:g}%"
+        return f"{100 * self.results.brief.estimation.confidence:g}%"
 
     @property
     def flags(self) -> tuple[str, str]:
@@ -70,7 +125,7 @@ class Standings:
 
     @property
     def smoothed(self) -> bool:
-        return self.results.has("smoothed")
+        return self.results.has_best_estimates
 
     @property
     def best_label(self) -> str:
@@ -79,10 +134,13 @@ class Standings:
     @property
     def fields(self) -> list[Field]:
         kind = self.measure.kind
-        narrow = self.target != "system" and "tested" in self.table
-        return [
+        narrow = self.target != "system" and has_tests(self.table)
+        own = [
             Field("n", "Such patients" if narrow else "Patients", "count"),
             Field("raw", "Their raw result" if narrow else "Raw result", kind),
+        ]
+        return [
+            *(own if narrow or self.target == "system" else []),
             Field(
                 "best", f"{self.best_label} ({self.confidence} interval)", kind, ("best_lower", "best_upper")
             ),
@@ -98,12 +156,13 @@ class Standings:
     @property
     def by_method(self) -> list[Field]:
         """What the study's method gives. Without best estimates, its result is already among `fields`."""
-        method = self.results.study.estimation.method
+        method = self.results.brief.estimation.method
         own = [
             Field("estimate", f"By method {method}", self.measure.kind, ("lower", "upper")),
             Field("rank", "Rank by the method (cautious range)", "count", ("rank_lower", "rank_upper")),
         ]
-        return [*own * self.smoothed, Field("ess", "Effective patients", "count")]
+        effective = Field("ess", "Effective patients", "count")
+        return [*own, effective] if self.smoothed else [effective]
 
     @property
     def details(self) -> list[Field]:
@@ -134,6 +193,11 @@ def all_standings(results: Results) -> list[Standings]:
     return results.memo["standings"]
 
 
+def has_tests(table: pd.DataFrame) -> bool:
+    """Whether it holds the counts behind the tests, which format 1 and a public report do not."""
+    return bool(table["tested"].count())
+
+
 def extrapolated(table: pd.DataFrame) -> pd.Series:
     """The providers whose result by the method does not rest on patients like the target's."""
     return (table["extrapolated"] | table["unbalanced"].astype(bool)) & table["estimate"].notna()
@@ -141,14 +205,14 @@ def extrapolated(table: pd.DataFrame) -> pd.Series:
 
 def lacking(table: pd.DataFrame) -> pd.Series:
     """The providers that have a result, but no patients of the target's kind."""
-    if "tested" in table:
+    if has_tests(table):
         return (table["tested"] == 0) & table["best"].notna()
     return extrapolated(table) & ~table["own_patients"]
 
 
 def unjudged(table: pd.DataFrame) -> pd.Series:
     """One that only seems to differ because an outlier moved the average is judged: it is ordinary."""
-    return ~table["withheld"].isin(["", DRAGGED])
+    return ~table["withheld_code"].isin(["", Reason.PULLED_AVERAGE])
 
 
 def supported_first(standings: Standings, table: pd.DataFrame) -> pd.DataFrame:
@@ -159,31 +223,28 @@ def supported_first(standings: Standings, table: pd.DataFrame) -> pd.DataFrame:
 
 def _joined(results: Results, table: pd.DataFrame, measure: Measure, target: str) -> pd.DataFrame:
     for name, renamed in {"ranks": {}, "smoothed": BEST, "sensitivity": {}}.items():
-        if results.has(name):
-            more = results.main(name, measure.name, target).drop(
-                columns=["outcome", "target", "method", "se"], errors="ignore"
-            )
-            more = more.rename(columns=renamed)
-            table = table.drop(columns=more.columns.drop("provider"), errors="ignore").merge(
-                more, "left", "provider"
-            )
-    if "rank" in table:
-        table["rank"] = table["rank"].where(table["rank_lower"].notna())
-    if not results.has("smoothed"):
-        table = table.assign(
-            **{new: table[old] for old, new in BEST.items() if old in table and old != "extrapolated"}
-        )
-    if "tested" in table:
+        more = results.main(name, measure.name, target).drop(columns=["outcome", "target", "method"])
+        more = more.drop(columns="se", errors="ignore").rename(columns=renamed)
+        shared = table.columns.intersection(more.columns).drop("provider")
+        if more.empty:
+            more = more.drop(columns=shared)
+        else:
+            table = table.drop(columns=shared)
+        table = table.merge(more, "left", "provider")
+    table["rank"] = table["rank"].where(table["rank_lower"].notna())
+    if not results.has_best_estimates:
+        table = table.assign(**{new: table[old] for old, new in BEST.items() if old != "extrapolated"})
+    # On a narrow target, figures of all its patients would be taken for those of the target's kind.
+    if has_tests(table) or target != "system":
         table = table.assign(n=table["tested"], raw=table["tested_raw"])
-    elif target != "system":
-        # These are of all its patients, and would be taken for those of the target's kind.
-        table = table.drop(columns=["n", "raw"])
-    if results.has("clusters"):
-        members = results.table("clusters", outcome=measure.name).groupby("provider")["member"].agg(", ".join)
-        table["members"] = table["provider"].map(members).astype("string")
-    filled = {name: table[name].fillna(empty) if name in table else empty for name, empty in OPTIONAL.items()}
-    # On the whole cohort, a best estimate always rests on the provider's own patients.
-    return table.assign(**filled, own_patients=results.has("smoothed") and target == "system")
+    members = results.table("clusters", outcome=measure.name).groupby("provider")["member"].agg(", ".join)
+    return table.assign(
+        **{name: table[name].fillna("") for name in TEXTS},
+        **{name: table[name].astype("boolean").fillna(False).astype(bool) for name in MARKS},
+        members=table["provider"].map(members).astype("string"),
+        # On the whole cohort, a best estimate always rests on the provider's own patients.
+        own_patients=results.has_best_estimates and target == "system",
+    )
 
 
 def _worded(table: pd.DataFrame, measure: Measure) -> pd.DataFrame:
@@ -208,13 +269,14 @@ def _worded(table: pd.DataFrame, measure: Measure) -> pd.DataFrame:
         "signal": "Perhaps " + table["direction"] + signal,
     }
     verdict = np.select(list(verdicts.values()), [words.get(name, name) for name in verdicts], USUAL)
-    if "expected" in table and "tested" in table:
+    table = table.assign(counts=None, chance=None, hidden=None)
+    if has_tests(table):
         table["counts"] = [
             counts_in_words(measure, *row) for row in table[["observed", "expected", "tested"]].to_numpy()
         ]
-    if "chance_better" in table:
+    if table["chance_better"].count():
         table["chance"] = table["chance_better"].map(chance_in_words)
-    if "strength" in table:
+    if table["strength"].count():
         table["hidden"] = [hidden_factor_in_words(measure, row) for row in table.to_dict("records")]
     unbalanced, beyond = table["unbalanced"].astype(bool), table["out_of_range"].astype(bool)
     sentences = zip(
@@ -229,7 +291,8 @@ def _worded(table: pd.DataFrame, measure: Measure) -> pd.DataFrame:
     unlike = (table["best_extrapolated"].astype(bool) & table["best"].notna()).map(
         {True: EXTRAPOLATED, False: ""}
     )
-    notes = zip(table["withheld"], table["remark"], unlike, rough, strict=True)
+    reasons = map(in_words, table["withheld_code"], table["withheld"])
+    notes = zip(reasons, table["remark"], unlike, rough, strict=True)
     return table.assign(
         verdict=verdict,
         why=[" ".join(filter(None, parts)) for parts in notes],

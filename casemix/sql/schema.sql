@@ -1,4 +1,4 @@
--- The tables that every run has. Each stage makes its own; docs/tables.md lists them.
+-- The tables that every run has. Each stage makes its own; store/tables.py describes them.
 
 CREATE TABLE meta (key VARCHAR PRIMARY KEY, value VARCHAR NOT NULL);
 
@@ -9,5 +9,6 @@ CREATE TABLE notes (
     method VARCHAR,
     text VARCHAR NOT NULL,
     patients BIGINT,
-    warning BOOLEAN NOT NULL
+    warning BOOLEAN NOT NULL,
+    code VARCHAR NOT NULL
 );

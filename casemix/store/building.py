@@ -9,11 +9,11 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from casemix import private, windows
-from casemix.errors import InputError, count
-from casemix.files import keep_private, patiently
+from casemix.common.errors import InputError, count
 from casemix.store.failures import is_disk_full, is_interrupt, is_transient
 from casemix.store.parts import Record
+from casemix.system import private, windows
+from casemix.system.files import keep_private, patiently
 
 PREFIX, JOURNAL = ".building-", "journal.json"
 # The longest path within a run that is being built.
@@ -49,7 +49,8 @@ class Site:
 
 
 def check_length(out: Path, run_id: str) -> None:
-    if excess := windows.excess_length(out / "runs" / f"{PREFIX}{run_id}" / DEEPEST):
+    excess = windows.excess_length(out / "runs" / f"{PREFIX}{run_id}" / DEEPEST)
+    if excess:
         raise InputError(
             f"The path of {out} is {count(excess, 'character')} too long for Windows. Choose a shorter one "
             "with --out, or have long paths enabled."

@@ -13,10 +13,11 @@ import duckdb
 import pandas as pd
 import pyarrow as pa
 
-from casemix.errors import InputError
-from casemix.private import scratch
+from casemix.common.errors import InputError
 from casemix.store import digests
-from casemix.store.formats import FORMAT, Unreadable, check_format
+from casemix.store.formats import FORMAT, Unreadable, adapted, check_format
+from casemix.store.tables import TABLES
+from casemix.system.private import scratch
 
 # Every DuckDB that casemix has ever permitted reads this. Left alone, each writes its own newest.
 STORAGE = "v1.3.0"
@@ -93,6 +94,7 @@ def registered(connection: duckdb.DuckDBPyConnection, **frames: pd.DataFrame) ->
 class Database:
     def __init__(self, connection: duckdb.DuckDBPyConnection) -> None:
         self.connection = connection
+        self.format = FORMAT
         connection.execute("SET enable_progress_bar = false")
 
     @classmethod
@@ -113,10 +115,10 @@ class Database:
         """A finished run's file, read-only."""
         try:
             database = cls(read_only(path))
-            found = int(database.meta("format"))
+            database.format = int(database.meta("format"))
         except (duckdb.Error, LookupError, ValueError) as error:
             raise cannot_read(path, error) from None
-        check_format(found, path)
+        check_format(database.format, path)
         return database
 
     def __enter__(self) -> Self:
@@ -152,8 +154,16 @@ class Database:
         return table in self.tables()
 
     def read(self, table: str, **equal: object) -> pd.DataFrame:
-        """The rows whose columns have the given values, in the order they were written."""
-        return self._select("*", table, equal)
+        """The rows whose columns have the given values, in the order they were written.
+
+        They are in today's format. A table that the run did not store has no rows.
+        """
+        if not self.has(table):
+            return TABLES[table].empty
+        return adapted(table, self._select("*", table, equal), self.format)
+
+    def as_stored(self, table: str) -> pd.DataFrame:
+        return self._select("*", table, {})
 
     def column(self, table: str, name: str, /, **equal: object) -> pd.Series:
         """One column of what `read` gives, without the cost of the others."""
@@ -163,9 +173,6 @@ class Database:
         tests = " AND ".join(f"{quoted(column)} = ?" for column in equal) or "true"
         query = f"SELECT {columns} FROM {quoted(table)} WHERE {tests}"
         return self.connection.execute(query, list(equal.values())).df()
-
-    def read_if_any(self, table: str, **equal: object) -> pd.DataFrame:
-        return self.read(table, **equal) if self.has(table) else pd.DataFrame()
 
     def append(self, table: str, frame: pd.DataFrame, keys: Mapping[str, str] | None = None) -> None:
         """Add rows, each led by `keys`. The table is made or widened as needed. NaN becomes NULL."""

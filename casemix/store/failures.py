@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterator
 
 import duckdb
 
-from casemix import windows
+from casemix.system import windows
 
 FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 PASSING = (errno.EIO, errno.ESTALE, errno.ETIMEDOUT, errno.EAGAIN, errno.EHOSTUNREACH, errno.ENETUNREACH)

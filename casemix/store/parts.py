@@ -64,13 +64,13 @@ def copy(source: Database, table: str, wanted: Part, into: Database) -> None:
         into.connection.unregister("copied")
 
 
-class _Shape(NamedTuple):
+class _TableState(NamedTuple):
     identity: int
     definition: str
     rows_ever: int
 
 
-class Watch:
+class TableWatch:
     """Reads only the catalogue, so a table that a stage left alone costs nothing however large it is."""
 
     def __init__(self, database: Database) -> None:
@@ -78,18 +78,19 @@ class Watch:
         self._shapes = self._look()
         self._rows = {table: database.count(table) for table in self._shapes}
 
-    def _look(self) -> dict[str, _Shape]:
+    def _look(self) -> dict[str, _TableState]:
         found = self._database.connection.execute(
             "SELECT table_name, table_oid, sql, estimated_size FROM duckdb_tables() "
             "WHERE database_name = current_database() ORDER BY 1"
         )
-        return {name: _Shape(*shape) for name, *shape in found.fetchall()}
+        return {name: _TableState(*shape) for name, *shape in found.fetchall()}
 
     def written(self) -> dict[str, Part]:
         """What is new since the last call."""
         shapes, parts = self._look(), {}
         for table, shape in shapes.items():
-            if (before := self._shapes.get(table)) != shape:
+            before = self._shapes.get(table)
+            if before != shape:
                 first = self._rows[table] if before and before[:2] == shape[:2] else 0
                 rows = self._database.count(table) - first
                 if rows > 0 or not first:

@@ -9,7 +9,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from casemix.errors import InputError, listing, suggest
+from casemix.common.errors import InputError, listing, suggest
 from casemix.store.formats import Unreadable, check_format
 
 if TYPE_CHECKING:
@@ -32,7 +32,7 @@ ENTRIES = (
 
 
 @dataclass(frozen=True)
-class Run:
+class RunFolder:
     folder: Path
 
     @property
@@ -49,7 +49,8 @@ class Run:
             kind = Unreadable if is_passing_obstacle(error) else InputError
             raise kind(f"Cannot read {path}: {getattr(error, 'strerror', error)}.") from None
         check_format(found, self.folder)
-        if lost := [key for key in ENTRIES if key not in manifest]:
+        lost = [key for key in ENTRIES if key not in manifest]
+        if lost:
             raise InputError(f"Cannot read {path}: it has no {listing(lost)}.")
         return manifest
 
@@ -82,11 +83,11 @@ def new_run_id() -> str:
     return f"{now:%Y%m%d-%H%M%S}-{now.microsecond // 1000:03}{secrets.token_hex(2)}"
 
 
-def list_runs(out: Path) -> list[Run]:
+def list_runs(out: Path) -> list[RunFolder]:
     """The complete runs that this user may read, oldest first. One that has lost a file is still listed."""
     folders = sorted((out / "runs").glob("[!.]*"))
     return [
-        Run(folder)
+        RunFolder(folder)
         for folder in folders
         if folder.is_dir()
         and os.access(folder, os.R_OK | os.X_OK)
@@ -94,7 +95,7 @@ def list_runs(out: Path) -> list[Run]:
     ]
 
 
-def find_run(out: Path, run_id: str | None) -> Run:
+def find_run(out: Path, run_id: str | None) -> RunFolder:
     """The run whose id starts this way, or the latest."""
     runs = list_runs(out)
     if not runs:

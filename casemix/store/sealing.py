@@ -12,11 +12,11 @@ from typing import Any
 
 import duckdb
 
-from casemix.errors import InputError
+from casemix.common.errors import InputError
 from casemix.store import digests, parts
 from casemix.store.database import Database, cannot_read
 from casemix.store.formats import Unreadable
-from casemix.store.runs import DATABASE, MANIFEST, REPORT, STUDY, Run, is_passing_obstacle
+from casemix.store.runs import DATABASE, MANIFEST, REPORT, STUDY, RunFolder, is_passing_obstacle
 
 FILES = (STUDY, REPORT)
 OTHER_OBJECTS = """
@@ -48,7 +48,8 @@ def _sealed_entry(database: Database, table: str, stages: Sequence[parts.Record]
     """A table that one stage wrote whole has been digested already."""
     written = [stage["tables"][table] for stage in stages if table in stage["tables"]]
     whole = (0, database.count(table), list(database.types(table)))
-    if written and ((last := written[-1])["first"], last["rows"], last["columns"]) == whole:
+    last = written[-1] if written else None
+    if last and (last["first"], last["rows"], last["columns"]) == whole:
         return {"rows": last["rows"], "sha256": last["sha256"]}
     return _table_entry(database, table)
 
@@ -67,7 +68,7 @@ def seal(
     (folder / MANIFEST).write_bytes(_text(manifest))
 
 
-def verify(run: Run, expected: str | None = None, only: Collection[str] | None = None) -> list[str]:
+def verify(run: RunFolder, expected: str | None = None, only: Collection[str] | None = None) -> list[str]:
     """What has changed since the run was sealed, a sentence each.
 
     `expected` is a digest kept elsewhere. With `only`, the content of other tables is not read.
@@ -103,7 +104,7 @@ def verify(run: Run, expected: str | None = None, only: Collection[str] | None =
     return problems + [f"Not checked: {each}" for each in unchecked]
 
 
-def _file_changes(run: Run, manifest: dict[str, Any], name: str) -> Iterator[str]:
+def _file_changes(run: RunFolder, manifest: dict[str, Any], name: str) -> Iterator[str]:
     try:
         content = (run.folder / name).read_bytes()
     except OSError as error:
@@ -117,7 +118,7 @@ def _file_changes(run: Run, manifest: dict[str, Any], name: str) -> Iterator[str
         yield f"{name} has changed."
 
 
-def _table_changes(run: Run, manifest: dict[str, Any], only: Collection[str] | None) -> Iterator[str]:
+def _table_changes(run: RunFolder, manifest: dict[str, Any], only: Collection[str] | None) -> Iterator[str]:
     try:
         with run.open() as database:
             present = database.tables()
@@ -136,6 +137,7 @@ def _table_changes(run: Run, manifest: dict[str, Any], only: Collection[str] | N
     except InputError as error:
         yield str(error)
     except (duckdb.Error, OSError, MemoryError) as error:
-        if isinstance(found := cannot_read(run.folder / DATABASE, error), Unreadable):
+        found = cannot_read(run.folder / DATABASE, error)
+        if isinstance(found, Unreadable):
             raise found from None
         yield f"The database is damaged: {str(error).splitlines()[0]}"

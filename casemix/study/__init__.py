@@ -1,6 +1,5 @@
 """The study file's schema."""
 
-from casemix.study.loading import load_study
-from casemix.study.schema import Study
+from casemix.study.schema import Study, load_study
 
 __all__ = ["Study", "load_study"]

@@ -1,27 +1,25 @@
-"""The tables that lead from files to a cohort, and the columns that they need from each file."""
+"""The tables that lead from files to a cohort, the columns that they need, and how they must agree."""
 
+from collections.abc import Iterator
 from typing import Any, Self
 
 from pydantic import Field, model_validator
 
-from casemix.conditions import Where
-from casemix.study.attribution import Attribution
-from casemix.study.cohort import Covariates, Eligibility, SmallProviders, Validation
-from casemix.study.intake_needs import clashes, unmet_needs
-from casemix.study.outcomes import Outcome
-from casemix.study.section import Section, Use
+from casemix.common.conditions import Where
+from casemix.study.cohort import Attribution, Covariates, Eligibility, SmallProviders, Validation
+from casemix.study.outcomes import OutcomeSettings
+from casemix.study.section import REFINEMENTS, StudyTable, Use
 from casemix.study.sources import Claims, Enrolment, Patients, Providers, Source
-from casemix.study.stay_needs import stay_needs
-from casemix.study.stays import Comorbidity, Stays, stay_uses
+from casemix.study.stays import CODE_GROUPS, EPISODE_COLUMNS, PROCEDURES, Comorbidity, Stays, stay_uses
 
 AGE = "age"
 ROLES = ("patients", "stays", "claims", "enrolment", "providers")
 
 
-class IntakeTables(Section):
+class IntakeTables(StudyTable):
     patients: Patients
     covariates: Covariates = Covariates()
-    outcomes: dict[str, Outcome] = Field(min_length=1)
+    outcomes: dict[str, OutcomeSettings] = Field(min_length=1)
     eligibility: Eligibility = Eligibility()
     stays: Stays | None = None
     comorbidity: Comorbidity | None = None
@@ -38,12 +36,12 @@ class IntakeTables(Section):
         """A claims extract says nothing else about a hospital, so this is what clustering has to go on."""
         if not isinstance(given, dict) or not given.get("stays"):
             return given
-        if not isinstance(listed := given.get("providers") or {}, dict) or listed.keys() - {"name"}:
+        listed = given.get("providers") or {}
+        if not isinstance(listed, dict) or listed.keys() - {"name"}:
             return given
-        small, covariates, patients = (
-            table if isinstance(table := given.get(key), dict) else {}
-            for key in ("small_providers", "covariates", "patients")
-        )
+        tables: dict[str, Any] = {key: table for key, table in given.items() if isinstance(table, dict)}
+        small, covariates = tables.get("small_providers", {}), tables.get("covariates", {})
+        patients = tables.get("patients", {})
         described = {key: covariates[key] for key in ("numeric", "categorical") if covariates.get(key)}
         described = described or ({"numeric": [AGE]} if patients.get("birth_date") else {})
         return (
@@ -60,11 +58,6 @@ class IntakeTables(Section):
     def attributes(self) -> bool:
         """Whether claims decide each patient's provider."""
         return self.claims is not None and self.claims.provider is not None and self.stays is None
-
-    @property
-    def repeats_patients(self) -> bool:
-        """Whether several analysed rows may belong to one patient."""
-        return self.patients.patient is not None or self.stays is not None
 
     @property
     def merges_patients(self) -> bool:
@@ -172,6 +165,150 @@ class IntakeTables(Section):
 
     @model_validator(mode="after")
     def _fits_together(self) -> Self:
-        if problems := [*clashes(self), *unmet_needs(self), *stay_needs(self)]:
+        problems = [*clashes(self), *unmet_needs(self), *stay_needs(self)]
+        if problems:
             raise ValueError(" ".join(dict.fromkeys(problems)))
         return self
+
+
+def clashes(study: IntakeTables) -> Iterator[str]:
+    """Columns and names that are used in two ways."""
+    roles: list[tuple[str | None, str]] = [(column, "a covariate") for column in study.covariates.names]
+    roles += [
+        (column, "an outcome") for column in {c for o in study.outcomes.values() for c in (o.column, o.time)}
+    ]
+    roles += [(study.patients.provider, "the provider"), (study.patients.id, "the patient id")]
+    seen: dict[str, str] = {}
+    for column, role in roles:
+        if column and (first := seen.get(column.casefold())):
+            yield f"{column!r} is listed as {first} and as {role}. Remove it from one of them."
+        seen[(column or "").casefold()] = role
+    if len({name.casefold() for name in study.outcomes}) < len(study.outcomes):
+        yield "Two outcomes have names that differ only in letter case. Rename one."
+    for source in study.sources:
+        earlier: dict[str, Use] = {}
+        for use in (use for use in study.columns(source) if use.kind not in REFINEMENTS):
+            other = earlier.setdefault(use.column.casefold(), use)
+            if other.column != use.column:
+                yield f"{other.key} has {other.column!r} and {use.key} {use.column!r}. Spell it one way."
+            elif (other.kind == "date") != (use.kind == "date"):
+                yield f"{use.column!r} is a date in only one of {other.key} and {use.key}."
+
+
+def unmet_needs(study: IntakeTables) -> Iterator[str]:
+    """Settings that lack another, or that would have no effect."""
+    patients, claims = study.patients, study.claims
+    starts = {each.after for each in study.outcomes.values() if each.from_dates and not study.stays}
+    followed = patients.follow_up_date or patients.follow_up_end
+    for name, table in {"[claims]": claims, "[enrolment]": study.enrolment}.items():
+        if table and not study.stays and not (patients.id and patients.index_date):
+            yield f"{name} needs patients.id and patients.index_date."
+    survival = any(each.alive_days is not None for each in study.outcomes.values())
+    if patients.merge_rows and not patients.id:
+        yield "patients.merge_rows needs patients.id."
+    if patients.take and not study.merges_patients:
+        yield "patients.take applies only with merge_rows = true."
+    if study.attributes and patients.provider:
+        yield "[claims] decides each patient's provider. Remove it, or patients.provider."
+    if not study.attributes and study.attribution != Attribution():
+        yield "[attribution] applies only with [claims] that decide each patient's provider."
+    if not study.attributes and "first_visit" in starts:
+        yield 'after = "first_visit" needs [claims].'
+    if claims and study.attribution.rule == "highest_cost" and not claims.cost:
+        yield 'rule = "highest_cost" needs claims.cost, the column of amounts.'
+    if starts and not (patients.index_date and (patients.death_date or not survival) and followed):
+        yield (
+            f"{'alive_days needs patients.death_date,' if survival else 'event_date needs'} "
+            "patients.index_date, and either "
+            "patients.follow_up_date (the column of dates last known alive) or patients.follow_up_end "
+            "(the date up to which deaths are complete)."
+        )
+    if followed and not (starts or study.stays):
+        yield ("patients.follow_up_date and follow_up_end apply only with [stays], alive_days or event_date.")
+    if patients.death_date and not (starts or study.enrolment or claims or study.stays):
+        yield (
+            "patients.death_date applies only with [claims], [stays], [enrolment], alive_days or event_date."
+        )
+    if study.attribution.landmark_days is not None and not patients.death_date:
+        yield "attribution.landmark_days needs patients.death_date, to tell who is alive on that day."
+    described = [use for use in study.characteristics if use.kind != "identifier"]
+    named = study.providers is not None and study.providers.name is not None
+    if ((study.providers and not named) or study.small_providers.action == "cluster") and not described:
+        yield "Nothing describes the providers. List columns in providers.numeric or .categorical."
+    if (described or named) and not study.has_providers:
+        yield "[providers] and clustering need patients.provider or [claims]."
+    if (described or named) and study.attributes and "providers" not in study.sources:
+        yield "With [claims], providers' characteristics need a file: give providers.path and .id."
+
+
+MOST_CONDITIONS = 62
+
+
+def stay_needs(study: IntakeTables) -> Iterator[str]:
+    patients, stays, claims = study.patients, study.stays, study.claims
+    if study.comorbidity and not any(each and each.diagnoses for each in (stays, claims)):
+        yield "[comorbidity] needs stays.diagnoses or claims.diagnoses."
+    if study.comorbidity and study.comorbidity.confirm_days and not (claims and claims.diagnoses):
+        yield "comorbidity.confirm_days applies only with claims.diagnoses."
+    if claims and claims.diagnoses and not study.comorbidity:
+        yield "claims.diagnoses applies only with [comorbidity]."
+    if claims and not study.attributes and (claims.where or claims.cost or not claims.diagnoses):
+        yield (
+            "With [stays], [claims] only supplies diagnoses. Give claims.diagnoses, and no where or cost."
+            if stays
+            else "claims.provider is required, unless [claims] only supplies diagnoses."
+        )
+    if stays is None:
+        for use in study.characteristics:
+            if study.derives(use.column) and "providers" not in study.sources:
+                yield f"{use.key} names {use.column!r}, which describes a patient and not a provider."
+        if patients.birth_date and not patients.index_date:
+            yield (
+                "patients.birth_date needs patients.index_date or [stays], the day on which to take the age."
+            )
+        for name, outcome in study.outcomes.items():
+            if outcome.from_stays or outcome.unless or outcome.or_death:
+                yield f"outcomes.{name} is defined from episodes of care, and needs [stays]."
+        return
+    if not patients.id:
+        yield "[stays] needs patients.id."
+    for key in ("provider", "patient", "index_date", "period_date"):
+        if getattr(patients, key):
+            yield f"[stays] gives each episode its patient, provider and dates. Remove patients.{key}."
+    yield from _outcome_needs(study)
+    conditions = [(key, name) for key, where in study.stay_conditions for name in where]
+    for key, name in conditions:
+        columns = "procedures" if name == PROCEDURES else "diagnoses"
+        if name in CODE_GROUPS and not getattr(stays, columns):
+            yield f"{key} has a condition on {name}, which needs stays.{columns}."
+    for key, where in study.stay_conditions:
+        if any(name in CODE_GROUPS and (each.is_range or each.is_dated) for name, each in where.items()):
+            yield f"In {key}, give codes as values, prefix or ranges."
+    if len(conditions) > MOST_CONDITIONS:
+        yield f"There are over {MOST_CONDITIONS} conditions on stays. Join their codes into fewer lists."
+
+
+def _outcome_needs(study: IntakeTables) -> Iterator[str]:
+    patients, stays, outcomes = study.patients, study.stays, study.outcomes
+    assert stays is not None
+    if stays.planned and not any(each.readmitted_days for each in outcomes.values()):
+        yield "stays.planned applies only to an outcome with readmitted_days."
+    for name, outcome in outcomes.items():
+        if name.casefold() in EPISODE_COLUMNS or study.derives(name.casefold()):
+            yield f"The table of episodes has a column {name!r} of its own. Rename outcomes.{name}."
+        if outcome.column is None and not outcome.from_stays:
+            yield f"With [stays], give outcomes.{name} readmitted_days, died_days, measure or column."
+        if outcome.unless and not outcome.from_stays:
+            yield f"outcomes.{name}.unless applies only with readmitted_days, died_days or measure."
+        if outcome.measure == "cost" and not stays.cost:
+            yield 'measure = "cost" needs stays.cost, the column of amounts.'
+        if outcome.or_death and not outcome.readmitted_days:
+            yield f"outcomes.{name}.or_death applies only with readmitted_days."
+        if (outcome.died_days is not None or outcome.or_death) and not patients.death_date:
+            yield f"outcomes.{name} needs patients.death_date."
+        windowed = outcome.readmitted_days or outcome.died_days is not None
+        if windowed and not (patients.follow_up_end or patients.follow_up_date):
+            yield (
+                f"outcomes.{name} needs patients.follow_up_end (the date up to which stays and deaths are "
+                "complete) or patients.follow_up_date (the column of each patient's last day of follow-up)."
+            )

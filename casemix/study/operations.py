@@ -5,10 +5,10 @@ from zoneinfo import ZoneInfo
 
 from pydantic import Field, field_validator
 
-from casemix.study.section import Section
+from casemix.study.section import StudyTable
 
 
-class Schedule(Section):
+class Schedule(StudyTable):
     cron: str = "0 6 1 7 *"
     timezone: str = "UTC"
     years_back: int = Field(default=1, ge=0, le=100)
@@ -35,12 +35,12 @@ class Schedule(Section):
         return name
 
 
-class Trend(Section):
+class Trend(StudyTable):
     """`target` is fixed as it stood in the first period."""
 
     target: str = "system"
 
 
-class OperationsTables(Section):
+class OperationsTables(StudyTable):
     schedule: Schedule = Schedule()
     trend: Trend = Trend()

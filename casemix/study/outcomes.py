@@ -1,17 +1,55 @@
-"""The [outcomes] tables: what is measured for each patient."""
+"""The [outcomes] tables: what is measured for each patient, or for each episode of care."""
 
 from collections.abc import Iterator
 from typing import Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from casemix.methods.core.outcome_definition import Definition
-from casemix.study.section import Use
-from casemix.study.sources import MOST_DAYS
-from casemix.study.stay_outcomes import StayOutcome
+from casemix.common.errors import count
+from casemix.methods.core.outcome_reading import Definition
+from casemix.study.section import StudyTable, Use
+from casemix.study.sources import MOST_DAYS, Alternatives
+
+DEFINITIONS = ("readmitted_days", "died_days", "measure")
+MEASURES = {"length_of_stay": "Length of stay in days", "cost": "Cost of the episode"}
+ALSO_ALLOWED = ("or_death", "unless", "expected", "recalibrate", "cap", "better", "label")
 
 
-class Outcome(StayOutcome, Definition):
+class StayOutcome(StudyTable):
+    """`unless` leaves out the episodes whose last stay meets it, such as a discharge against advice.
+
+    With `or_death`, a death in the window counts as a readmission does.
+    """
+
+    readmitted_days: int | None = Field(default=None, ge=1, le=MOST_DAYS)
+    died_days: int | None = Field(default=None, ge=0, le=MOST_DAYS)
+    measure: Literal["length_of_stay", "cost"] | None = None
+    or_death: bool = False
+    unless: Alternatives = ()
+
+    @property
+    def from_stays(self) -> bool:
+        return any(getattr(self, key) is not None for key in DEFINITIONS)
+
+    @property
+    def description(self) -> str | None:
+        """What a report calls an outcome from episodes that has no label."""
+        if self.readmitted_days:
+            event = "Readmission or death" if self.or_death else "Readmission"
+            return f"{event} within {count(self.readmitted_days, 'day')}"
+        if self.died_days is not None:
+            return f"Death within {count(self.died_days, 'day')} of admission"
+        return MEASURES.get(self.measure or "")
+
+    def refuse_other_definitions(self) -> None:
+        chosen = next(key for key in DEFINITIONS if getattr(self, key) is not None)
+        for key, field in type(self).model_fields.items():
+            given = getattr(self, key) != field.get_default(call_default_factory=True)
+            if given and key not in (chosen, *ALSO_ALLOWED):
+                raise ValueError(f"{chosen} defines the outcome, and {key} does not go with it. Remove one.")
+
+
+class OutcomeSettings(StayOutcome, Definition):
     """A column; being alive after `alive_days`; or the days until the first of the `event_date` columns."""
 
     column: str | None = None
@@ -71,14 +109,16 @@ class Outcome(StayOutcome, Definition):
         return self
 
     def _refuse(self, owner: str, *keys: str) -> None:
-        if given := [key for key in keys if getattr(self, key) != type(self).model_fields[key].default]:
+        given = [key for key in keys if getattr(self, key) != type(self).model_fields[key].default]
+        if given:
             raise ValueError(f"{given[0]} applies only with {owner}. Remove it.")
 
     def uses(self, key: str) -> Iterator[Use]:
         if self.column is not None:
             yield Use(self.column, "outcome", f"{key}.column")
         for name in ("time", "exposure", "expected"):
-            if (column := getattr(self, name)) is not None:
+            column = getattr(self, name)
+            if column is not None:
                 yield Use(column, "number", f"{key}.{name}")
         for name in ("event_date", "competing_date"):
             # A blank there means that it did not happen, as in a column of death dates.

@@ -1,18 +1,18 @@
-"""The tables that change only how a report reads: the registry's own words, and names for columns."""
+"""The tables that change only how a report reads, and what a public one may show."""
 
 from typing import Any
 
 from pydantic import Field, field_validator, model_validator
 
-from casemix.study.section import Section
+from casemix.study.section import StudyTable
 
 
-class Report(Section):
+class Report(StudyTable):
     introduction: str = ""
     contact: str = ""
 
 
-class Label(Section):
+class Label(StudyTable):
     """Written as a table, or as the label alone."""
 
     label: str | None = None
@@ -35,7 +35,7 @@ class Label(Section):
         return (self.label or column) + (f" ({self.unit})" if self.unit else "")
 
 
-class PresentationTables(Section):
+class PresentationTables(StudyTable):
     report: Report = Report()
     labels: dict[str, Label] = Field(default_factory=dict)
 
@@ -45,3 +45,12 @@ class PresentationTables(Section):
         if len({each.name(column) for column, each in labels.items()}) < len(labels):
             raise ValueError("two columns have the same label, so a reader could not tell them apart.")
         return labels
+
+
+class Disclosure(StudyTable):
+    # Below 3, to say that a count is withheld is to say that it is 1.
+    threshold: int = Field(default=11, ge=3)
+
+
+class DisclosureTables(StudyTable):
+    disclosure: Disclosure = Disclosure()

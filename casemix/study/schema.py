@@ -1,22 +1,29 @@
-"""The whole study file."""
+"""The whole study file, and how it is read from disk or from a stored run."""
 
+import codecs
+import re
+import tomllib
+import unicodedata
 from datetime import datetime
+from pathlib import Path
 from typing import Any, Self
 
 from pydantic import Field, SerializerFunctionWrapHandler, model_serializer, model_validator
 
-from casemix.errors import InputError, listing, suggest
-from casemix.study.decomposition import DecompositionTables
-from casemix.study.disclosure import DisclosureTables
+from casemix.common.errors import InputError, listing, suggest
+from casemix.study.analyses import (
+    TOTALS_KEYS,
+    DecompositionTables,
+    MonitoringTables,
+    RatiosTables,
+    SubgroupsTables,
+    VariationTables,
+)
 from casemix.study.intake import IntakeTables
-from casemix.study.monitoring import MonitoringTables
 from casemix.study.operations import OperationsTables
-from casemix.study.presentation import PresentationTables
-from casemix.study.ratios import TOTALS_KEYS, RatiosTables
+from casemix.study.presentation import DisclosureTables, PresentationTables
 from casemix.study.sources import Patients, Source
 from casemix.study.standardization import StandardizationTables
-from casemix.study.subgroups import SubgroupsTables
-from casemix.study.variation import VariationTables
 
 
 class _Heading(PresentationTables, RatiosTables, OperationsTables):
@@ -42,7 +49,8 @@ class Study(
     def checked(cls, given: dict[str, Any], where: str = "") -> Self:
         if given.get("totals") is None:
             return super().checked(given, where)
-        if idle := [key for key in given if key in cls.model_fields and key not in TOTALS_KEYS]:
+        idle = [key for key in given if key in cls.model_fields and key not in TOTALS_KEYS]
+        if idle:
             raise InputError(
                 f"{where}A study with [totals] has no patients, so {listing(idle)} cannot apply. Remove "
                 "that, or remove [totals]. The rule for totals is totals.rule."
@@ -88,8 +96,57 @@ class Study(
 
     @model_validator(mode="after")
     def _trend_has_its_target(self) -> Self:
-        if (name := self.trend.target) not in (known := ["system", *self.targets]):
+        name = self.trend.target
+        known = ["system", *self.targets]
+        if name not in known:
             raise ValueError(
                 f"trend.target: no target {name!r}.{suggest(name, known)} There are {listing(known)}."
             )
         return self
+
+
+def load_study(path: Path) -> Study:
+    text = _text(path)
+    try:
+        tables = tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path} is not valid TOML: {error}.{_hint(text, str(error))}") from None
+    if not tables:
+        raise InputError(f"{path} is empty. `casemix init` prints a study file to start from.")
+    return Study.checked(tables, f"{path}: ")
+
+
+def _text(path: Path) -> str:
+    try:
+        content = path.read_bytes()
+        # PowerShell writes UTF-16 for `casemix init > study.toml`.
+        wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+        text = content.decode("utf-16" if wide else "utf-8-sig")
+    except OSError as error:
+        raise InputError(f"Cannot read the study file {path}: {error.strerror}.") from None
+    except UnicodeDecodeError as error:
+        line = content.count(b"\n", 0, error.start) + 1
+        raise InputError(f"{path}, line {line}: not UTF-8 text. Save the file again as UTF-8.") from None
+    return re.sub(r"\r\n?", "\n", text)
+
+
+def _hint(text: str, message: str) -> str:
+    """The offending line, and the usual cause."""
+    place = re.search(r"at line (\d+)", message)
+    if not place:
+        return ""
+    line = text.split("\n")[int(place[1]) - 1]
+    shown = f"\n  {line[:100]}"
+    if re.search(r'"[^"]*\\', line):
+        return f"{shown}\nWrite a Windows path with forward slashes, or in 'single quotes'."
+    odd = re.search(r"[“”‘’]|[^\S \t]", line)
+    if odd:
+        return f"{shown}\nIt holds a {unicodedata.name(odd[0], 'control code').lower()}. Type it again."
+    return shown
+
+
+def as_it_ran(stored: dict[str, Any]) -> dict[str, Any]:
+    """A manifest lists every setting, so one that it lacks is newer than the run."""
+    if stored.get("totals"):
+        return stored
+    return stored | {"small_providers": {"naming": "order", **stored.get("small_providers", {})}}

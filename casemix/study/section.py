@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Literal
 
-from casemix.conditions import Where
-from casemix.settings import Settings
+from casemix.common.conditions import Where
+from casemix.common.settings import Settings
 
 # A code is a diagnosis or a procedure. The last three add to another kind: a number, a date and a date.
 Kind = Literal[
@@ -27,7 +27,7 @@ class Use:
     several: bool = False
 
 
-class Section(Settings):
+class StudyTable(Settings):
     def uses(self, key: str) -> Iterator[Use]:
         """The patients' columns that this table, which stands at `key`, needs. By default, its parts'."""
         for name, value in self:
@@ -36,7 +36,7 @@ class Section(Settings):
                 {f"{inner}.{k}": v for k, v in value.items()} if isinstance(value, dict) else {inner: value}
             )
             for where, part in parts.items():
-                if isinstance(part, Section):
+                if isinstance(part, StudyTable):
                     yield from part.uses(where)
 
 

@@ -6,8 +6,8 @@ from typing import Annotated, Any, Literal, Self, TypeVar
 
 from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
-from casemix.conditions import Scalar, Where, columns_like, plain_name
-from casemix.study.section import Kind, Section, Use, where_uses
+from casemix.common.conditions import Scalar, Where, columns_like, plain_name
+from casemix.study.section import Kind, StudyTable, Use, where_uses
 
 MOST_DAYS = 36_525
 T = TypeVar("T")
@@ -48,7 +48,7 @@ def _for_column(table: Mapping[str, T], column: str) -> list[T]:
     return [each for key, each in table.items() if plain_name(key) == name or columns_like(key, [column])]
 
 
-class Source(Section):
+class Source(StudyTable):
     """A file or a glob. The other keys are needed only where the file leaves room for doubt."""
 
     path: str = Field(min_length=1)
@@ -89,7 +89,8 @@ class Source(Section):
     def columns_set(self) -> Iterator[tuple[str, str]]:
         """Each setting that is given by column, with each column that it names."""
         for setting in BY_COLUMN:
-            if isinstance(table := getattr(self, setting, None), dict):
+            table = getattr(self, setting, None)
+            if isinstance(table, dict):
                 yield from ((setting, column) for column in table)
 
     def columns(self, key: str) -> Iterator[Use]:
@@ -102,7 +103,8 @@ class Source(Section):
 
     def _named(self, key: str, kind: Kind, *settings: str, several: bool = False) -> Iterator[Use]:
         for setting in settings:
-            if (column := getattr(self, setting)) is not None:
+            column = getattr(self, setting)
+            if column is not None:
                 yield Use(column, kind, f"{key}.{setting}", several)
 
 
@@ -182,7 +184,8 @@ class Providers(Source):
         if idle and not self.path:
             raise ValueError(f"{idle[0]} describes a providers file, and there is none. Give its path.")
         names = [*self.numeric, *self.categorical]
-        if twice := [name for name in names if names.count(name) > 1]:
+        twice = [name for name in names if names.count(name) > 1]
+        if twice:
             raise ValueError(f"{twice[0]!r} is listed twice. Keep one.")
         return self
 

@@ -6,16 +6,16 @@ from typing import Annotated, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from casemix.conditions import Scalar, Where, describe
-from casemix.feature_options import Features
+from casemix.common.conditions import Scalar, Where, describe
 from casemix.methods.compare.comparison_options import Identifier, Inference
+from casemix.methods.core.features import Features
 from casemix.methods.standardize.estimation_options import Bootstrap, Estimation
-from casemix.study.section import Section, Use, where_uses
+from casemix.study.section import StudyTable, Use, where_uses
 
 KINDS = ("where", "provider", "values", "means", "run")
 
 
-class Target(Section):
+class TargetSettings(StudyTable):
     """Exactly one of the keys in `KINDS` says who its patients are."""
 
     where: Where | None = Field(default=None, min_length=1)
@@ -28,7 +28,8 @@ class Target(Section):
 
     @model_validator(mode="after")
     def _of_one_kind(self) -> Self:
-        if len(given := [kind for kind in KINDS if getattr(self, kind) is not None]) != 1:
+        given = [kind for kind in KINDS if getattr(self, kind) is not None]
+        if len(given) != 1:
             raise ValueError(
                 f"give exactly one of {', '.join(KINDS)}. It has {' and '.join(given) or 'none'}."
             )
@@ -51,11 +52,7 @@ class Target(Section):
         if self.run:
             which = "All the patients" if self.run_target in (None, "system") else f"Target {self.run_target}"
             return f"{which} of an earlier run, {PureWindowsPath(self.run).name}."
-        return (
-            f"The patients of provider {self.provider}."
-            if self.provider
-            else "Patients chosen by the analyst."
-        )
+        return f"The patients of provider {self.provider}."
 
 
 def _stated(name: str, value: float | dict[str, float]) -> str:
@@ -70,16 +67,16 @@ class StudyEstimation(Estimation):
     penalty_curve: bool | tuple[Annotated[float, Field(gt=0)], ...] = False
 
 
-class StandardizationTables(Section):
+class StandardizationTables(StudyTable):
     estimation: StudyEstimation = StudyEstimation()
     features: Features = Features()
-    targets: dict[str, Target] = Field(default_factory=dict)
+    targets: dict[str, TargetSettings] = Field(default_factory=dict)
     bootstrap: Bootstrap = Bootstrap()
     inference: Inference = Inference()
 
     @field_validator("targets")
     @classmethod
-    def _system_is_reserved(cls, targets: dict[str, Target]) -> dict[str, Target]:
+    def _system_is_reserved(cls, targets: dict[str, TargetSettings]) -> dict[str, TargetSettings]:
         if "system" in targets:
             raise ValueError(
                 '"system" is the whole cohort, and is always there. Give this target another name.'

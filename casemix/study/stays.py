@@ -6,8 +6,8 @@ from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from casemix.conditions import Where
-from casemix.study.section import Section, Use, where_uses
+from casemix.common.conditions import Where
+from casemix.study.section import StudyTable, Use, where_uses
 from casemix.study.sources import MOST_DAYS, Alternatives, Columns, Source, as_list
 
 # Names that a condition on stays may use in place of a column's.
@@ -67,7 +67,7 @@ def stay_uses(where: Where, key: str) -> Iterator[Use]:
     return where_uses({name: each for name, each in where.items() if name not in CODE_GROUPS}, key)
 
 
-class Comorbidity(Section):
+class Comorbidity(StudyTable):
     """One of `codes`, `codes_column` and `icd10_from` says which system each diagnosis is in."""
 
     index: Annotated[tuple[Literal["charlson", "elixhauser"], ...], BeforeValidator(as_list)] = Field(

@@ -12,7 +12,7 @@ STEPS = np.linspace(0, HORIZON, 41)
 
 
 @dataclass(frozen=True)
-class Patients:
+class SyntheticPatients:
     """`score` is the covariates' effect, and `level` (providers,) each provider's."""
 
     data: pd.DataFrame
@@ -24,7 +24,9 @@ class Patients:
         return self.data["provider"].to_numpy()
 
 
-def patients(rng: np.random.Generator, providers: int, median_size: int, quality_sd: float) -> Patients:
+def patients(
+    rng: np.random.Generator, providers: int, median_size: int, quality_sd: float
+) -> SyntheticPatients:
     """Providers differ in size and in case mix."""
     sizes = np.maximum(rng.lognormal(np.log(median_size), 0.5, providers), 0.4 * median_size).astype(int)
     provider = np.repeat(np.arange(providers), sizes)
@@ -33,12 +35,12 @@ def patients(rng: np.random.Generator, providers: int, median_size: int, quality
         {"provider": provider, "x1": x[:, 0], "x2": x[:, 1], "c1": np.where(x[:, 2] > 0.5, "b", "a")}
     )
     score = 0.5 * x[:, 0] + 0.3 * x[:, 1] + 0.4 * (x[:, 2] > 0.5)
-    return Patients(data, score, rng.normal(0, quality_sd, providers))
+    return SyntheticPatients(data, score, rng.normal(0, quality_sd, providers))
 
 
 def censored(
     rng: np.random.Generator,
-    made: Patients,
+    made: SyntheticPatients,
     proportional: bool = True,
     competing: bool = False,
     restricted_mean: bool = False,
@@ -78,7 +80,9 @@ def censored(
     return data.assign(time=np.minimum(time, end), y=np.where(time <= end, status, 0)), truth
 
 
-def counts(rng: np.random.Generator, made: Patients, alpha: float = 1.0) -> tuple[pd.DataFrame, np.ndarray]:
+def counts(
+    rng: np.random.Generator, made: SyntheticPatients, alpha: float = 1.0
+) -> tuple[pd.DataFrame, np.ndarray]:
     """Negative binomial counts over `days`, which are longer for sicker patients and at some providers."""
     data, provider = made.data, made.provider
     usual = 1.5 + 0.2 * data["x1"].to_numpy() + rng.normal(0, 0.3, len(made.level))[provider]
@@ -89,7 +93,7 @@ def counts(rng: np.random.Generator, made: Patients, alpha: float = 1.0) -> tupl
 
 
 def repeated(
-    rng: np.random.Generator, made: Patients, binary: bool, rows: int = 4, moving: float = 0.25
+    rng: np.random.Generator, made: SyntheticPatients, binary: bool, rows: int = 4, moving: float = 0.25
 ) -> tuple[pd.DataFrame, np.ndarray]:
     """Each patient has several rows with one hidden effect. A share, `moving`, change provider halfway."""
     person = np.repeat(np.arange(len(made.data)), rows)

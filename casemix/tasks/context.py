@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TypeVar
 
+from casemix.common.progress import Progress
 from casemix.methods.core import Mapper, Note, Output
 from casemix.methods.core.parallel import in_process
-from casemix.progress import Progress
 from casemix.store.database import Database
 from casemix.store.parts import Record
 from casemix.study import Study
@@ -41,7 +41,10 @@ class Context:
 
     def each(self, items: Iterable[T], total: int | None = None) -> Iterator[T]:
         """The items, with the progress bar moving on after each."""
-        self.progress.expect(len(items := list(items)) if total is None else total)
+        if total is None:
+            items = list(items)
+            total = len(items)
+        self.progress.expect(total)
         for item in items:
             yield item
             self.progress.advance()
@@ -60,8 +63,8 @@ class Context:
         method: str | None = None,
     ) -> None:
         for note in notes:
-            row = [self.stage, outcome, target, method, note.text, note.patients, note.warning]
-            self.database.connection.execute("INSERT INTO notes VALUES (?, ?, ?, ?, ?, ?, ?)", row)
+            row = [self.stage, outcome, target, method, note.text, note.patients, note.warning, note.code]
+            self.database.connection.execute("INSERT INTO notes VALUES (?, ?, ?, ?, ?, ?, ?, ?)", row)
 
 
 @dataclass(frozen=True)
@@ -69,7 +72,8 @@ class Stage:
     """A stage makes tables or adds rows to them. It never changes or removes rows of an earlier stage.
 
     Only a stage that `reads_files` may look outside the database, and it stores all that later stages need.
-    `settings` names the top-level study keys that this stage is the first to depend on.
+    `settings` names the top-level study keys that this stage is the first to depend on, and
+    `more_settings` those that it depends on only in some studies. The tests fail if it reads a later key.
     A stage that `writes_files` leaves its work outside the database, so it is never reused.
     """
 
@@ -80,6 +84,7 @@ class Stage:
     applies: Callable[[Study], bool] = lambda study: True
     reads_files: bool = False
     writes_files: bool = False
+    more_settings: Callable[[Study], tuple[str, ...]] = lambda study: ()
 
     def run(self, context: Context) -> None:
         context.stage = self.name

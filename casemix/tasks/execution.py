@@ -1,4 +1,4 @@
-"""Run a study's stages, into a run folder or, for `casemix check`, into memory."""
+"""The stages of a run in order, and their execution into a run folder or, for `casemix check`, in memory."""
 
 import shutil
 from collections.abc import Callable
@@ -7,21 +7,56 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from casemix.errors import InputError
+from casemix.common.errors import InputError
+from casemix.common.progress import Progress
 from casemix.methods.core import Mapper
 from casemix.methods.core.parallel import in_process, one_thread, thread_count
-from casemix.progress import Progress
 from casemix.store import digests
 from casemix.store.building import building
 from casemix.store.database import Database
-from casemix.store.runs import DATABASE, MANIFEST, STUDY, Run, new_run_id
+from casemix.store.runs import DATABASE, MANIFEST, STUDY, RunFolder, new_run_id
 from casemix.study import Study, load_study
-from casemix.study.stored import as_it_ran
-from casemix.tasks import history
+from casemix.study.schema import as_it_ran
+from casemix.tasks import (
+    decomposition,
+    finishing,
+    history,
+    intake,
+    monitoring,
+    standardization,
+    subgroups,
+    totals,
+    variation,
+)
 from casemix.tasks.context import Context, Stage
-from casemix.tasks.ledger import Ledger
-from casemix.tasks.reuse import Source, Sources
-from casemix.tasks.stages import CHECKED, STAGES, stages_for
+from casemix.tasks.intake import read
+from casemix.tasks.ledger import Ledger, ReusableRun, ReusableRuns
+
+PATIENT_STAGES = (
+    *intake.STAGES,
+    *standardization.STAGES,
+    *variation.STAGES,
+    *decomposition.STAGES,
+    *subgroups.STAGES,
+    *history.STAGES,
+    *monitoring.STAGES,
+    finishing.WRITE_REPORT,
+    finishing.SEAL,
+)
+TOTALS_STAGES = (read.STAGE, totals.STAGE, finishing.WRITE_REPORT, finishing.SEAL)
+STAGES = (*PATIENT_STAGES, totals.STAGE)
+# What `casemix check` runs.
+CHECKED = (*intake.STAGES, *monitoring.CHECKS, totals.STAGE)
+
+
+def stages_for(study: Study, period: str | None = None) -> list[Stage]:
+    if study.totals:
+        return list(TOTALS_STAGES)
+    # Only a run of one period has others to stand beside.
+    return [
+        stage for stage in PATIENT_STAGES if stage.applies(study) and (period or stage not in history.STAGES)
+    ]
+
 
 Call = Callable[[Stage, Context], None]
 
@@ -31,18 +66,18 @@ class _Job:
     study: Study
     study_path: Path
     period: str | None
-    original: Source | None = None
+    original: ReusableRun | None = None
 
 
-def execute(study_path: Path, out: Path, period: str | None = None, **how: Any) -> Run:
+def execute(study_path: Path, out: Path, period: str | None = None, **how: Any) -> RunFolder:
     """`how` gives the `progress` display, the `mapper`, and the `call` that runs one stage."""
     return _build(_Job(load_study(study_path), study_path, period), out, **how)
 
 
-def repeat(run: Run, out: Path, **how: Any) -> Run:
+def repeat(run: RunFolder, out: Path, **how: Any) -> RunFolder:
     """Compute everything again from the inputs and the resolved study that `run` holds."""
     manifest = run.manifest
-    original = Source(run, [stage for stage in manifest["stages"] if stage["reads_files"]])
+    original = ReusableRun(run, [stage for stage in manifest["stages"] if stage["reads_files"]])
     if not original.sound:
         raise InputError(f"Run {run.id} is not as it was sealed, so its inputs cannot be trusted.")
     study = Study.checked(as_it_ran(manifest["study"]), f"{run.folder / MANIFEST}: ")
@@ -55,11 +90,11 @@ def _build(
     progress: Progress | None = None,
     mapper: Mapper = in_process,
     call: Call = Stage.run,
-) -> Run:
+) -> RunFolder:
     run_id, name = new_run_id(), digests.of_value([str(job.study_path.resolve()), job.period])
     with ExitStack() as stack:
         site = stack.enter_context(building(out, run_id, name))
-        sources = Sources(out, name)
+        sources = ReusableRuns(out, name)
         stack.callback(sources.close)
         database = stack.enter_context(Database.create(site.folder / DATABASE, thread_count()))
         stack.enter_context(one_thread())
@@ -75,7 +110,7 @@ def _build(
             call(ledger.tracked(stage), context)
         # Closing would do this too, but keeps quiet if the disk is full.
         database.connection.execute("CHECKPOINT")
-    return Run(out / "runs" / run_id)
+    return RunFolder(out / "runs" / run_id)
 
 
 def check(

@@ -3,15 +3,14 @@
 from collections.abc import Iterator
 from pathlib import Path
 
-from casemix.errors import InputError
+from casemix.common.errors import InputError
+from casemix.common.progress import Progress
 from casemix.methods.core.parallel import one_thread
 from casemix.methods.standardize.planning import forecast
-from casemix.progress import Progress
-from casemix.reports.forecast import forecast_text
+from casemix.reports.console import forecast_text
 from casemix.reports.results import Results
-from casemix.tasks import execution
-from casemix.tasks.standardization import earlier_targets, targets
-from casemix.tasks.standardization.analyses import analyses
+from casemix.tasks import execution, standardization
+from casemix.tasks.analyses import analyses
 
 # Tried beside the study's own methods.
 USUAL = ("adaptive", "layered", "hierarchical")
@@ -26,7 +25,7 @@ def plan(
     with context.database, one_thread():
         if not study.has_providers or study.totals:
             raise InputError("casemix plan needs patients with their providers, and this study has none.")
-        for stage in (earlier_targets.STAGE, targets.STAGE):
+        for stage in (standardization.READ_TARGETS, standardization.SET_TARGETS):
             if stage.applies(study):
                 stage.run(context)
         results, methods = Results.of(context.database, study, {}), {*study.estimation.methods, *USUAL}

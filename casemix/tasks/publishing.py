@@ -10,13 +10,14 @@ from pathlib import Path
 import pandas as pd
 import pyarrow as pa
 
-from casemix.errors import InputError
-from casemix.files import writing
-from casemix.reports import exports, pseudonyms
+from casemix.common.errors import InputError
+from casemix.reports import exports, naming
 from casemix.reports.disclosure import release
 from casemix.reports.results import Results
 from casemix.store.database import Database, quoted
 from casemix.store.runs import find_run, no_such_table
+from casemix.study import Study
+from casemix.system.files import writing
 from casemix.tasks.stored_analysis import whole_cohort
 
 # A workbook of all results leaves out longer tables, which are for programs.
@@ -120,8 +121,8 @@ class Publication:
         return not about_patients and len(rows) <= LONG_TABLE and not table.startswith("model_")
 
     def _require(self, table: str) -> None:
-        if not self.results.has(table):
-            names = self.results.names
+        names = self.results.names
+        if table not in names:
             if self.database.has(table):
                 raise InputError(
                     f"Table {table!r} is not for release. The public tables are: {', '.join(names)}."
@@ -131,7 +132,7 @@ class Publication:
     def _read(self, table: str) -> pa.RecordBatchReader:
         self._require(table)
         if self.results.public:
-            plain = pa.Table.from_pandas(self.results.table(table), preserve_index=False)
+            plain = pa.Table.from_pandas(self.results.load(table), preserve_index=False)
             return plain.replace_schema_metadata().to_reader()
         return pa.RecordBatchReader.from_stream(self.database.connection.sql(f"FROM {quoted(table)}"))
 
@@ -151,21 +152,20 @@ class Publication:
 def publication(out: Path, run_id: str | None, audience: Audience) -> Iterator[Publication]:
     run = find_run(out, run_id)
     with run.open() as database:
-        results, codes = Results.of_run(run, database), {}
-        if audience.public and results.study.totals:
+        study = Study.checked(run.manifest["study"])
+        results, codes = Results.of(database, study, run.facts), {}
+        if audience.public and study.totals:
             raise InputError(
                 "A study of totals has no public version: its ratios and limits would give back any count "
                 "that was withheld. Its report holds no more than the file of totals does, so suppress small "
                 'counts there, as "<11", and share the ordinary report.'
             )
         if audience.public:
-            threshold = audience.threshold or results.study.disclosure.threshold
-            results = release(results, threshold, whole_cohort(results.study, database))
-        if audience.pseudonyms and results.has("estimates"):
-            codes = pseudonyms.codes(
-                results.table("estimates")["provider"].unique(), pseudonyms.secret_key(out)
-            )
-            results = pseudonyms.pseudonymous(results, codes)
+            threshold = audience.threshold or study.disclosure.threshold
+            results = release(results, threshold, whole_cohort(study, database))
+        if audience.pseudonyms and results.targets:
+            codes = naming.codes(results.table("estimates")["provider"].unique(), naming.secret_key(out))
+            results = naming.pseudonymous(results, codes)
         source = Publication(results, database, out, out / "published" / run.id / audience.name, codes)
         if codes:
             key = pd.DataFrame({"provider": list(codes), "code": list(codes.values())})

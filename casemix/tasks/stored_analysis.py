@@ -15,13 +15,18 @@ def whole_cohort(study: Study, database: Database) -> Callable[[str], Analysis]:
 
     def analysis(outcome: str) -> Analysis:
         # An export of a stored table need not wait for these to load.
-        from casemix.tasks.intake.biases import doubts
-        from casemix.tasks.standardization.analyses import analyses
+        from casemix.tasks.analyses import analyses
+        from casemix.tasks.intake.biases import bias_checks
 
-        method, found = study.estimation.method, doubts(context, outcome)
+        method, found = study.estimation.method, bias_checks(context, outcome)
         return next(
             analyses(
-                context, outcome=outcome, method=method, stored=(), inference=study.inference, doubts=found
+                context,
+                outcome=outcome,
+                method=method,
+                stored=(),
+                inference=study.inference,
+                bias_checks=found,
             )
         )
 

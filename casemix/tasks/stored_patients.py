@@ -1,14 +1,16 @@
-"""Read back one outcome's analysed patients from the run's tables."""
+"""Read back one outcome's analysed patients, and their providers, from the run's tables."""
 
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
+from casemix.methods.clustering.clusters import pooled_characteristics
 from casemix.methods.core import Outcome
-from casemix.methods.core.families import stored_family
+from casemix.methods.core.families import better_of, stored_family
 from casemix.methods.core.follow_up import FollowUp
-from casemix.methods.core.people import person_numbers
+from casemix.methods.core.groups import person_numbers
+from casemix.methods.core.values import natural
 from casemix.methods.model.preparation import Prepared, Specification, prepare
 from casemix.readers.request import VALUE
 from casemix.tasks.context import Context
@@ -54,7 +56,7 @@ def outcome_columns(name: str, outcome: Outcome) -> dict[str, np.ndarray]:
 
 def stored_outcome(context: Context, name: str, patients: pd.DataFrame) -> Outcome:
     """For any rows of `patients`. Here y takes the censored as having no event; `prepare` corrects that."""
-    row = context.database.read("outcomes", outcome=name).iloc[0]
+    row = context.database.read("outcomes", outcome=name).to_dict("records")[0]
     y, time, exposure = (
         patients[part + name].to_numpy(float, na_value=np.nan) if part + name in patients else None
         for part in (OUTCOME, TIME, EXPOSURE)
@@ -64,9 +66,8 @@ def stored_outcome(context: Context, name: str, patients: pd.DataFrame) -> Outco
     if time is not None:
         horizon = row["horizon"] if pd.notna(row["horizon"]) else context.study.outcomes[name].alive_days
         follow_up = FollowUp(time, patients[STATUS + name].to_numpy(int), float(horizon or 0))
-    better = None if pd.isna(row["better"]) else row["better"]
     people = person_numbers(patients["patient"]) if patients["patient"].duplicated().any() else None
-    return Outcome(y, stored_family(row.to_dict()), name, better, exposure, follow_up, people)
+    return Outcome(y, stored_family(row), name, better_of(row), exposure, follow_up, people)
 
 
 def analysed(context: Context, outcome: str) -> Analysed:
@@ -95,3 +96,26 @@ def prepared(context: Context, outcome: str) -> Prepared:
         provider, rows = patients.keys["provider"].fillna("all"), patients.keys["row"].to_numpy()
         context.memo[key] = prepare(patients.values, provider, patients.read, specification, rows)
     return context.memo[key]
+
+
+def characteristics(context: Context, outcome: str) -> pd.DataFrame:
+    """The columns of `[providers]`, indexed by each provider or cluster analysed for this outcome.
+
+    Numbers are floats and categories text. Both are missing for a provider that the file does not list.
+    """
+    database, settings = context.database, context.study.providers
+    assert settings is not None
+    sizes = database.read("cohort", outcome=outcome)["provider"].value_counts()
+    members = pd.DataFrame({"provider": sizes.index, "member": sizes.index, "patients": sizes.to_numpy()})
+    clusters = database.read("clusters", outcome=outcome)
+    if len(clusters):
+        members = pd.concat([members[~members["provider"].isin(clusters["provider"])], clusters])
+    listed = user_columns(database.read("providers").set_index("provider"))
+    pooled = pooled_characteristics(
+        listed.reindex(members["member"]).reset_index(drop=True),
+        members["provider"].to_numpy(object),
+        members["patients"].to_numpy(float),
+        settings.numeric,
+        settings.categorical,
+    )
+    return pooled.loc[sorted(sizes.index, key=natural)]

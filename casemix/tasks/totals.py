@@ -4,23 +4,24 @@ from dataclasses import replace
 
 import pandas as pd
 
-from casemix.errors import InputError, listing, suggest
-from casemix.methods.compare.rules.banding import band_providers
-from casemix.methods.compare.rules.totals import is_suppressed
+from casemix.common.errors import InputError, listing, suggest
+from casemix.methods.compare.rules.banding import band_providers, is_suppressed
 from casemix.tasks.context import Context, Stage
-from casemix.tasks.intake.inputs import Input, stored_input
+from casemix.tasks.intake.columns import Input
+from casemix.tasks.intake.inputs import stored_input
 
 
 def band_totals(context: Context) -> None:
     asked, given = context.study.totals, stored_input(context, "totals")
     assert asked is not None
-    if problems := [
+    problems = [
         f"{path} has no column {use.column!r}, which is named in {use.key}."
         + (suggest(use.column, header) or f" The file has {listing(header, 12)}.")
         for use in asked.columns("totals")
         if use.column in given.absent
         for path, header in [given.absent[use.column]]
-    ]:
+    ]
+    if problems:
         raise InputError("\n".join(problems))
     rows = pd.Index(given.row_numbers())
     groups = given.frame(asked.by).set_axis(rows) if asked.by else None
@@ -51,4 +52,4 @@ def _cells(given: Input, name: str) -> pd.Series:
     return column.text.mask(hidden, column.raw).astype(object)
 
 
-STAGE = Stage("totals", "Band the providers", band_totals, ("totals",))
+STAGE = Stage("totals", "Band the providers", band_totals)

@@ -12,7 +12,8 @@ from pydantic import BaseModel
 
 import casemix
 from casemix.cli import app
-from casemix.methods.standardize.estimators import METHODS
+from casemix.methods.standardize.estimators import ESTIMATORS
+from casemix.store.tables import TABLES
 from casemix.study import Study
 from casemix.synthetic.designs import DESIGNS
 from tests.manual import reference, stand_ins
@@ -72,7 +73,7 @@ def keys(kind):
 
 def test_every_key_and_method_is_on_its_page():
     assert set(keys(Study)) - set(re.findall(r"`\[?(\w+)[]`.]", text("study-file.md"))) == set()
-    assert [name for name in METHODS if f"`{name}`" not in text("methods.md")] == []
+    assert [name for name in ESTIMATORS if f"`{name}`" not in text("methods.md")] == []
     assert [name for name in DESIGNS if f"`{name}`" not in text("validation.md")] == []
 
 
@@ -81,14 +82,19 @@ def test_every_command_is_in_the_manual():
     assert [name for name in commands if f"casemix {name}" not in MANUAL] == []
 
 
-def test_every_table_is_on_its_page():
-    # Those that write a run's tables, and not the public versions or synthetic files.
-    files = [path for part in ("tasks", "methods") for path in (ROOT / "casemix" / part).rglob("*.py")]
-    source = "".join(path.read_text(encoding="utf-8") for path in files)
-    tables = set(re.findall(r'database\.append\(\s*"(\w+)"', source))
-    for given in re.findall(r"(?:\btables \|?= |Output\((?:\{[^}]*\}|[\w.]+), )(\{[^}]*\})", source):
-        tables |= set(re.findall(r'"(\w+)":', given))
-    assert len(tables) > 50 and [name for name in tables if f"`{name}`" not in text("tables.md")] == []
+def test_the_page_of_tables_agrees_with_their_descriptions():
+    page = text("tables.md")
+    assert [name for name in TABLES if f"`{name}`" not in page] == []
+    for heading, body in re.findall(r"^##+ (.*)\n((?:(?!##).*\n)*)", page, re.MULTILINE):
+        listed = re.findall(r"`(\w+)`", " ".join(re.findall(r"^\| (`.*?) \|", body, re.MULTILINE)))
+        if heading.startswith("`"):
+            # A main table, whose every column is explained. Limits go with their figure.
+            table = TABLES[heading.split("`")[1]]
+            assert set(listed) <= set(table.columns)
+            own = {re.sub("_(lower|upper|sd)$", "", name) for name in table.columns} - set(table.keys.split())
+            assert [name for name in own if f"`{name}" not in body] == []
+        else:
+            assert set(listed) <= set(TABLES)
 
 
 def test_the_python_reference_is_current():

@@ -10,9 +10,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from casemix.errors import InputError
-from casemix.methods.core.outcome import alive_after
-from casemix.study.attribution import RULES
+from casemix.common.errors import InputError
+from casemix.methods.core.follow_up import CENSORED, EVENT
+from casemix.study.cohort import RULES
 from tests.support import checked
 
 FIRST, LAST = -1, 4
@@ -139,25 +139,39 @@ def test_continuous_enrolment(seed, gap, tmp_path_factory):
 
 
 @pytest.mark.parametrize(
-    ("died", "last_seen", "complete_to", "alive"),
+    ("died", "last_seen", "complete_to", "time", "status"),
     [
-        (29, None, 99, 0),
-        (30, None, 99, 0),
-        (31, None, 99, 1),
-        (None, 30, None, 1),
-        (None, 29, None, np.nan),
-        (None, None, 30, 1),
-        (None, None, 29, np.nan),
-        (10, None, 29, np.nan),
+        (29, None, 99, 29, EVENT),
+        (30, None, 99, 30, EVENT),
+        (31, None, 99, 30, None),
+        (None, 30, None, 30, None),
+        (None, 29, None, 29, CENSORED),
+        (None, None, 30, 30, None),
+        (None, None, 29, np.nan, None),
+        (10, None, 29, np.nan, None),
     ],
 )
-def test_follow_up_that_ends_early_is_missing_and_never_alive(died, last_seen, complete_to, alive):
+def test_follow_up_that_ends_early_is_never_taken_as_alive(
+    tmp_path, died, last_seen, complete_to, time, status
+):
     def day(offset):
-        return np.array([None if offset is None else index_day(offset)], "datetime64[s]")
+        return None if offset is None else index_day(offset)
 
-    end = None if complete_to is None else day(complete_to)[0]
-    found = alive_after(day(0), 30, day(died), None if end else day(last_seen), end).y
-    np.testing.assert_equal(found, [alive])
+    # The others start long before, so that there is always a death and a survivor to analyse.
+    patients = registry(4).assign(
+        site=["A", "A", "B", "B"],
+        day=[day(0), day(-90), day(-90), day(-90)],
+        died=[day(died), day(-80), None, None],
+        seen=[day(last_seen), None, day(0), day(0)],
+    )
+    end = 'follow_up_date = "seen"' if complete_to is None else f"follow_up_end = {day(complete_to)}"
+    text = STUDY.format(more=f'provider = "site"\ndeath_date = "died"\n{end}')
+    row = checked(tmp_path, text + "[outcomes.alive]\nalive_days = 30", patients=patients)("patients").iloc[0]
+    np.testing.assert_equal(row["time.alive"], time)
+    if status is not None:
+        assert row["status.alive"] == status
+    else:
+        np.testing.assert_equal(row["outcome.alive"], 1 if time == 30 else np.nan)
 
 
 def test_a_death_before_the_start_fails_validation(tmp_path):

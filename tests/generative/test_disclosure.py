@@ -9,7 +9,7 @@ from hypothesis import Phase, assume, example, given, settings
 from hypothesis import strategies as st
 
 from casemix.reports.disclosure import release
-from casemix.reports.results import Results
+from casemix.reports.results import Brief, Results
 from casemix.study import Study
 from casemix.tasks.publishing import Audience, publication
 from tests.reports import chart_frames, visible_text
@@ -53,7 +53,7 @@ def released(data, threshold=11, steps=()):
             columns=["stage", "outcome", "target", "method", "text", "warning"], dtype="string"
         ),
     }
-    public = release(Results(STUDY, {}, stored, stored.__getitem__), threshold)
+    public = release(Results(Brief.of(STUDY), {}, stored, stored.__getitem__), threshold)
     return {name: public.table(name) for name in public.names}
 
 
@@ -201,6 +201,6 @@ def test_the_overall_rate_is_shown_only_where_it_narrows_no_small_count(monkeypa
     assert np.isnan([leftover((3, 40)), leftover(*[(1, 40)] * 20), leftover(*[(10, 40)] * 20)]).all()
     # The same attack succeeds without the rule.
     monkeypatch.setattr(
-        "casemix.reports.disclosure.covers._cover_events", lambda t, *_: (t.events < 11, True)
+        "casemix.reports.disclosure.tallies._cover_events", lambda t, *_: (t.events < 11, True)
     )
     assert leftover((3, 40)) == 3

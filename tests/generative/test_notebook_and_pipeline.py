@@ -10,9 +10,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import casemix
-from casemix.methods.standardize.estimators import GENERAL
+from casemix.methods.standardize.estimators import general_methods
 from casemix.tasks import execution, intake, standardization
-from casemix.tasks.stages import stages_for
+from casemix.tasks.execution import stages_for
 from tests.support import SMALL, SMALL_STUDY, small_data, write_study
 
 
@@ -31,7 +31,7 @@ def assert_same(ours, stored):
     pd.testing.assert_frame_equal(ours, stored[list(ours)], check_dtype=False, rtol=1e-9, atol=1e-11)
 
 
-@pytest.mark.parametrize("method", GENERAL)
+@pytest.mark.parametrize("method", general_methods())
 @settings(max_examples=3)
 @given(seed=st.integers(0, 999), rate=st.sampled_from([0.25, None, 0.06]), narrow=st.booleans())
 def test_estimates_and_flags_agree(method, seed, rate, narrow):
@@ -66,7 +66,7 @@ FAULTS = {
 
 @pytest.mark.parametrize("fault", FAULTS)
 @settings(max_examples=3)
-@given(seed=st.integers(0, 999), method=st.sampled_from(list(GENERAL)))
+@given(seed=st.integers(0, 999), method=st.sampled_from(general_methods()))
 def test_errors_agree(fault, seed, method):
     spoil, cause = FAULTS[fault]
     data = spoil(small_data(seed, providers=4))

@@ -8,9 +8,9 @@ import casemix
 from casemix.methods.core.families import outcome_row
 from casemix.methods.standardize import outputs
 from casemix.reports.disclosure import release
-from casemix.reports.disclosure.public_best import DOUBTED
+from casemix.reports.disclosure.public_best import PRIVATE, PUBLIC_REASONS
 from casemix.reports.disclosure.tallies import Rule
-from casemix.reports.results import Results
+from casemix.reports.results import Brief, Results
 from casemix.reports.standings import all_standings
 from casemix.study import Study
 from casemix.tasks.stored_patients import outcome_columns
@@ -43,7 +43,9 @@ def run(data, **arguments):
         data, provider="provider", outcome="y", min_patients=0, better="lower", **arguments
     )
     analysis, rows = result._analysis, data.iloc[result._rows].reset_index(names="row")
-    found = Results.of_outputs(STUDY, [*result._reporting.steps, *outputs.comparisons([analysis])], "system")
+    found = Results.of_outputs(
+        Brief.of(STUDY), [*result._reporting.steps, *outputs.comparisons([analysis])], "system"
+    )
     keys = rows[["row", "provider"]].assign(patient=rows["person"].astype("string"))
     tables = {name: found.table(name) for name in found.names} | {
         "outcomes": pd.DataFrame([outcome_row("y", "y", analysis.outcome.family, "lower")]),
@@ -51,7 +53,7 @@ def run(data, **arguments):
         "cohort": keys.assign(outcome="y"),
         "weights": keys.assign(weight=analysis.weights.values, **analysis.keys),
     }
-    stored = Results(STUDY, {}, tables, tables.__getitem__)
+    stored = Results(Brief.of(STUDY), {}, tables, tables.__getitem__)
     return stored, release(stored, 11, lambda name: analysis)
 
 
@@ -129,7 +131,7 @@ def test_a_provider_that_the_run_does_not_judge_is_not_cleared_in_public():
     data.loc[:89, "time"] = data["time"][:90].clip(upper=4)
     stored, public = run(data, **KINDS["risk"])
     assert "beyond 4" in stored.table("ranks")["withheld"][0]
-    assert list(public.table("ranks")["withheld"][:2]) == [DOUBTED, ""]
+    assert list(public.table("ranks")["withheld"][:2]) == [PUBLIC_REASONS[PRIVATE], ""]
 
 
 def test_the_rule_counts_people():

@@ -7,7 +7,7 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 from casemix.methods.numerics.weights import cvxpy_solver, minimax
-from casemix.methods.numerics.weights.compiled import INFEASIBLE, SOLVED
+from casemix.methods.numerics.weights.newton import INFEASIBLE, SOLVED
 from casemix.methods.numerics.weights.solve import IN_REPLICATES, solve
 
 TIGHT = {"solver": "CLARABEL", "tol_gap_abs": 1e-12, "tol_gap_rel": 1e-12, "tol_feas": 1e-12}

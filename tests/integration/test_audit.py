@@ -18,7 +18,7 @@ from packaging.version import Version
 from casemix.store import sealing
 from casemix.store.database import STORAGE, Database
 from casemix.store.formats import FORMAT
-from casemix.store.runs import Run, list_runs
+from casemix.store.runs import RunFolder, list_runs
 from tests.support import ROOT, SMALL_STUDY, run_study, small_data, write_study
 
 STUDY = SMALL_STUDY + "[bootstrap]\nreplicates = 30\n"
@@ -32,7 +32,7 @@ def sealed(tmp_path_factory):
 @pytest.fixture
 def run(sealed, tmp_path):
     """A copy in `tmp_path`, far from the files that it was made from."""
-    return Run(shutil.copytree(sealed.folder, tmp_path / "runs" / sealed.id))
+    return RunFolder(shutil.copytree(sealed.folder, tmp_path / "runs" / sealed.id))
 
 
 def alter(run, statement):

@@ -12,16 +12,16 @@ from casemix.reports.feedback import Sheets
 from casemix.reports.results import Results
 from casemix.store.database import Database
 from casemix.study import Study
-from casemix.study.attribution import RULES
+from casemix.study.cohort import RULES
 from casemix.synthetic.demo import write_demo
 from casemix.synthetic.designs import biases as design
 from casemix.synthetic.designs.plan import Plan
+from casemix.tasks.analyses import analyses
 from casemix.tasks.audit.changes import changes
 from casemix.tasks.context import Context
 from casemix.tasks.decomposition import decompose
 from casemix.tasks.execution import check
 from casemix.tasks.intake import biases, cohort, link, read
-from casemix.tasks.standardization.analyses import analyses
 from casemix.tasks.stored_patients import analysed
 from tests.reports import visible_text
 from tests.support import SMALL_STUDY, checked, ist_study, needs_data, run_study, small_data, write_study
@@ -55,7 +55,7 @@ def outcome_of(folder, text, files):
         (plain,) = analyses(context, stored=())
         both = (
             each.flags.set_index("provider")["flag"]
-            for each in (plain, plain.varied(doubts=biases.doubts(context, "result")))
+            for each in (plain, plain.varied(bias_checks=biases.bias_checks(context, "result")))
         )
         warnings = database.read("notes", stage="biases", warning=True)["text"]
         return *(dict(flags[flags != ""]) for flags in both), " ".join(warnings)
@@ -265,7 +265,7 @@ def test_the_ist_study_raises_no_warning_of_bias(tmp_path):
 
 def test_the_simulation_selects_and_judges_as_a_run_does(tmp_path):
     faults = (design.FIRST_VISIT, design.MISSINGNESS, design.ENROLMENT)
-    made = design.Registry.drawn(np.random.default_rng(1), faults)
+    made = design.FlawedRegistry.drawn(np.random.default_rng(1), faults)
     patients = pd.DataFrame({"id": range(len(made.age)), "dx": DAY, "age": made.age})
     patients["died"] = made.patients(remedied=False).outcome.y
     days = {"start": np.where(made.latecomer, 10, -400), "end": np.where(made.lapses, made.death, 6000)}

@@ -4,14 +4,14 @@ from importlib import metadata
 
 import pytest
 
-from casemix.cli import machine_checks
+from casemix.cli import doctor
 from casemix.cli.doctor import without_secrets
 from tests.support import write_study
 
 
 @pytest.fixture(autouse=True)
 def _no_server(monkeypatch, tmp_path):
-    monkeypatch.delitem(machine_checks.CHECKS, "Prefect")
+    monkeypatch.delitem(doctor.CHECKS, "Prefect")
     monkeypatch.chdir(tmp_path)
 
 
@@ -30,7 +30,7 @@ def test_every_problem_is_found_in_one_go(cli, tmp_path, monkeypatch):
     version = metadata.version
     monkeypatch.setattr(metadata, "version", lambda name: "0.8" if name == "clarabel" else version(name))
     monkeypatch.setenv("CASEMIX_DASK", "many")
-    monkeypatch.setattr("casemix.reports.chart_library.chart_library", lambda: 1 / 0)
+    monkeypatch.setattr("casemix.reports.render.chart_library", lambda: 1 / 0)
     (tmp_path / "file").touch()
     status, printed, error = cli("doctor", "--out", tmp_path / "file" / "out")
     said = " ".join(printed.split())

@@ -75,7 +75,7 @@ def runs(tmp_path_factory):
         study = write_study(
             tmp_path_factory.mktemp("kinds"), text.partition("[bootstrap]")[0] + outcomes, data
         )
-        with mock.patch("casemix.tasks.report.render_report", return_value=""):
+        with mock.patch("casemix.tasks.finishing.render_report", return_value=""):
             run_study(study, period="2021")
         study.write_text(text + outcomes, encoding="utf-8")
         found |= dict.fromkeys(names, run_study(study, period="2022"))

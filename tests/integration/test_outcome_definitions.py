@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import casemix
-from casemix.errors import InputError
+from casemix.common.errors import InputError
 from casemix.tasks.publishing import Audience, publication
 from tests.support import checked, run_study, write_study
 from tests.unit.test_time_to_event import COVARIATES, NUMBERS, PATIENTS
@@ -145,6 +145,6 @@ def test_a_run_of_the_new_kinds_agrees_with_the_notebook_and_can_be_published(tm
             == ((data["status"] == 2) & (data["time"] <= 30)).sum()
         )
     with publication(tmp_path / "out", run.id, Audience(public=True)) as source:
-        assert not source.results.has("follow_up") and source.report(None).exists()
+        assert "follow_up" not in source.results.names and source.report(None).exists()
         shown = source.results.table("estimates")["raw"].dropna()
         assert len(shown) and (shown == shown.round(3)).all()

@@ -8,7 +8,7 @@ import casemix
 from casemix.store.runs import list_runs
 from casemix.study import Study
 from casemix.tasks.execution import repeat
-from casemix.tasks.history.comparable_runs import definition, differing
+from casemix.tasks.history import definition, differing
 from tests.reports import visible_text
 from tests.support import SMALL, SMALL_STUDY, checked, run_study, small_data, write_study
 

@@ -24,7 +24,7 @@ def test_a_provider_at_the_detectable_result_is_found_four_times_in_five():
     level = brentq(lambda at: expit(risk.score + at).mean() - row["above"], 0, 5)
     outcomes = (risk.simulated(risk.score + level * (cohort.labels == own), rng) for _ in range(150))
     power = np.mean(
-        [replace(analysis, outcome=each, doubts=None).tests.deviates[own] > 1.96 for each in outcomes]
+        [replace(analysis, outcome=each, bias_checks=None).tests.deviates[own] > 1.96 for each in outcomes]
     )
     assert power == pytest.approx(0.8, abs=0.09)
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from casemix.errors import InputError
+from casemix.common.errors import InputError
 from casemix.tasks.publishing import Audience, publication
 from tests.support import run_study, write_study
 
@@ -92,7 +92,7 @@ def of_episodes(folder, events):
 
 def published(study):
     """The run's own tables, the public ones, and the public report with the first provider's sheet."""
-    with mock.patch("casemix.tasks.report.render_report", return_value=""):
+    with mock.patch("casemix.tasks.finishing.render_report", return_value=""):
         run = run_study(study)
     with publication(study.parent / "out", run.id, Audience(public=True)) as source:
         files = [source.report(None), *source.sheets(["site A"], None)]

@@ -9,7 +9,7 @@ import pandas as pd
 import pyreadstat
 import pytest
 
-from casemix.errors import InputError
+from casemix.common.errors import InputError
 from tests.support import DATA, checked, needs_data
 
 CLEAN = pd.DataFrame(

@@ -9,12 +9,12 @@ import pytest
 from scipy.special import expit
 
 import casemix
-from casemix.errors import InputError
+from casemix.common.errors import InputError
+from casemix.reports.console import console_summary
 from casemix.reports.results import Results
-from casemix.reports.summary import console_summary
 from casemix.study import Study
+from casemix.tasks.audit.changes import compare
 from casemix.tasks.audit.description import markdown_summary
-from casemix.tasks.audit.repetition import compare
 from casemix.tasks.execution import repeat
 from tests.reports import visible_text
 from tests.support import checked, run_study, write_study

@@ -12,10 +12,10 @@ from scipy.special import expit
 
 import casemix
 from casemix.reports import charts
+from casemix.reports.console import console_summary
 from casemix.reports.naming import for_readers
 from casemix.reports.results import Results
 from casemix.reports.standings import all_standings
-from casemix.reports.summary import console_summary
 from tests.reports import all_text, chart_frames, embedded, visible_text
 from tests.support import run_study, write_study
 

@@ -4,17 +4,18 @@ Small stages stand in for the real ones, which test_interruption.py reuses.
 """
 
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from threading import Barrier
 
 import duckdb
 import pandas as pd
 import pytest
 
-from casemix.errors import InputError
+from casemix.common.errors import InputError
 from casemix.store.building import unfinished
 from casemix.store.runs import REPORT, list_runs
 from casemix.store.sealing import verify
-from casemix.tasks import execution, ledger, seal, stages
+from casemix.tasks import execution, finishing, ledger
 from casemix.tasks.context import Stage
 from tests.support import SMALL_STUDY, run_study
 
@@ -34,21 +35,18 @@ def report(context):
 
 STAGES = [
     Stage("read", "", read, ("patients",), reads_files=True),
-    # Reads a setting that only a later stage declares.
-    Stage(
-        "first", "", storing("shared", lambda context: context.study.bootstrap.replicates), ("covariates",)
-    ),
+    Stage("first", "", storing("shared", lambda context: context.study.covariates.names), ("covariates",)),
     Stage("second", "", storing("shared", lambda context: list(context.study.uses(""))), ("estimation",)),
     Stage("third", "", storing("own", lambda context: 0), ("bootstrap",)),
     Stage("report", "", report, ("title",), writes_files=True),
-    seal.STAGE,
+    finishing.SEAL,
 ]
 
 
 @pytest.fixture
 def pipeline(monkeypatch):
     own = list(STAGES)
-    monkeypatch.setattr(stages, "PATIENT_STAGES", own)
+    monkeypatch.setattr(execution, "PATIENT_STAGES", own)
     monkeypatch.setattr(execution, "STAGES", own)
     return own
 
@@ -70,7 +68,7 @@ def test_a_setting_redoes_the_stages_from_the_first_that_could_depend_on_it(stud
         'title = "New"\n' + SMALL_STUDY: ["first", "second", "third"],
         SMALL_STUDY + '[schedule]\ncron = "0 0 1 1 *"': ["first", "second", "third"],
         SMALL_STUDY + "[estimation]\ntolerance = 0.1": ["first"],
-        SMALL_STUDY + "[bootstrap]\nreplicates = 7": [],
+        SMALL_STUDY + "[bootstrap]\nreplicates = 7": ["first", "second"],
         SMALL_STUDY + "[small_providers]\nmin_patients = 7": [],
         "seed = 9\n" + SMALL_STUDY: [],
     }
@@ -79,13 +77,19 @@ def test_a_setting_redoes_the_stages_from_the_first_that_could_depend_on_it(stud
         assert reused(run_study(study)) == expected, text
 
 
-def test_a_setting_read_by_a_reused_stage_still_counts_for_the_later_ones(study, pipeline):
-    pipeline[1] = Stage("first", "", lambda context: context.memo.update(title=context.study.title))
+def test_a_setting_that_counts_in_some_studies_counts_for_the_later_stages_too(study, pipeline):
+    pipeline[1] = replace(pipeline[1], more_settings=lambda study: ("title",))
     run_study(study)
     study.write_text(SMALL_STUDY + "[estimation]\ntolerance = 0.1")
     assert reused(run_study(study)) == ["first"]
     study.write_text('title = "New"\n' + study.read_text())
     assert reused(run_study(study)) == []
+
+
+def test_the_tests_notice_a_stage_that_reads_a_setting_before_it_is_declared(study, pipeline):
+    pipeline[1] = Stage("first", "", storing("shared", lambda context: context.study.bootstrap.replicates))
+    with pytest.raises(AssertionError, match=r"first reads .*bootstrap"):
+        run_study(study)
 
 
 def test_new_data_period_code_or_packages_redo_everything(study, monkeypatch):

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from casemix.errors import InputError
+from casemix.common.errors import InputError
 from casemix.study import Study
 from tests.extracts import notes, refusal, warnings
 from tests.support import DATA, ROOT, checked, needs_data

@@ -42,7 +42,7 @@ def main():
         tempfile.TemporaryDirectory() as folder,
         chdir(folder),
         mock.patch("casemix.reports.render.chart_library", return_value=""),
-        mock.patch("casemix.tasks.seal.author", return_value={"user": "test", "host": "test"}),
+        mock.patch("casemix.tasks.finishing.author", return_value={"user": "test", "host": "test"}),
         mock.patch("casemix.tasks.context.Context.study_file", mock.PropertyMock(return_value="study.toml")),
     ):
         study = write_demo(Path(), 12, patients=1500, lines=6000)

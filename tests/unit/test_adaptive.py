@@ -8,7 +8,7 @@ import casemix
 from casemix.methods.core import Groups
 from casemix.methods.model.equations import Equations, Prior, solve
 from casemix.synthetic.designs import adaptive, targeted
-from casemix.synthetic.designs.adaptive.shapes import CATEGORICAL, NUMERIC, SHAPES, providers
+from casemix.synthetic.designs.adaptive import CATEGORICAL, NUMERIC, SHAPES, providers
 from casemix.synthetic.designs.plan import Plan
 from tests.support import SMALL, small_data
 

@@ -7,9 +7,9 @@ from scipy import stats
 
 import casemix
 from casemix.methods.biases.covariates import DESCRIBES_PROVIDERS, HOLDS_OUTCOME, suspect_covariates
-from casemix.methods.biases.exclusions import excluded_outcomes
 from casemix.methods.biases.immortal_time import Hazard, Spells, timing
-from casemix.study.attribution import RULES, Attribution
+from casemix.methods.biases.patients import excluded_outcomes
+from casemix.study.cohort import RULES, Attribution
 from tests.support import DATA, IST, needs_data
 
 

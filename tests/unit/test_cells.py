@@ -9,8 +9,8 @@ import pandas as pd
 import pytest
 
 from casemix.readers.cells import Cells, clean
-from casemix.readers.error_cells import error_cells
 from casemix.readers.typed import as_entered
+from casemix.readers.workbooks import error_cells
 from casemix.study.sources import Source
 
 

@@ -9,9 +9,7 @@ from scipy.sparse.csgraph import minimum_spanning_tree
 from scipy.spatial.distance import cdist
 
 import casemix
-from casemix.methods.clustering.characteristics import pooled_characteristics
-from casemix.methods.clustering.distance import space_of
-from casemix.methods.clustering.tree import spanning_tree
+from casemix.methods.clustering.clusters import pooled_characteristics, space_of, spanning_tree
 
 COLUMNS = {"size": "patients", "numeric": ["beds", "staff"], "categorical": ["kind"]}
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from casemix.conditions import Condition
+from casemix.common.conditions import Condition
 from casemix.methods.core.matching import matches, unmatched_codes
 
 CASES = [

@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from casemix import standardize
-from casemix.errors import InputError
+from casemix.common.errors import InputError
 from casemix.methods.core import Groups
-from casemix.methods.core.people import block_shuffle
+from casemix.methods.core.groups import block_shuffle
 from casemix.methods.model.counts import Totals
 from casemix.methods.numerics.counts import Counts, fit_counts
 from casemix.methods.standardize.bootstrap import resample

@@ -7,8 +7,7 @@ import pytest
 import casemix
 from casemix.methods.decomposition.components import NAMES, terms
 from casemix.synthetic.designs import decomposition
-from casemix.synthetic.designs.decomposition.many import identical
-from casemix.synthetic.designs.decomposition.paper import COLUMNS, truth
+from casemix.synthetic.designs.decomposition import COLUMNS, identical, truth
 from casemix.synthetic.designs.plan import Plan
 from tests.pairwise import pairwise_terms
 

@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 
-from casemix.reports.embedding import Embedded
+from casemix.reports.render import Embedded
 
 
 @pytest.mark.parametrize(

@@ -13,11 +13,11 @@ from casemix.methods.core.families.binary import BINARY
 from casemix.methods.core.families.continuous import CONTINUOUS
 from casemix.methods.core.parallel import repeat
 from casemix.methods.standardize.estimation_options import Options
-from casemix.methods.standardize.estimators import GENERAL, READ_BY, estimator
+from casemix.methods.standardize.estimators import ESTIMATORS, general_methods, methods_reading
 from tests.support import SMALL, small_data
 
 # Adaptive, and the methods for times and counts, have tests of their own.
-NAMES = [name for name in GENERAL if name != "adaptive"]
+NAMES = [name for name in general_methods() if name != "adaptive"]
 CASES = [(name, rate) for name in NAMES for rate in (0.3, None) if rate or name != "logistic_fixed_effects"]
 DATA = {rate: small_data(event_rate=rate, quality_sd=0.5) for rate in (0.3, None)}
 NUMBERS = ["estimate", "se", "lower", "upper", "ess"]
@@ -27,10 +27,10 @@ def run(data, method, options=None):
     cohort = assemble(data, data["provider"], SMALL["numeric"], SMALL["categorical"])
     y = data["y"].to_numpy()[cohort.positions]
     target, options, done = targets.of_system(cohort), options or Options(method=method), []
-    weights = estimator(method).weigh(cohort, target, options, done.append)
+    weights = ESTIMATORS[method].weigh(cohort, target, options, done.append)
     assert sum(done) == len(cohort.providers)
     assert_allclose(cohort.sums(weights.values), 1)
-    return estimator(method).fit(
+    return ESTIMATORS[method].fit(
         cohort, target, weights, Outcome(y, BINARY if set(y) == {0, 1} else CONTINUOUS), options
     )
 
@@ -101,4 +101,4 @@ def test_the_table_of_settings_names_the_methods_that_read_them(setting, value):
         options = Options(method=method).model_copy(update={setting: value})
         return not np.array_equal(run(DATA[0.3], method).estimate, run(DATA[0.3], method, options).estimate)
 
-    assert {name for name in NAMES if changes(name)} == set(READ_BY[setting]) - {"adaptive"}
+    assert {name for name in NAMES if changes(name)} == set(methods_reading(setting)) - {"adaptive"}

@@ -12,7 +12,7 @@ from casemix.methods.core.cohort import assemble
 from casemix.methods.core.families.continuous import CONTINUOUS
 from casemix.methods.numerics.multinomial import fit_multinomial
 from casemix.methods.standardize.estimation_options import Options
-from casemix.methods.standardize.estimators import estimator, ipw
+from casemix.methods.standardize.estimators import ESTIMATORS, ipw
 from casemix.methods.standardize.provider_tables import estimates_table
 from tests.support import small_data
 
@@ -28,7 +28,7 @@ OLDER = targets.of_rows("older", COHORT, X[:, 0] > 0.3)
 
 
 def run(method, target=OLDER, cohort=COHORT, **settings):
-    options, module = Options(method=method, **settings), estimator(method)
+    options, module = Options(method=method, **settings), ESTIMATORS[method]
     weights = module.weigh(cohort, target, options, lambda done: None)
     return weights, module.fit(cohort, target, weights, Outcome(Y, CONTINUOUS), options)
 

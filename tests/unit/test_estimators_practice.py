@@ -9,8 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 from casemix import standardize
-from casemix.methods.numerics.risk_curve import risk_curve
-from casemix.methods.numerics.target_patients import Population, tilt
+from casemix.methods.numerics.target_patients import TargetPatients, risk_curve, tilt
 from tests.support import REFERENCE
 
 R = json.loads((REFERENCE / "models.json").read_text())
@@ -115,7 +114,7 @@ def test_the_risk_curve_equals_the_sum_over_patients():
     rng = np.random.default_rng(0)
     x, slopes, intercepts = rng.normal(size=(5000, 3)), np.array([2.0, -1, 0.1]), np.linspace(-12, 6, 30)
     shares = rng.dirichlet(np.ones(5000))
-    curve, p = risk_curve(Population(x, shares), slopes), expit(intercepts[:, None] + x @ slopes)
+    curve, p = risk_curve(TargetPatients(x, shares), slopes), expit(intercepts[:, None] + x @ slopes)
     steepness, centres = curve.derivatives(intercepts)
     assert len(curve.nodes) < 400
     assert_allclose(curve.rates(intercepts), p @ shares, atol=1e-7)

@@ -4,8 +4,8 @@ import pytest
 from scipy.interpolate import CubicSpline
 
 from casemix import InputError, standardize
-from casemix.feature_options import Features
 from casemix.methods.core.cohort import assemble
+from casemix.methods.core.features import Features
 from tests.support import SMALL, small_data
 
 DATA = small_data(median_size=150, event_rate=None).assign(x2=lambda data: (10 * data["x2"]).round() + 70)

@@ -23,6 +23,8 @@ LAYERS = [
     "methods.model",
     "methods.numerics",
     "methods.core",
+    "system",
+    "common",
 ]
 DEPTH = {name: depth for depth, line in enumerate(LAYERS) for name in line.split()}
 # Simulations exercise the product as a user would.
@@ -38,7 +40,7 @@ CONFINED = {
 
 
 def package(module):
-    """None for the small modules at the top, such as `errors`, which import no package."""
+    """None for `casemix` itself."""
     parts = module.split(".")[1:]
     return next((name for name in (".".join(parts[:2]), "".join(parts[:1])) if name in DEPTH), None)
 
@@ -66,7 +68,7 @@ def test_imports_point_one_way():
     for path in (ROOT / "casemix").rglob("*.py"):
         parts = path.relative_to(ROOT).with_suffix("").parts
         if parts[1] not in ("__init__", "__main__"):
-            assert package(".".join(parts)) or len(parts) == 2 or parts[1:] == ("methods", "__init__"), path
+            assert package(".".join(parts)) or parts[1:] == ("methods", "__init__"), path
             found += breaches(".".join(parts), path.read_text(encoding="utf-8"))
     assert found == []
 
@@ -74,7 +76,7 @@ def test_imports_point_one_way():
 def test_an_import_the_wrong_way_is_noticed():
     assert list(breaches("casemix.methods.core.x", "def f():\n from casemix.methods import numerics"))
     assert list(breaches("casemix.methods.compare.x", "import duckdb"))
-    assert list(breaches("casemix.errors", "import casemix.cli"))
+    assert list(breaches("casemix.common.errors", "import casemix.cli"))
 
 
 def test_notebook_functions_plots_and_reports_load_neither_prefect_nor_great_expectations(tmp_path):

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import casemix
-from casemix.methods.compare.pairwise import range_deviate
+from casemix.methods.compare.contrasts import range_deviate
 from casemix.synthetic.designs import ranking
 from casemix.synthetic.designs.plan import Plan
 from tests.support import SMALL, small_data

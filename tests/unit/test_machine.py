@@ -15,19 +15,19 @@ import duckdb
 import httpx
 import pytest
 
-from casemix import private, windows
 from casemix.cli.surroundings import _show_own_plainly
-from casemix.errors import InputError
-from casemix.files import write_once, writing
+from casemix.common.errors import InputError
 from casemix.flows.isolation import away_from_other_projects, route_to
 from casemix.flows.mapping import _map
 from casemix.flows.server import _out_of_reach_of_ctrl_c
-from casemix.reports.pseudonyms import secret_key
+from casemix.reports.naming import secret_key
 from casemix.store.building import building
 from casemix.store.database import Database, cannot_read
 from casemix.store.failures import is_disk_full, is_transient
 from casemix.store.formats import Unreadable
-from casemix.variables import variables
+from casemix.system import private, windows
+from casemix.system.files import write_once, writing
+from casemix.system.process import variables
 from tests.support import ROOT
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="uses modes and signals")

@@ -8,7 +8,7 @@ from scipy.special import expit
 
 import casemix
 from casemix.methods.compare.provider_tests import false_discovery_rates
-from casemix.methods.model.effects import Audience
+from casemix.methods.model.effects import TargetFeatures
 from casemix.methods.model.providers import Mixture
 from casemix.methods.model.storage import stored_model
 from casemix.synthetic.designs import effects, misfits, specialists, targeted
@@ -335,7 +335,7 @@ def test_a_stored_run_answers_for_a_new_patient_without_fitting(reading, tmp_pat
     basis, fitted = stored_model(read("model_arrays"), read("model_numbers")["number"].to_numpy())
     columns, her = read("columns"), read("targets").query("target == 'her'")
     x = ((her["mean"].to_numpy() - columns["mean"]) / columns["sd"]).to_numpy()[None]
-    found = fitted.on(Audience(x, basis(x), np.ones(1)))
+    found = fitted.on(TargetFeatures(x, basis(x), np.ones(1)))
     limits = found.curve(found.levels.quantiles(np.array([0.025, 0.975])))
     np.testing.assert_allclose(
         limits, read("smoothed").query("target == 'her'")[["lower", "upper"]], rtol=1e-8
@@ -343,7 +343,7 @@ def test_a_stored_run_answers_for_a_new_patient_without_fitting(reading, tmp_pat
 
 
 def test_readers_are_told_both_things_about_a_specialist(tmp_path):
-    from casemix.tasks.publishing import Audience, publication
+    from casemix.tasks.publishing import TargetFeatures, publication
 
     data = specialist().data
     data.loc[(data["provider"] == 0) & (data["band"] == "old") & (data.index % 5 == 0), "y"] = False
@@ -352,8 +352,8 @@ def test_readers_are_told_both_things_about_a_specialist(tmp_path):
     report = (run.folder / "report.html").read_text("utf-8")
     assert "worse than expected for Age band: young" in report
     assert "0 did better with its own patients, but would probably do worse with these" in report
-    with publication(tmp_path / "out", None, Audience()) as internal:
+    with publication(tmp_path / "out", None, TargetFeatures()) as internal:
         sheet = internal.sheets(["0"], None)[0].read_text("utf-8")
     assert "worse than expected for Age band: young" in sheet and "learn from you" not in sheet
-    with publication(tmp_path / "out", None, Audience(public=True)) as public:
+    with publication(tmp_path / "out", None, TargetFeatures(public=True)) as public:
         assert "Age band: young" not in public.report(None).read_text("utf-8")

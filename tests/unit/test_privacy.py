@@ -5,8 +5,8 @@ import traceback
 
 import pytest
 
-from casemix.errors import InputError
-from casemix.flows.privacy import Withheld, disclosing, withholding
+from casemix.common.errors import InputError
+from casemix.flows.privacy import HiddenError, disclosing, withholding
 
 CELL = "a patient's value"
 
@@ -15,7 +15,7 @@ def stand_in(**how):
     def work():
         raise InputError(CELL)
 
-    with pytest.raises(Withheld) as caught:
+    with pytest.raises(HiddenError) as caught:
         withholding(work, **how)
     return caught.value
 

@@ -9,7 +9,7 @@ from scipy import optimize, stats
 from scipy.special import expit
 
 import casemix
-from casemix.methods.compare import evidence
+from casemix.methods.compare import contrasts
 from casemix.methods.compare.like_target import like_target
 from casemix.methods.model.residual_pool import ResidualPool
 from casemix.synthetic.designs import effects
@@ -225,7 +225,7 @@ def test_a_contrast_allows_for_doubt_about_slopes_where_a_provider_is_out_of_rea
     data.loc[first, "y"] += 0.35 * (data["x1"][first] - 1.5)
     analysis = casemix.standardize(data, **SMALL, method="fixed_effects", target={"x1": 1.5})._analysis
     assert analysis.contrasts([("P0001", "P0002")])["upper"][0] > 0
-    monkeypatch.setattr(evidence, "SLOPE_DOUBT", 0.0)
+    monkeypatch.setattr(contrasts, "SLOPE_DOUBT", 0.0)
     assert replace(analysis).contrasts([("P0001", "P0002")])["upper"][0] < 0
 
 

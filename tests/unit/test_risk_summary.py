@@ -7,7 +7,7 @@ from scipy.optimize import root
 from scipy.special import expit, logit
 
 from casemix import InputError, standardize, standardized_ratios
-from casemix.methods.compare.calibration import concordance
+from casemix.methods.compare.model_fit import concordance
 from tests.support import DATA, IST, SMALL, needs_data, small_data
 
 

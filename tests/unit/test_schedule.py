@@ -7,8 +7,8 @@ from datetime import UTC, datetime
 import pytest
 
 from casemix.cli.running import periods
-from casemix.errors import InputError
-from casemix.flows.cluster import checked_dask, is_on_this_machine
+from casemix.common.errors import InputError
+from casemix.flows.isolation import checked_dask, is_on_this_machine
 from casemix.study.operations import Schedule
 from tests.support import ROOT
 

@@ -8,7 +8,7 @@ import struct
 import duckdb
 import pytest
 
-from casemix.errors import InputError
+from casemix.common.errors import InputError
 from casemix.store import parts
 from casemix.store.database import Database
 from casemix.store.failures import is_disk_full, is_transient
@@ -75,7 +75,7 @@ def test_threads_and_storage_change_no_digest(tmp_path):
 
 
 def test_the_rows_that_a_stage_added_are_found_and_copied_exactly(database):
-    watch, execute = parts.Watch(database), database.connection.execute
+    watch, execute = parts.TableWatch(database), database.connection.execute
     execute(f"CREATE TABLE t AS {MIXED.format(rows=5)}")
     execute("CREATE TABLE empty (a VARCHAR)")
     first = watch.written()
@@ -94,7 +94,7 @@ def test_the_rows_that_a_stage_added_are_found_and_copied_exactly(database):
 def test_a_failed_attempt_is_taken_back_each_time(database):
     execute = database.connection.execute
     execute("CREATE TABLE t AS FROM range(3)")
-    watch = parts.Watch(database)
+    watch = parts.TableWatch(database)
     for _ in range(2):
         execute("INSERT INTO t VALUES (9); CREATE TABLE u AS SELECT 1")
         watch.undo()

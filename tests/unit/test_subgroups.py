@@ -8,11 +8,11 @@ from scipy import optimize, special, stats
 from scipy.spatial.distance import cdist
 
 import casemix
-from casemix.methods.subgroups import kernel
+from casemix.methods.subgroups import kgsbps
 from casemix.methods.subgroups.subgroup_options import METHODS
 from casemix.synthetic.designs import subgroups as design
 from casemix.synthetic.designs.plan import Plan
-from casemix.synthetic.designs.subgroups.patients import COVARIATES, EFFECTS, four_subgroups, patients
+from casemix.synthetic.designs.subgroups import COVARIATES, EFFECTS, four_subgroups, patients
 
 
 def sample(seed=0, size=150, **how):
@@ -110,7 +110,7 @@ def test_the_kernel_removes_the_bias_that_balanced_means_leave():
 
 def test_the_low_rank_features_are_the_kernels_leading_components():
     x = np.random.default_rng(0).normal(size=(400, 2))
-    features, share = kernel.features(x, 4.0)
+    features, share = kgsbps.kernel_features(x, 4.0)
     values = np.linalg.eigvalsh(np.exp(-cdist(x, x, "sqeuclidean") / 4.0))[::-1]
     assert features.shape[1] == np.searchsorted(values.cumsum() / 400, 0.99) + 1 and share >= 0.99
     np.testing.assert_allclose((features**2).sum(axis=0), values[: features.shape[1]], rtol=0.03)

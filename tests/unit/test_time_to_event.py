@@ -8,12 +8,12 @@ import pytest
 from numpy.testing import assert_allclose
 
 from casemix import standardize
-from casemix.errors import InputError
+from casemix.common.errors import InputError
 from casemix.methods.core import Groups
 from casemix.methods.core.families.time_to_event import Risk
 from casemix.methods.core.follow_up import FollowUp
 from casemix.methods.numerics.pseudo_outcomes import Cause, Transformation
-from casemix.methods.standardize.survival_outputs import survival_outputs
+from casemix.methods.standardize.survival import survival_outputs
 from casemix.synthetic import follow_up
 from tests.support import REFERENCE
 

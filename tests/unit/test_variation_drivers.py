@@ -8,9 +8,9 @@ import pytest
 
 from casemix import InputError
 from casemix.api.variation import meta_regression
-from casemix.methods.variation.binomial import Sample
+from casemix.methods.variation.associations import by_hierarchical_model
+from casemix.methods.variation.binomial import BinomialDraws
 from casemix.methods.variation.characteristics import design_of
-from casemix.methods.variation.patient_level import by_hierarchical_model
 from tests.variation import FROM_R, analysis_of, patients, providers
 
 BOTH = {"numeric": ["staff", "public"], "categorical": ["region"]}
@@ -43,7 +43,7 @@ def test_the_binomial_model_matches_lme4s_likelihood_times_the_prior():
 
 @pytest.mark.parametrize("diagnostics", [(1.05, 900, 0), (1.0, 90, 0), (1.0, 900, 3), (np.nan, np.nan, 0)])
 def test_a_doubtful_sample_is_a_warning(diagnostics):
-    assert Sample(*np.zeros((3, 1)), *diagnostics).notes[0].warning
+    assert BinomialDraws(*np.zeros((3, 1)), *diagnostics).notes[0].warning
 
 
 def patient_level(data, outcome, numeric=("x1", "x2")):

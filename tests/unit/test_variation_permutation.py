@@ -11,8 +11,7 @@ from scipy.stats import hypergeom
 
 import casemix
 from casemix.methods.core.targets import of_rows
-from casemix.methods.variation.permutation import for_shuffling, permute
-from casemix.methods.variation.refitting import Refit
+from casemix.methods.variation.permutation import Refit, for_shuffling, permute
 from casemix.methods.variation.spread import measure_spread
 from tests.support import SMALL, small_data
 from tests.variation import analysis_of

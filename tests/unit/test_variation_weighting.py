@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 import pytest
 
-from casemix.methods.variation import inverse_weights
+from casemix.methods.variation import tradeoff
 from casemix.methods.variation.permutation import content_order
 from casemix.methods.variation.tradeoff import Yardstick, at_penalty
 from tests.support import small_data
@@ -15,12 +15,10 @@ from tests.variation import FROM_R, analysis_of, patients
 @pytest.mark.parametrize(("name", "share"), [("whole", 1.0), ("truncated", 0.7)])
 def test_multinomial_weights_are_judged_as_in_r(name, share, monkeypatch):
     # R's fit has no ridge.
-    monkeypatch.setattr(
-        inverse_weights, "fit_multinomial", partial(inverse_weights.fit_multinomial, ridge=1e-9)
-    )
+    monkeypatch.setattr(tradeoff, "fit_multinomial", partial(tradeoff.fit_multinomial, ridge=1e-9))
     analysis = analysis_of(patients(), "score", categorical=())
-    whole, converged = inverse_weights.inverse_propensities(analysis.cohort)
-    weights = inverse_weights.normalised(analysis.cohort, inverse_weights.truncated(whole, share))
+    whole, converged = tradeoff.inverse_propensities(analysis.cohort)
+    weights = tradeoff.normalised(analysis.cohort, tradeoff.truncated(whole, share))
     found, expected = (
         Yardstick.of(analysis.cohort, analysis.outcome.y).judge(weights),
         FROM_R["weights"][name],
@@ -43,9 +41,7 @@ def test_boosted_weights_remove_bias_whatever_the_providers_are_called():
     data, judged = small_data(providers=6, median_size=150, case_mix_sd=0.5), []
     for named in (data, data.assign(provider=data["provider"].map(lambda name: str(9 - int(name[-1]))))):
         analysis = analysis_of(named)
-        weights = inverse_weights.boosted(
-            analysis.cohort, content_order(analysis.cohort, np.zeros(len(data)))[0]
-        )
+        weights = tradeoff.boosted(analysis.cohort, content_order(analysis.cohort, np.zeros(len(data)))[0])
         np.testing.assert_allclose(analysis.cohort.sums(weights), 1)
         judged.append(Yardstick.of(analysis.cohort, analysis.outcome.y).judge(weights))
     assert judged[0]["bias_reduction"] > 0.5 and judged[1] == pytest.approx(judged[0])

@@ -53,18 +53,18 @@ def suspect_covariates(
 ) -> list[Suspect]:
     """`data`, `provider` and `y` have a row a patient. Any of their values may be missing."""
     codes = np.full(len(y), -1) if provider is None else factorize(provider)[0]
-    return Covariates.of(data, numeric, categorical).suspects(codes, y)
+    return CovariateCheck.of(data, numeric, categorical).suspects(codes, y)
 
 
 @dataclass(frozen=True)
-class Covariates:
+class CovariateCheck:
     """Numbers with NaN where missing, and categories as codes with −1."""
 
     measures: dict[str, np.ndarray]
     levels: dict[str, np.ndarray]
 
     @classmethod
-    def of(cls, data: pd.DataFrame, numeric: Sequence[str], categorical: Sequence[str]) -> "Covariates":
+    def of(cls, data: pd.DataFrame, numeric: Sequence[str], categorical: Sequence[str]) -> "CovariateCheck":
         measures = {name: numbers(data[name]) for name in numeric}
         return cls(measures, {name: factorize(data[name])[0] for name in categorical})
 

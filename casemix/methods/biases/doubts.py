@@ -6,12 +6,12 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from casemix.errors import count, listing
-from casemix.feature_options import Features
-from casemix.methods.biases.missing_outcomes import FEWER, MORE, extremes
-from casemix.methods.biases.patients import Patients
-from casemix.methods.compare.provider_tests import Reservations, Tests, outside
+from casemix.common.errors import count, listing
+from casemix.methods.biases.patients import FEWER, MORE, PatientsRead, extremes
+from casemix.methods.compare.provider_tests import Tests, outside
+from casemix.methods.compare.withheld import Reason, Withheld
 from casemix.methods.core import Note, Outcome
+from casemix.methods.core.features import Features
 from casemix.methods.core.values import numbers
 from casemix.methods.model.extremes import cut_at
 from casemix.methods.model.outcome_model import OutcomeModel, Shaping
@@ -21,11 +21,6 @@ from casemix.methods.numerics.design import orthonormal
 
 # A flag is put to the worst case on weaker evidence than it takes to warn about a provider with no flag.
 SOMEWHAT_UNUSUAL = 0.05
-ITS_OWN = "Unusually many of its outcomes are missing, and the verdict depends on what they are."
-OTHERS = "Other providers lack many more outcomes than it does, and those could explain its gap."
-LANDMARK = "Its gap may be immortal time: it goes once the clock starts at a landmark (landmark_days)."
-UNENROLLED = "Its gap goes once the patients who were left out for a break in enrolment are counted."
-UNDATED = "Its gap may be immortal time, which only death_date and landmark_days can rule out."
 
 
 @dataclass(frozen=True)
@@ -58,8 +53,8 @@ class Scenario:
 
 
 @dataclass(frozen=True, eq=False)
-class Doubts:
-    """One outcome's doubts, which give the reservations for its test on any target.
+class BiasChecks:
+    """Puts one outcome's flags to the worst case, on any target.
 
     at_landmark  where immortal time matters, the outcome that a landmark would give; NaN for the dead
     pushed       where it matters but deaths have no dates, the side to which it moves each named provider
@@ -67,7 +62,7 @@ class Doubts:
     shaping      the setting of `shape`, for the models of other patients and outcomes
     """
 
-    patients: Patients
+    patients: PatientsRead
     features: Features | None = None
     at_landmark: Outcome | None = None
     pushed: pd.Series | None = None
@@ -75,30 +70,35 @@ class Doubts:
     shaping: Shaping = "learned"
     _scenarios: dict[tuple[bytes, int], Scenario] = field(default_factory=dict, init=False, repr=False)
 
-    def __call__(self, plain: Tests, false_discovery_rate: float) -> Reservations:
+    def __call__(self, plain: Tests, false_discovery_rate: float) -> Withheld:
         """`plain` is the test with every provider in the average."""
         found = self._about_missing_outcomes(plain, false_discovery_rate)
-        scenarios = {LANDMARK: self._landmark} if self.at_landmark is not None else {}
-        scenarios |= {UNENROLLED: self._with_the_unenrolled} if self.unenrolled else {}
+        scenarios = {}
+        if self.at_landmark is not None:
+            scenarios[Reason.LANDMARK] = self._landmark
+        if self.unenrolled:
+            scenarios[Reason.UNENROLLED] = self._with_the_unenrolled
         if not scenarios and self.pushed is None:
             return found
-        tests = Tests.of(plain.risk, plain.rows, found.apart) if found.apart.any() else plain
-        now, reason = Verdicts.of(tests, false_discovery_rate), found.reason.copy()
-        for why, scenario in scenarios.items() if now.any.any() else ():
-            then = self._retest(scenario(plain.risk), tests, found.apart, false_discovery_rate)
-            reason[(reason == "") & now.lost_in(then)] = why
+        tests = Tests.of(plain.risk, plain.rows, found.uncounted) if found.uncounted.any() else plain
+        now = Verdicts.of(tests, false_discovery_rate)
+        if not now.any.any():
+            return found
+        for reason, scenario in scenarios.items():
+            then = self._retest(scenario(plain.risk), tests, found.uncounted, false_discovery_rate)
+            found = found.adding(now.lost_in(then), reason)
         if self.pushed is not None:
             pushed = self.pushed.reindex(plain.risk.cohort.providers).to_numpy(float)
-            reason[(reason == "") & ((now.flag + now.signal) * pushed > 0)] = UNDATED
-        return replace(found, reason=reason)
+            found = found.adding((now.flag + now.signal) * pushed > 0, Reason.UNDATED)
+        return found
 
-    def _about_missing_outcomes(self, plain: Tests, rate: float) -> Reservations:
+    def _about_missing_outcomes(self, plain: Tests, rate: float) -> Withheld:
         names, better = plain.risk.cohort.providers, plain.risk.outcome.better
         table = self.patients.completeness.set_index("provider").loc[names]
         more, fewer = ((table["unusual"] == kind).to_numpy(bool) for kind in (MORE, FEWER))
         suspect = more | (table["p_value"] <= SOMEWHAT_UNUSUAL).to_numpy(bool)
         if not (suspect | fewer).any():
-            return Reservations.none(len(names))
+            return Withheld.none(len(names))
         tests = Tests.of(plain.risk, plain.rows, more) if more.any() else plain
         now, reason = Verdicts.of(tests, rate), np.full(len(names), "", object)
 
@@ -109,17 +109,21 @@ class Doubts:
             if (more | (suspect & now.any)).any():
                 then = filling(suspect, side)
                 # To hide enough deaths to look ordinary is the likelier game, so no flag is in doubt too.
-                reason[(suspect & now.lost_in(then)) | (more & (now.flag != then.flag))] = ITS_OWN
+                reason[(suspect & now.lost_in(then)) | (more & (now.flag != then.flag))] = Reason.OWN_MISSING
             # Where nearly all hide their bad outcomes, it is the honest who stand out.
-            if (blamed := fewer & (now.signal == side) & (better != word)).any():
-                reason[blamed & now.lost_in(filling(~fewer & ~more, side))] = OTHERS
+            blamed = fewer & (now.signal == side) & (better != word)
+            if blamed.any():
+                reason[blamed & now.lost_in(filling(~fewer & ~more, side))] = Reason.OTHERS_MISSING
         unannounced = list(names[(reason != "") & ~more & (now.flag != 0)])
         text = (
             f"Missing values of {self.patients.outcome.name} could explain the flag of "
             f"{count(len(unannounced), 'provider')}, so it is withheld: {listing(unannounced)}."
         )
-        notes = (Note(text, warning=True),) * bool(unannounced)
-        return Reservations(reason, more | (reason == ITS_OWN), notes)
+        notes = (Note(text, warning=True),) if unannounced else ()
+        found = Withheld.none(len(names))
+        for each in (Reason.OWN_MISSING, Reason.OTHERS_MISSING):
+            found = found.adding(reason == each, each)
+        return replace(found, uncounted=more | (reason == Reason.OWN_MISSING), notes=notes)
 
     @cached_property
     def _lapsed(self) -> np.ndarray:
@@ -134,14 +138,16 @@ class Doubts:
 
     def _with_the_unenrolled(self, original: RiskModel) -> Scenario:
         patients = self.patients
-        if (key := (b"unenrolled", 0)) not in self._scenarios:
+        key = (b"unenrolled", 0)
+        if key not in self._scenarios:
             rows = np.flatnonzero(self._restored)
             self._scenarios[key] = self._fitted(original, rows, patients.outcome.take(rows))
         return self._scenarios[key]
 
     def _landmark(self, original: RiskModel) -> Scenario:
         assert self.at_landmark is not None
-        if (key := (b"landmark", 0)) not in self._scenarios:
+        key = (b"landmark", 0)
+        if key not in self._scenarios:
             rows = np.flatnonzero(self.patients.analysed & ~np.isnan(self.at_landmark.y))
             self._scenarios[key] = self._fitted(original, rows, self.at_landmark.take(rows))
         return self._scenarios[key]
@@ -151,7 +157,8 @@ class Doubts:
         patients, outcome = self.patients, self.patients.outcome
         codes, names = patients.providers
         chosen = np.append(pd.Index(names).isin(providers), False)
-        if (key := (chosen.tobytes(), side)) not in self._scenarios:
+        key = (chosen.tobytes(), side)
+        if key not in self._scenarios:
             # A provider may have both faults, and a flag may outlast the remedy for either alone.
             absent = (patients.absent | (self._lapsed & np.isnan(outcome.y))) & chosen[codes]
             donor = extremes(outcome, patients.due & ~patients.absent)[side > 0]
@@ -184,15 +191,16 @@ class Doubts:
         placed[np.flatnonzero(self.patients.analysed)[original.cohort.positions]] = values
         return placed
 
-    def _retest(self, scenario: Scenario, tests: Tests, apart: np.ndarray, rate: float) -> Verdicts:
+    def _retest(self, scenario: Scenario, tests: Tests, uncounted: np.ndarray, rate: float) -> Verdicts:
         """On the patients like the target, and for the providers, of the original `tests`."""
-        original, found = tests.risk.cohort, np.zeros((2, len(apart)))
+        original, found = tests.risk.cohort, np.zeros((2, len(uncounted)))
         if scenario.risk is None:
             return Verdicts(*found)
         like, cohort = self._placed(tests.risk, tests.rows), scenario.risk.cohort
-        if (rows := _completed(like[scenario.rows], cohort.x)).any():
+        rows = _completed(like[scenario.rows], cohort.x)
+        if rows.any():
             at = pd.Index(original.providers).get_indexer(cohort.providers)
-            then = Verdicts.of(Tests.of(scenario.risk, rows, apart[at]), rate)
+            then = Verdicts.of(Tests.of(scenario.risk, rows, uncounted[at]), rate)
             found[:, at] = then.flag, then.signal
         return Verdicts(*found)
 

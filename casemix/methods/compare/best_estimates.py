@@ -11,7 +11,7 @@ from casemix.methods.core import Cohort, Note, Outcome, Target
 from casemix.methods.core.fit import NEGLIGIBLE
 from casemix.methods.core.parallel import generator
 from casemix.methods.model.departures import Departures
-from casemix.methods.model.effects import Audience, Effects
+from casemix.methods.model.effects import Effects, TargetFeatures
 from casemix.methods.model.kinds import Kinds
 from casemix.methods.model.outcome_model import WholeModel
 from casemix.methods.model.posterior import posterior
@@ -26,9 +26,10 @@ MORE = ("se", "volume_shift")
 RANK_WORK, STREAM = 800_000, (4,)
 # Volume is mentioned if it moves some estimate by this share of its standard error.
 NOTABLE = 0.5
-VOLUME_NOTE = (
+VOLUME_NOTE = Note(
     "Results go with volume here, so the best estimate of a small or a large provider leans towards others "
-    "of its size. Flags and signals do not. To leave volume out, set use_volume = false in [inference]."
+    "of its size. Flags and signals do not. To leave volume out, set use_volume = false in [inference].",
+    code="volume",
 )
 # A best estimate is extrapolated once this share of the target is of a kind that the provider never treated.
 UNSEEN_SHARE = 0.25
@@ -52,13 +53,13 @@ class BestEstimates:
 
 
 def fit_providers(
-    whole: WholeModel, risk: RiskModel, apart: np.ndarray, use_volume: bool
+    whole: WholeModel, risk: RiskModel, uncounted: np.ndarray, use_volume: bool
 ) -> FittedProviders | None:
-    """The posterior of every provider's level. Those `apart` do not shape the law. None if nobody has one."""
+    """The posterior of every provider's level. The `uncounted` do not shape the law. None if none has one."""
     learned, common = whole.learned, whole.effects.scores(whole.learned.design)
     variances = 1 / (learned.scale.weights * learned.scale.inflation)
     own = risk.with_scores(whole.own_scores, variances, learned.solution.spent).levelled()
-    tests = Tests.of(own, np.ones(len(common), bool), apart)
+    tests = Tests.of(own, np.ones(len(common), bool), uncounted)
     origin = float(own.score[0] - whole.own_scores[0])
     return _fitted(tests, whole.effects, common, origin, use_volume)
 
@@ -131,7 +132,7 @@ class Question:
     cohort: Cohort
     outcome: Outcome
     target: Target
-    patients: Audience
+    patients: TargetFeatures
     like: np.ndarray
     average: float | None
     doubted: np.ndarray
@@ -194,9 +195,7 @@ def best_estimates(
     table.loc[~ranked, "chance_better"] = np.nan
     moved = (table["volume_shift"].abs() > NOTABLE * table["se"]).any()
     spread = _spread(fitted, found, kept, tails)
-    return BestEstimates(
-        _typed(table), chances, average, spread, found.own, (Note(VOLUME_NOTE),) if moved else ()
-    )
+    return BestEstimates(_typed(table), chances, average, spread, found.own, (VOLUME_NOTE,) if moved else ())
 
 
 def _typed(table: pd.DataFrame) -> pd.DataFrame:

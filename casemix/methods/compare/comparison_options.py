@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, field_validator
 
-from casemix.settings import Settings
+from casemix.common.settings import Settings
 
 # A provider's identifier is text, even where a study file writes it as a number.
 Identifier = Annotated[str, BeforeValidator(lambda given: str(given) if type(given) is int else given)]

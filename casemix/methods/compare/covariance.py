@@ -47,7 +47,8 @@ def covariance_of(fit: Fit, kept: np.ndarray, seed: int) -> Covariance:
     Exact for estimators that are linear in the outcome; for others the correlations come from joint draws.
     """
     se = fit.se[kept]
-    if (linear := fit.linear) is not None:
+    linear = fit.linear
+    if linear is not None:
         gaps, shared = linear.gaps[kept], linear.sums(linear.w[:, None] * linear.solver.T)[kept]
         left, right = through_slopes(gaps, shared, linear.solver @ linear.solver.T)
         unit = linear.variances()[kept]

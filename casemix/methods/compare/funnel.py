@@ -7,11 +7,12 @@ import pandas as pd
 from scipy.special import ndtri
 
 from casemix.methods.compare.provider_tests import SIGNALS, Tests, outside
-from casemix.methods.core.display import Displayed
+from casemix.methods.core.output import Displayed
 
 LEVELS = tuple(SIGNALS.values())
 POINTS = 60
 REVERSED = "The counts here are of the patients who did not reach this outcome."
+REVERSED_CODE = "reversed_counts"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -36,7 +37,7 @@ class Funnel(Displayed):
 
     def _summary(self) -> tuple[str, pd.DataFrame, list[str]]:
         heading = f"Observed against expected: phi {self.phi:.4g}, tau² {self.tau2:.4g}"
-        return heading, self.providers, [REVERSED] * self.reversed
+        return heading, self.providers, ([REVERSED] if self.reversed else [])
 
 
 def funnel(tests: Tests, withheld: np.ndarray) -> Funnel:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from casemix.methods.core import Cohort, Target
-from casemix.methods.core.products import weighted_sums
+from casemix.methods.core.groups import weighted_sums
 from casemix.methods.numerics.design import split_directions
 
 # A target that this share of patients are near is no narrower than they are.

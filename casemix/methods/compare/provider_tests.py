@@ -11,10 +11,8 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import ndtr, ndtri
 
-from casemix.errors import listing
 from casemix.methods.compare.covariance import Covariance
-from casemix.methods.core import Groups, Note
-from casemix.methods.core.fit import NEGLIGIBLE
+from casemix.methods.core import Groups
 from casemix.methods.model.risk import Likelihood, RiskModel
 from casemix.methods.numerics.repeated_rows import design_effects
 from casemix.methods.numerics.short_follow_up import too_short
@@ -24,29 +22,7 @@ SIGNALS = {"alert": 0.95, "alarm": 0.998}
 # The usual spread is measured with this share of providers at each end pulled in (Spiegelhalter 2005).
 WINSORISED = 0.1
 STEP = 1e-4
-NO_PATIENTS = "It has no patients of this kind."
-NO_TEST = "There is no other provider to compare it with, or no variation from which to measure chance."
-
-
-@dataclass(frozen=True)
-class Reservations:
-    """Doubts about the data that the test cannot see. Arrays are (providers,).
-
-    reason  why a provider's flag and signal are withheld; empty where they are not
-    apart   it is left out of the average that the others are judged against
-    """
-
-    reason: np.ndarray
-    apart: np.ndarray
-    notes: tuple[Note, ...] = ()
-
-    @classmethod
-    def none(cls, providers: int) -> Self:
-        return cls(np.full(providers, "", object), np.zeros(providers, bool))
-
-    def __or__(self, other: Self) -> Self:
-        reason = [" ".join(filter(None, both)) for both in zip(self.reason, other.reason, strict=True)]
-        return type(self)(np.array(reason, object), self.apart | other.apart, self.notes + other.notes)
+TINY = 1e-300
 
 
 @dataclass(frozen=True)
@@ -67,33 +43,29 @@ class Tests:
     covariance: Covariance
 
     @classmethod
-    def of(cls, risk: RiskModel, rows: np.ndarray, apart: np.ndarray | None = None) -> Self:
+    def of(cls, risk: RiskModel, rows: np.ndarray, uncounted: np.ndarray | None = None) -> Self:
+        """Test each provider's level, on the patients in `rows`, against that of the average provider.
+
+        The average is the level at which the counted providers' expected total equals their observed. The
+        statistic is the signed root of the likelihood ratio, r = sign(level) √(2 [l(level) − l(0)]), with
+        the correction r + log(u / r) / r of Barndorff-Nielsen (1986), where u is the Wald statistic. Counts
+        use the mid-p value instead (Lancaster 1961). Each likelihood is first widened for a patient's
+        repeated rows, and in `likelihood` for error in the average and in the slopes.
+        """
         cohort = risk.cohort
         if not rows.any():
             return cls._of_nobody(risk)
         short = too_short(risk.outcome, cohort, extrapolates=True) != ""
         counted = (cohort.sums(rows) > 0) & ~short
-        if apart is not None and (counted & ~apart).any():
-            counted = counted & ~apart
+        if uncounted is not None and (counted & ~uncounted).any():
+            counted = counted & ~uncounted
         repeats = design_effects(cohort, risk.outcome, rows)
-        plain = risk.likelihood(rows).inflated(np.where(short, np.nan, repeats))
-        plain = plain.shifted(shift := plain.undispersed().peak(among=counted))
-        weights = risk.information(risk.score + shift[0]) * rows
-        totals, moments = cohort.sums(weights), cohort.weighted_case_mix(weights)
-        centres = moments / totals.clip(min=1e-300)[:, None]
-        gaps = (centres - moments[counted].sum(axis=0) / max(totals[counted].sum(), 1e-300)) @ risk.root
-        # The information expected at the average, which an outlier's own result would otherwise change.
-        own = plain.undispersed().at(np.zeros(len(cohort)))[2]
-        information = totals * own[counted].sum() / max(totals[counted].sum(), 1e-300)
-        variance, shares = (
-            information * plain.dispersion,
-            information / max(information[counted].sum(), 1e-300),
-        )
-        inside, through = np.where(counted, variance, 0), information[:, None] * gaps
-        left = np.column_stack([-shares, shares * inside.sum() - inside, through])
-        covariance = Covariance(variance, left, np.column_stack([inside, shares, through]))
+        uncentred = risk.likelihood(rows).inflated(np.where(short, np.nan, repeats))
+        average = uncentred.undispersed().peak(among=counted)
+        plain = uncentred.shifted(average)
+        weights = risk.information(risk.score + average[0]) * rows
         level = risk.level_of(rows & cohort.spread(counted))
-        return cls(risk, rows, counted, level, plain, covariance)
+        return cls(risk, rows, counted, level, plain, _covariance(risk, plain, weights, counted))
 
     @classmethod
     def _of_nobody(cls, risk: RiskModel) -> Self:
@@ -181,7 +153,11 @@ class Tests:
 
     @cached_property
     def usual_spread(self) -> tuple[float, float]:
-        """How many times more the deviates scatter than by chance, and the variance of levels behind that."""
+        """How many times more the deviates scatter than by chance (φ), and the variance behind that (τ²).
+
+        τ² is the variance at which z / √(1 + τ² × precision) scatter as normal deviates do, both being
+        winsorised. It is the additive model of Spiegelhalter (2005), solved exactly and not by moments.
+        """
         tested = np.isfinite(self.deviates) & self.counted
         z, precision = self.deviates[tested], self.plotted_precision[tested]
         if len(z) < 2:
@@ -202,22 +178,31 @@ class Tests:
         """Deviates against the spread of ordinary providers on the funnel, rather than against chance."""
         return self.deviates / np.sqrt(1 + self.usual_spread[1] * self.plotted_precision)
 
-    @cached_property
-    def unexplained(self) -> np.ndarray:
-        """Why a provider's test cannot be trusted, or does not exist; empty where it can."""
-        cohort, unknown = self.risk.cohort, self.risk.unknown
-        reason = np.select([self.patients == 0, np.isnan(self.deviates)], [NO_PATIENTS, NO_TEST], "")
-        short = too_short(self.risk.outcome, cohort, extrapolates=True)
-        reason = np.where(short != "", short, reason.astype(object))
-        means = cohort.weighted_case_mix(1.0 * self.rows) / self.patients.clip(min=1)[:, None]
-        gaps = means - self.patients @ means / max(self.patients.sum(), 1)
-        beyond = np.abs(gaps @ unknown @ unknown.T) > NEGLIGIBLE
-        for j in np.flatnonzero(beyond.any(axis=1) & (reason == "")):
-            reason[j] = (
-                f"It differs from the others in {listing(cohort.names_of(beyond[j]))}, whose effect cannot "
-                "be told from that of the provider."
-            )
-        return reason
+
+def _covariance(risk: RiskModel, plain: Likelihood, weights: np.ndarray, counted: np.ndarray) -> Covariance:
+    """Of each provider's score less its share of the counted providers' total, were all alike.
+
+    With information I, variance V and share s = I / ΣI, the delta method gives
+    Cov(j, k) = Vⱼ [j = k] − sⱼVₖ − sₖVⱼ + sⱼsₖ ΣV + IⱼIₖ gⱼᵀ Σ gₖ,
+    where g is a provider's case mix less the average's, and Σ is the covariance of the slopes. Only counted
+    providers enter the sums and the middle terms. `weights` is each patient's information.
+    """
+    cohort = risk.cohort
+    totals = cohort.sums(weights)
+    counted_total = max(totals[counted].sum(), TINY)
+    moments = cohort.weighted_case_mix(weights)
+    case_mix = moments / totals.clip(min=TINY)[:, None]
+    gaps = (case_mix - moments[counted].sum(axis=0) / counted_total) @ risk.root
+    # The information expected at the average, which an outlier's own result would otherwise change.
+    _, _, observed_information = plain.undispersed().at(np.zeros(len(cohort)))
+    information = totals * observed_information[counted].sum() / counted_total
+    variance = information * plain.dispersion
+    shares = information / max(information[counted].sum(), TINY)
+    counted_variance = np.where(counted, variance, 0)
+    through_slopes = information[:, None] * gaps
+    left = np.column_stack([-shares, shares * counted_variance.sum() - counted_variance, through_slopes])
+    right = np.column_stack([counted_variance, shares, through_slopes])
+    return Covariance(variance, left, right)
 
 
 def false_discovery_rates(p_values: np.ndarray) -> np.ndarray:
@@ -236,4 +221,8 @@ def outside(deviates: np.ndarray) -> np.ndarray:
 
 
 def _winsorised(z: np.ndarray) -> float:
-    return float(np.mean(np.clip(z, *np.sort(z)[[(cut := round(WINSORISED * len(z))), -1 - cut]]) ** 2))
+    """The mean square of the deviates, with those at each end pulled in (Spiegelhalter 2005)."""
+    cut = round(WINSORISED * len(z))
+    ordered = np.sort(z)
+    lowest, highest = ordered[cut], ordered[-1 - cut]
+    return float(np.mean(np.clip(z, lowest, highest) ** 2))

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from casemix.errors import count
-from casemix.methods.core.display import Displayed
+from casemix.common.errors import count
+from casemix.methods.core.output import Displayed
 from casemix.methods.core.parallel import generator
 from casemix.methods.model.providers import Mixture
 

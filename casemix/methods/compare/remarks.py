@@ -11,6 +11,8 @@ from casemix.methods.compare.provider_tests import false_discovery_rates
 UNEVEN = 0.8
 BY_WEIGHTS = "leans on the few of its patients who are most like the target"
 BY_MODEL = "is carried to the target patients by a model"
+# Runs store the codes, so none may change. These are the remarks that mention the method's own result.
+ABOUT_THE_METHOD = {"method_opposite", "method_clear", "conflict"}
 OTHER_PATIENTS = (
     "Its best estimate lies on the other side of the average. The verdict is about the patients whom it "
     "treats, and the best estimate about the target's."
@@ -34,6 +36,15 @@ BORROWED = (
     "expected."
 )
 HELD_VALUE = "It has an extreme value, which counts for less in its test and its best estimate."
+SENTENCES = {
+    "other_patients": OTHER_PATIENTS,
+    "method_opposite": OPPOSITE,
+    "among_many": AMONG_MANY,
+    "method_clear": WITHIN_CHANCE,
+    "borrowed": BORROWED,
+    "conflict": CONFLICT,
+    "extreme_value": HELD_VALUE,
+}
 
 
 def conflicts(estimates: pd.DataFrame, best: pd.DataFrame, confidence: float, rate: float) -> np.ndarray:
@@ -58,10 +69,10 @@ def remarks(
     best: BestEstimates,
     conflicting: np.ndarray,
     held: np.ndarray,
-) -> np.ndarray:
-    """(providers,) empty where there is nothing to explain. A withheld verdict has its own reason.
+) -> pd.DataFrame:
+    """Each provider's `remark` and `remark_code`, which are empty where there is nothing to explain.
 
-    `held` marks the providers with an extreme value.
+    A withheld verdict has its own reason. `held` marks the providers with an extreme value.
     """
 
     def clear(table: pd.DataFrame) -> pd.Series:
@@ -72,17 +83,20 @@ def remarks(
 
     signalled, flagged = flags["signal"] != "", flags["flag"] != ""
     elsewhere = against_the_test(best.table) & (clear(best.table) | flagged)
-    disagreements = {OTHER_PATIENTS: elsewhere, OPPOSITE: against_the_test(estimates)}
+    disagreements = {"other_patients": elsewhere, "method_opposite": against_the_test(estimates)}
     unflagged = {
-        "": flags["withheld"] != "",
-        AMONG_MANY: signalled & ~flagged,
-        WITHIN_CHANCE: clear(estimates) & ~flagged,
-        BORROWED: clear(best.table) & ~flagged,
+        "": flags["withheld_code"] != "",
+        "among_many": signalled & ~flagged,
+        "method_clear": clear(estimates) & ~flagged,
+        "borrowed": clear(best.table) & ~flagged,
     }
-    parts = [
-        np.select(list(cases.values()), list(cases), "")
-        for cases in (disagreements, unflagged, {CONFLICT: conflicting}, {HELD_VALUE: held})
-    ]
+    # The first case that holds, from each of these.
+    kinds = disagreements, unflagged, {"conflict": conflicting}, {"extreme_value": held}
+    chosen = [np.select(list(cases.values()), list(cases), "") for cases in kinds]
+    codes = [" ".join(filter(None, own)) for own in zip(*chosen, strict=True)]
     causes = np.where(estimates["ess"] < UNEVEN * estimates["n"], BY_WEIGHTS, BY_MODEL)
-    sentences = (" ".join(filter(None, own)) for own in zip(*parts, strict=True))
-    return np.array([text.format(cause) for text, cause in zip(sentences, causes, strict=True)], object)
+    sentences = [
+        " ".join(SENTENCES[code].format(cause) for code in own.split())
+        for own, cause in zip(codes, causes, strict=True)
+    ]
+    return pd.DataFrame({"remark": sentences, "remark_code": codes})

@@ -1,24 +1,47 @@
-"""The tables of ranks, equality and contrasts, with a row even where there is no answer."""
+"""The tables of tests, ranks, equality and contrasts, with a row even where there is no answer."""
 
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+from scipy.special import chdtrc
 
 from casemix.methods.compare.best_estimates import BestEstimates
-from casemix.methods.compare.equality import equality_test
-from casemix.methods.compare.evidence import Evidence
-from casemix.methods.compare.pairwise import contrast, rank_sets
+from casemix.methods.compare.contrasts import Evidence, contrast, rank_sets
 from casemix.methods.compare.provider_tests import SIGNALS, Tests, outside
+from casemix.methods.compare.withheld import Withheld, without_a_test
+
+
+def equality_test(tests: Tests) -> tuple[float, float, float, int]:
+    """A chi-squared statistic, Satterthwaite's degrees of freedom, the p-value and the providers tested.
+
+    The statistic is Σ wz², where w is 1 less the provider's share of all variance. It is scaled to the
+    chi-squared law that has its mean and variance under `tests.covariance` (Satterthwaite 1946).
+    """
+    kept, covariance = np.isfinite(tests.deviates) & tests.counted, tests.covariance
+    if kept.sum() < 2 or without_a_test(tests).providers[kept].any():
+        return np.nan, np.nan, np.nan, int(kept.sum())
+    # A large provider is much of the average, so its deviate largely repeats the others'.
+    weights = 1 - covariance.own[kept] / covariance.own[kept].sum()
+    scale = np.sqrt(weights / covariance.variances[kept])
+    own = covariance.own[kept] * scale**2
+    left, right = covariance.left[kept] * scale[:, None], covariance.right[kept] * scale[:, None]
+    small = right.T @ left
+    squares = own @ own + 2 * own @ (left * right).sum(axis=1) + (small * small.T).sum()
+    freedom = weights.sum() ** 2 / squares
+    statistic = weights @ tests.deviates[kept] ** 2 * freedom / weights.sum()
+    return float(statistic), float(freedom), float(chdtrc(freedom, statistic)), int(kept.sum())
+
 
 RANKS = ("rank", "rank_lower", "rank_upper", "simultaneous_lower", "simultaneous_upper")
 FLAGS = {None: ("lower", "higher"), "lower": ("better", "worse"), "higher": ("worse", "better")}
 
 
-def tests_table(tests: Tests, withheld: np.ndarray, false_discovery_rate: float) -> pd.DataFrame:
-    """Each provider's test. `withheld` is the reason for giving it no flag and no signal, or empty text."""
+def tests_table(tests: Tests, withheld: Withheld, false_discovery_rate: float) -> pd.DataFrame:
+    """Each provider's test. One whose verdict is withheld has no flag and no signal, and is not extreme."""
     side = np.where(tests.deviates < 0, *FLAGS[tests.risk.outcome.better])
-    side, given = np.where(np.isnan(tests.deviates), "", side), withheld == ""
+    side = np.where(np.isnan(tests.deviates), "", side)
+    given = ~withheld.providers
     signal = pd.Series(outside(tests.deviates)).map({level: name for name, level in SIGNALS.items()})
     table = {
         "provider": tests.risk.cohort.providers,
@@ -32,7 +55,8 @@ def tests_table(tests: Tests, withheld: np.ndarray, false_discovery_rate: float)
         "tested_raw": tests.raw,
         "observed": tests.observed,
         "expected": tests.expected,
-        "withheld": withheld.astype(str),
+        "withheld": withheld.sentences.astype(str),
+        "withheld_code": withheld.codes.astype(str),
     }
     return pd.DataFrame(table)
 

@@ -9,12 +9,10 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from casemix.errors import InputError
-from casemix.feature_options import Features
+from casemix.common.errors import InputError
 from casemix.methods.core.columns import Coded, code
-from casemix.methods.core.features import expand
-from casemix.methods.core.groups import Groups
-from casemix.methods.core.products import weighted_sums
+from casemix.methods.core.features import Features, expand
+from casemix.methods.core.groups import Groups, weighted_sums
 from casemix.methods.core.values import factorize
 
 NO_PROVIDER = "no provider"
@@ -41,7 +39,8 @@ class Cohort(Groups):
 
     def remembered(self, model: str, depends_on: Any, fit: Callable[[], T]) -> T:
         """The latest fit of a costly model, for this cohort's other targets and methods."""
-        if (found := self._models.get(model)) is None or found[0] != depends_on:
+        found = self._models.get(model)
+        if found is None or found[0] != depends_on:
             self._models[model] = found = depends_on, fit()
         return found[1]
 

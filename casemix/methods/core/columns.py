@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import null_space
 
-from casemix.errors import InputError, listing, suggest
-from casemix.methods.core.notes import Note
+from casemix.common.errors import InputError, listing, suggest
+from casemix.methods.core.output import Note
 from casemix.methods.core.values import factorize, numbers
 
 MISSING = "(missing)"
@@ -87,7 +87,8 @@ def code(data: pd.DataFrame, numeric: Sequence[str], categorical: Sequence[str])
                 f"The covariates make over {MAX_COLUMNS:,} columns, the limit. Merge some levels."
             )
     x = np.ascontiguousarray(np.array(scaled).reshape(len(kept), len(data)).T)
-    if tied := _collinear(x, kept):
+    tied = _collinear(x, kept)
+    if tied:
         notes.append(
             Note(
                 f"These covariates are collinear: {listing(tied, 12)}. "

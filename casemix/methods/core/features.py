@@ -7,18 +7,51 @@ import itertools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Annotated, Any, Self
 
 import numpy as np
 import pandas as pd
+from pydantic import Field, model_validator
 
-from casemix.conditions import Condition, Where, describe
-from casemix.errors import InputError, listing, suggest
-from casemix.feature_options import Features
+from casemix.common.conditions import Condition, Where, describe
+from casemix.common.errors import InputError, listing, suggest
+from casemix.common.settings import Settings
 from casemix.methods.core.columns import MAX_COLUMNS, MISSING, Coded, Column
 from casemix.methods.core.groups import Groups
 from casemix.methods.core.matching import matches
-from casemix.methods.core.notes import Note
+from casemix.methods.core.output import Note
+
+
+class Features(Settings):
+    """Functions of the covariates that are balanced and modelled beside them.
+
+    `quantiles` and `splines` give each numeric covariate a number of groups or knots, or their positions.
+    """
+
+    squared_components: bool | tuple[str, ...] = False
+    quantiles: dict[str, int | tuple[float, ...]] = Field(default_factory=dict)
+    splines: dict[str, int | tuple[float, ...]] = Field(default_factory=dict)
+    interactions: tuple[tuple[str, ...], ...] = ()
+    segments: dict[str, Annotated[Where, Field(min_length=1)]] = Field(default_factory=dict)
+
+    @model_validator(mode="after")
+    def _can_be_built(self) -> Self:
+        for key, given, counts, positions in (
+            ("quantiles", self.quantiles, range(2, 21), 1),
+            ("splines", self.splines, range(3, 11), 3),
+        ):
+            for name, each in given.items():
+                if each not in counts if isinstance(each, int) else len(set(each)) < positions:
+                    raise ValueError(
+                        f"{key}.{name} must be a number from {counts[0]} to {counts[-1]}, "
+                        f"or a list of {positions} or more different values."
+                    )
+        if any(len(names) < 2 for names in self.interactions):
+            raise ValueError('each interaction names two or more covariates, as in [["AGE", "SEX"]].')
+        if len({tuple(sorted(names)) for names in self.interactions}) < len(self.interactions):
+            raise ValueError("an interaction is listed twice. Remove one.")
+        return self
+
 
 Formula = Callable[[np.ndarray], np.ndarray]
 
@@ -183,7 +216,8 @@ def _bounds(coded: Coded, name: str, condition: Condition, key: str) -> list[For
     def scaled(values: Sequence[Any]) -> np.ndarray:
         return (np.array(values, float) - column.mean) / column.sd
 
-    low, high = np.where(np.isnan(ends := scaled([condition.min, condition.max])), [-np.inf, np.inf], ends)
+    ends = scaled([condition.min, condition.max])
+    low, high = np.where(np.isnan(ends), [-np.inf, np.inf], ends)
     factors: list[Callable[[np.ndarray], np.ndarray]] = [
         known,
         partial(_between, place, low, high),

@@ -6,9 +6,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from casemix.methods.core.groups import Groups
-from casemix.methods.core.notes import Note
-from casemix.methods.core.products import weighted_gram, weighted_sums
+from casemix.methods.core.groups import Groups, weighted_gram, weighted_sums
+from casemix.methods.core.output import Note
 
 SOLVED = "solved"
 RELAXED = "relaxed"

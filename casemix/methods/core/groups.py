@@ -1,12 +1,33 @@
-"""Patients grouped by provider: sums, means and slices over rows that are sorted by group."""
+"""Rows grouped by provider, and by person: sums, means and slices, with no copy of the rows."""
 
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
+import pandas as pd
+from scipy import sparse
 
-from casemix.methods.core.products import weighted_sums
+from casemix.methods.core.values import factorize
+
+# So many rows stay in the processor's cache.
+ROWS_AT_ONCE = 1024
+
+
+def weighted_gram(x: np.ndarray, weights: np.ndarray | float) -> np.ndarray:
+    """Σ weight·xxᵀ over the rows of x."""
+    factors, gram = np.broadcast_to(weights, len(x)), np.zeros((x.shape[1], x.shape[1]))
+    for first in range(0, len(x), ROWS_AT_ONCE):
+        rows = slice(first, first + ROWS_AT_ONCE)
+        gram += x[rows].T @ (x[rows] * factors[rows, None])
+    return gram
+
+
+def weighted_sums(starts: np.ndarray, weights: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """(groups, columns) Σ weight·x over each group's rows."""
+    shape = (len(starts) - 1, len(x))
+    return sparse.csr_array((weights, np.arange(len(x)), starts), shape) @ x
+
 
 # Beyond this, `reduceat` is slow on columns, since it goes down each in turn.
 MANY_ROWS = 5000
@@ -69,3 +90,68 @@ class Groups:
     def select(self, kept: np.ndarray) -> "Groups":
         """The groups in a mask. Their rows are those in `spread(kept)`."""
         return Groups.of_sizes(self.sizes[kept])
+
+
+def person_numbers(ids: pd.Series) -> np.ndarray | None:
+    """A number for each person, or None if nobody has two rows. A row with no id is a person of its own."""
+    codes, labels = factorize(ids)
+    unnamed = codes < 0
+    if len(labels) + unnamed.sum() == len(codes):
+        return None
+    return np.where(unnamed, len(labels) + np.cumsum(unnamed) - 1, codes)
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """A block is one person's rows at one provider.
+
+    of_row            (patients,) each row's block
+    provider, person  (blocks,) numbered from 0
+    """
+
+    of_row: np.ndarray
+    provider: np.ndarray
+    person: np.ndarray
+
+    @classmethod
+    def of(cls, groups: Groups, patient: np.ndarray) -> "Blocks":
+        person = np.unique(patient, return_inverse=True)[1]
+        keys, of_row = np.unique(groups.labels * len(person) + person, return_inverse=True)
+        return cls(of_row, *np.divmod(keys, len(person)))
+
+    def sums(self, values: np.ndarray) -> np.ndarray:
+        """From (patients,) to (blocks,)."""
+        return np.bincount(self.of_row, values)
+
+    def by_provider(self, values: np.ndarray) -> np.ndarray:
+        """From (blocks,) to (providers,)."""
+        return np.bincount(self.provider, values)
+
+    @property
+    def people(self) -> np.ndarray:
+        """(providers,) how many people each has seen."""
+        return np.bincount(self.provider)
+
+
+@dataclass(frozen=True)
+class BlockShuffle:
+    """Each of `tables` is (blocks, rows in a block): the rows of all blocks of one size."""
+
+    tables: tuple[np.ndarray, ...]
+
+    def __call__(self, rng: np.random.Generator) -> np.ndarray:
+        rows = np.empty(sum(table.size for table in self.tables), int)
+        for table in self.tables:
+            rows[table] = table[rng.permutation(len(table))]
+        return rows
+
+
+def block_shuffle(groups: Groups, patient: np.ndarray, order: np.ndarray) -> BlockShuffle:
+    """Gives the row that goes in each place, when blocks change places with others of the same size.
+
+    `order` lists the rows by their content, so that the draws do not depend on the order of the input.
+    """
+    block = pd.factorize(Blocks.of(groups, patient).of_row[order])[0]
+    rows, sizes = order[np.argsort(block, kind="stable")], np.bincount(block)
+    of_size = np.repeat(sizes, sizes)
+    return BlockShuffle(tuple(rows[of_size == size].reshape(-1, size) for size in np.unique(sizes)))

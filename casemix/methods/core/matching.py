@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from casemix.conditions import Condition, Where, columns_like
-from casemix.errors import count, listing
-from casemix.methods.core.notes import Note
+from casemix.common.conditions import Condition, Where, columns_like
+from casemix.common.errors import count, listing
+from casemix.methods.core.output import Note
 from casemix.methods.core.values import NO, YES, factorize, label, level_key, numbers, snapped, token
 
 # With or without the dot. An ICD-10 code starts with a letter, and so do ICD-9's V and E codes.
@@ -37,7 +37,9 @@ def meets(values: pd.Series, condition: Condition, codes: bool = False) -> np.nd
     met = np.ones(len(values), bool)
     if condition.lists_codes or condition.exclude:
         places, labels = factorize(values)
-        met &= np.append(_Levels(labels, values.dtype.kind in "fiu", codes).meeting(condition), False)[places]
+        met &= np.append(_ColumnLevels(labels, values.dtype.kind in "fiu", codes).meeting(condition), False)[
+            places
+        ]
     if condition.min is not None:
         met &= snapped(numbers(values), condition.min) >= condition.min
     if condition.max is not None:
@@ -49,7 +51,7 @@ def meets(values: pd.Series, condition: Condition, codes: bool = False) -> np.nd
     return met
 
 
-class _Levels:
+class _ColumnLevels:
     """A column's distinct values, spelt as they are compared."""
 
     def __init__(self, labels: Sequence[str], numeric: bool, codes: bool = False) -> None:
@@ -132,7 +134,7 @@ def code_warnings(
     """A listed code that nobody has is usually mistyped. `rows` counts each of the column's values."""
     rows = rows[rows > 0].sort_index().sort_values(ascending=False, kind="stable")
     labels = [label(value) for value in rows.index]
-    levels = _Levels(labels, rows.index.dtype.kind in "fiu", codes)
+    levels = _ColumnLevels(labels, rows.index.dtype.kind in "fiu", codes)
     found = [(value, levels.among([value])) for value in condition.values or ()]
     found += [(prefix, levels.starting([prefix])) for prefix in condition.prefix]
     found += [(f"{first} to {last}", levels.within(first, last)) for first, last in condition.ranges]

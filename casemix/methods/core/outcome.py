@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from casemix.conditions import Condition
-from casemix.errors import InputError, listing
+from casemix.common.conditions import Condition
+from casemix.common.errors import InputError, listing
 from casemix.methods.core.families import FAMILIES
 from casemix.methods.core.families.binary import BINARY
 from casemix.methods.core.families.continuous import CONTINUOUS
@@ -17,7 +17,7 @@ from casemix.methods.core.families.time_to_event import TimeToEvent
 from casemix.methods.core.follow_up import FollowUp
 from casemix.methods.core.groups import Groups
 from casemix.methods.core.matching import matches
-from casemix.methods.core.notes import Note
+from casemix.methods.core.output import Note
 from casemix.methods.core.values import NO, YES, numbers, token, tokens
 
 # What registries and surveys write for "unknown", "refused" or "not applicable".
@@ -159,7 +159,8 @@ def _as_numbers(values: pd.Series, event: Any, missing: Iterable[Any]) -> Outcom
     spelt = tokens(values, missing)
     present = set(spelt.dropna())
     if isinstance(event, Condition):
-        if not (events := meets(values.mask(spelt.isna().to_numpy()), event)).any():
+        events = meets(values.mask(spelt.isna().to_numpy()), event)
+        if not events.any():
             raise InputError(
                 f"No patient has the event, which is that {event.describe(str(values.name))}. "
                 f"The column holds {listing(sorted(present))}. Name the values as they are written."
@@ -182,23 +183,6 @@ def _as_numbers(values: pd.Series, event: Any, missing: Iterable[Any]) -> Outcom
     else:
         return Outcome(numbers(spelt), CONTINUOUS)
     return Outcome(np.where(spelt.isna(), np.nan, events), BINARY)
-
-
-def alive_after(
-    start: np.ndarray, days: int, death: np.ndarray, last_seen: np.ndarray | None, end: np.datetime64 | None
-) -> Outcome:
-    """1 if alive at the end of day `days` after `start`, 0 if dead by then, and NaN if that is not known.
-
-    `last_seen` is when each patient was last known alive. Deaths are complete up to `end`. A patient whose
-    day falls after `end` is unknown even if dead: to keep only the deaths among them would lower survival.
-    """
-    day = start + np.timedelta64(days, "D")
-    known = ~np.isnat(day)
-    if last_seen is not None:
-        known &= ~np.isnat(death) | (last_seen >= day)
-    if end is not None:
-        known &= day <= end
-    return Outcome(np.where(known, ~(death <= day), np.nan), BINARY)
 
 
 def require_variation(y: np.ndarray, name: str) -> None:

@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from casemix.errors import InputError
+from casemix.common.errors import InputError
 
 TOGETHER = 8
 
@@ -47,7 +47,8 @@ def one_thread() -> threadpool_limits:
 def thread_count(asked: int | None = None) -> int:
     if asked is not None:
         return asked
-    if setting := os.environ.get("CASEMIX_THREADS"):
+    setting = os.environ.get("CASEMIX_THREADS")
+    if setting:
         if not setting.isdecimal() or int(setting) < 1:
             raise InputError(f"CASEMIX_THREADS is {setting!r}. Set it to a whole number, 1 or more.")
         return int(setting)
@@ -72,7 +73,8 @@ def repeat(
 def _replicates(shared: tuple[Callable[[np.random.Generator], Any], int, tuple], batch: range) -> list[Any]:
     once, seed, stream = shared
     generators = [generator(seed, replicate, stream) for replicate in batch]
-    if together := getattr(once, "together", None):
+    together = getattr(once, "together", None)
+    if together:
         firsts = range(0, len(generators), TOGETHER)
         return [result for first in firsts for result in together(generators[first : first + TOGETHER])]
     return [once(rng) for rng in generators]

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from casemix.errors import InputError, count, listing
+from casemix.common.errors import InputError, count, listing
 
 YES = frozenset({"1", "yes", "y", "true", "t"})
 NO = frozenset({"0", "no", "n", "false", "f"})
@@ -46,9 +46,10 @@ def snapped(values: np.ndarray, limit: float) -> np.ndarray:
 def natural(text: str) -> tuple[list[Any], str]:
     """A sort key that puts "2" before "10"."""
     parts = re.split(r"([0-9]+)", text)
-    return [
-        (len(digits := part.lstrip("0")), digits) if i % 2 else part for i, part in enumerate(parts)
-    ], text
+    numbers = [part.lstrip("0") for part in parts[1::2]]
+    key: list = list(parts)
+    key[1::2] = [(len(digits), digits) for digits in numbers]
+    return key, text
 
 
 def factorize(values: pd.Series) -> tuple[np.ndarray, list[str]]:

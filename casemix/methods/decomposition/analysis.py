@@ -14,9 +14,18 @@ from casemix.methods.core.values import factorize
 from casemix.methods.decomposition import cautions
 from casemix.methods.decomposition.components import CASE_MIX, FLOOR, NAMES, PROVIDER, RESIDUAL
 from casemix.methods.decomposition.decomposition_options import TREES, DecompositionOptions
-from casemix.methods.decomposition.estimate import estimate, left_shrunken, noise, p_values, reported
-from casemix.methods.decomposition.intervals import PosteriorDraw, Resample, replicate, summarize
-from casemix.methods.decomposition.sample import Sample, arrange
+from casemix.methods.decomposition.estimate import (
+    PosteriorDraw,
+    Resample,
+    estimate,
+    left_shrunken,
+    noise,
+    p_values,
+    replicate,
+    reported,
+    summarize,
+)
+from casemix.methods.decomposition.sample import DecomposedPatients, arrange
 
 THREE_WAY = [CASE_MIX, PROVIDER, RESIDUAL]
 ONE_ROW = (
@@ -26,10 +35,10 @@ ONE_ROW = (
 
 
 @dataclass(frozen=True)
-class Prepared:
+class ReadyToDecompose:
     """`unit` turns a variance of the sample's y into one of the user's outcome."""
 
-    sample: Sample
+    sample: DecomposedPatients
     unit: float
     column_notes: tuple[Note, ...]
     group_notes: tuple[Note, ...]
@@ -53,13 +62,13 @@ def prepare(
     numeric: Sequence[str],
     categorical: Sequence[str],
     group: str | None,
-) -> Prepared:
+) -> ReadyToDecompose:
     notes = []
     if outcome.patient is not None:
         order = assemble(values, provider, numeric, categorical, outcome.tiebreak).positions
         order = np.random.default_rng(0).permutation(order)
         rows = order[np.unique(outcome.patient[order], return_index=True)[1]]
-        notes = [Note(ONE_ROW, len(values) - len(rows))] * (len(rows) < len(values))
+        notes = [Note(ONE_ROW, len(values) - len(rows))] if len(rows) < len(values) else []
         values, provider, outcome = values.iloc[rows], provider.iloc[rows], outcome.take(rows)
     # The variance of a count or a time is split on its own scale.
     outcome = replace(outcome, family=outcome.family.plain)
@@ -70,7 +79,8 @@ def prepare(
     codes = np.zeros(len(values), int)
     if group is not None:
         column = values[group].astype(object)
-        if (missing := factorize(column)[0] < 0).any():
+        missing = factorize(column)[0] < 0
+        if missing.any():
             notes.append(Note(f"Where {group} is missing, that is a group of its own.", int(missing.sum())))
         codes, levels = factorize(column.mask(missing, MISSING))
         cautions.check_groups(levels, group)
@@ -78,11 +88,11 @@ def prepare(
     centre, scale = (0.0, 1.0) if outcome.family.known_variance else (y.mean(), y.std())
     sample = arrange(cohort.x, (y - centre) / scale, cohort.labels, codes[cohort.positions], outcome.family)
     cautions.check_design(sample, group)
-    return Prepared(sample, float(scale**2), cohort.coded.notes, tuple(notes))
+    return ReadyToDecompose(sample, float(scale**2), cohort.coded.notes, tuple(notes))
 
 
 def analyse(
-    patients: Prepared,
+    patients: ReadyToDecompose,
     options: DecompositionOptions,
     seed: int,
     confidence: float,
@@ -108,7 +118,8 @@ def analyse(
         }
     )
     rows, drawn = slice(None) if options.group is not None else THREE_WAY, None
-    if replicates := options.draws or options.bootstrap:
+    replicates = options.draws or options.bootstrap
+    if replicates:
         sampler = PosteriorDraw.of(sample, found) if options.draws else Resample(sample, found.outcome)
         draws = unit * replicate(sampler, found, replicates, seed, mapper)
         table = table.join(summarize(draws, unit * values, tests, confidence))

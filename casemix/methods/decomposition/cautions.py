@@ -5,11 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from casemix.errors import InputError, count, listing
+from casemix.common.errors import InputError, count, listing
 from casemix.methods.core import Note
 from casemix.methods.decomposition.decomposition_options import DecompositionOptions
 from casemix.methods.decomposition.estimate import Estimate
-from casemix.methods.decomposition.sample import Sample
+from casemix.methods.decomposition.sample import DecomposedPatients
 from casemix.methods.decomposition.trees import TreeFit
 from casemix.methods.numerics.design import orthonormal
 
@@ -44,7 +44,7 @@ def check_groups(levels: list[str], group: str) -> None:
         )
 
 
-def check_design(sample: Sample, group: str | None) -> None:
+def check_design(sample: DecomposedPatients, group: str | None) -> None:
     present = sample.sizes > 0
     if len(present) < 2:
         raise InputError(
@@ -63,9 +63,10 @@ def check_design(sample: Sample, group: str | None) -> None:
         )
 
 
-def about_design(sample: Sample, options: DecompositionOptions) -> Iterator[Note]:
+def about_design(sample: DecomposedPatients, options: DecompositionOptions) -> Iterator[Note]:
     sizes, group = sample.sizes, options.group
-    if empty := int((sizes == 0).sum()):
+    empty = int((sizes == 0).sum())
+    if empty:
         unsupported = np.outer(sizes.sum(axis=1), sizes.sum(axis=0))[sizes == 0].sum() / sizes.sum() ** 2
         text = (
             f"Of {sizes.size:,} pairs of a provider and a level of {group}, {empty:,} had no patients. "
@@ -92,7 +93,7 @@ def about_design(sample: Sample, options: DecompositionOptions) -> Iterator[Note
         )
 
 
-def about_fit(sample: Sample, found: Estimate) -> Iterator[Note]:
+def about_fit(sample: DecomposedPatients, found: Estimate) -> Iterator[Note]:
     outcome = found.outcome
     if not (found.assignment.converged and (isinstance(outcome, TreeFit) or outcome.converged)):
         yield Note(
@@ -120,11 +121,13 @@ def about_components(table: pd.DataFrame, options: DecompositionOptions) -> Iter
         return listing([WORDS[name] for name in table["component"][rows]])
 
     plain = ~table["is_corrected"]
-    if (noisy := table["mostly_noise"] & ~plain).any():
+    noisy = table["mostly_noise"] & ~plain
+    if noisy.any():
         yield Note(
             f"The plug-in estimate was mostly noise, which the correction took out, for: {named(noisy)}."
         )
-    if (noisy := table["mostly_noise"] & plain).any():
+    noisy = table["mostly_noise"] & plain
+    if noisy.any():
         text = f"The plug-in estimate is mostly noise, and may be nothing else, for: {named(noisy)}."
         # By default these are the mixed model's, which has already shrunk them towards zero.
         yield Note(text, warning=options.model != "mixed" or options.correction == "none")
@@ -144,7 +147,7 @@ def about_components(table: pd.DataFrame, options: DecompositionOptions) -> Iter
         )
 
 
-def _foretold(sample: Sample) -> bool:
+def _foretold(sample: DecomposedPatients) -> bool:
     """Some contrast of the groups is, to within 5% of its variance, linear in the case mix."""
     groups = orthonormal(sample.indicators).columns[:, 1:]
     correlations = groups.T @ orthonormal(sample.x).columns / len(groups)

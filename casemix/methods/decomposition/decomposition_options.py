@@ -4,7 +4,7 @@ from typing import Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from casemix.settings import Settings
+from casemix.common.settings import Settings
 
 TREES = ("forest", "xgboost")
 # Fewer leave the ends of an interval to chance.

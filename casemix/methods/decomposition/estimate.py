@@ -1,13 +1,18 @@
-"""Fit the three models, and put their predictions into the decomposition."""
+"""Fit the models, decompose their predictions, and find intervals from draws or the bootstrap.
 
+Both add a second helping of noise to components that are sums of squares, which with many small providers
+moves a percentile interval clear of the truth. So replicates give the spread, and are then moved to centre
+on the corrected estimate.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from casemix.methods.core import Mapper
-from casemix.methods.core.parallel import in_process
-from casemix.methods.decomposition.assignment import Assignment, fit_assignment
-from casemix.methods.decomposition.bias import added_by_noise, corrected, lost_to_shrinkage
+from casemix.methods.core.parallel import in_process, repeat
 from casemix.methods.decomposition.components import (
     FLOOR,
     MODIFICATION,
@@ -15,13 +20,26 @@ from casemix.methods.decomposition.components import (
     PROVIDER,
     RESIDUAL,
     SELECTION,
+    added_by_noise,
+    corrected,
+    lost_to_shrinkage,
     patient_terms,
     totals,
 )
 from casemix.methods.decomposition.decomposition_options import TREES
-from casemix.methods.decomposition.fixed import FixedFit, fit_fixed
-from casemix.methods.decomposition.mixed import MixedFit, fit_random_levels, likelihood_ratio_tests
-from casemix.methods.decomposition.sample import Sample
+from casemix.methods.decomposition.regressions import (
+    FixedFit,
+    MixedFit,
+    fit_fixed,
+    fit_random_levels,
+    likelihood_ratio_tests,
+)
+from casemix.methods.decomposition.sample import (
+    Assignment,
+    AssignmentPosterior,
+    DecomposedPatients,
+    fit_assignment,
+)
 from casemix.methods.decomposition.trees import TreeFit, fit_trees, fit_tuned, halves
 
 # Trees predict slowly, and best in large blocks.
@@ -43,20 +61,20 @@ class Estimate:
     corrected: np.ndarray
 
 
-def estimate(sample: Sample, model: str, seed: int = 0, mapper: Mapper = in_process) -> Estimate:
+def estimate(sample: DecomposedPatients, model: str, seed: int = 0, mapper: Mapper = in_process) -> Estimate:
     if model in TREES:
         return _evaluate(sample, fit_tuned(sample, model, seed, mapper), sample.profiles(TREE_PREDICTIONS))
     return _evaluate(sample, fit_fixed(sample) if model == "fixed" else fit_random_levels(sample), sample.x)
 
 
-def again(sample: Sample, first: OutcomeFit) -> Estimate:
+def again(sample: DecomposedPatients, first: OutcomeFit) -> Estimate:
     """The same estimator on other patients. Trees keep their settings."""
     if isinstance(first, TreeFit):
         return _evaluate(sample, fit_trees(sample, first.learner), sample.profiles(TREE_PREDICTIONS))
     return estimate(sample, "fixed" if isinstance(first, FixedFit) else "mixed")
 
 
-def _evaluate(sample: Sample, outcome: OutcomeFit, x: np.ndarray) -> Estimate:
+def _evaluate(sample: DecomposedPatients, outcome: OutcomeFit, x: np.ndarray) -> Estimate:
     assignment = fit_assignment(sample)
     if isinstance(outcome, TreeFit):
         terms = patient_terms(outcome.means, assignment, x, TREE_BLOCK)
@@ -75,7 +93,7 @@ def _evaluate(sample: Sample, outcome: OutcomeFit, x: np.ndarray) -> Estimate:
     return Estimate(assignment, outcome, terms, plug_in, unbiased)
 
 
-def noise(sample: Sample, found: Estimate) -> np.ndarray:
+def noise(sample: DecomposedPatients, found: Estimate) -> np.ndarray:
     """How much of each plug-in component is the models' error."""
     if not isinstance(found.outcome, TreeFit):
         return found.plug_in - found.corrected
@@ -87,7 +105,7 @@ def noise(sample: Sample, found: Estimate) -> np.ndarray:
     return totals(terms, 0.0)
 
 
-def p_values(sample: Sample, found: Estimate) -> np.ndarray:
+def p_values(sample: DecomposedPatients, found: Estimate) -> np.ndarray:
     """For each component being zero; NaN where there is no test."""
     values = np.full(len(NAMES), np.nan)
     if isinstance(found.outcome, MixedFit):
@@ -104,9 +122,69 @@ def left_shrunken(tests: np.ndarray, correction: str) -> np.ndarray:
     return left
 
 
-def reported(sample: Sample, found: Estimate, uncorrected: np.ndarray) -> np.ndarray:
+def reported(sample: DecomposedPatients, found: Estimate, uncorrected: np.ndarray) -> np.ndarray:
     """Corrected but for the components in the mask, and with no variance below zero."""
     values = np.maximum(np.where(uncorrected, found.plug_in, found.corrected), FLOOR)
     if sample.family.known_variance and not uncorrected[RESIDUAL]:
         values[RESIDUAL] = max(values[RESIDUAL] + found.corrected.sum() - values.sum(), 0)
     return values
+
+
+# A draw is only a deviation from the estimate, so a few hundred case mixes measure it well enough.
+DRAW_PREDICTIONS = 200_000
+STREAM = (5, 0)
+
+Sampler = Callable[[np.random.Generator], np.ndarray]
+
+
+@dataclass(frozen=True)
+class PosteriorDraw:
+    """Section 2.3 of the paper, with a Bayesian bootstrap of the case mix, which the paper holds fixed."""
+
+    outcome: FixedFit | MixedFit
+    assignment: AssignmentPosterior
+    x: np.ndarray
+    terms: np.ndarray
+
+    @classmethod
+    def of(cls, sample: DecomposedPatients, found: Estimate) -> "PosteriorDraw":
+        assert not isinstance(found.outcome, TreeFit)
+        assignment = AssignmentPosterior.of(found.assignment, sample)
+        return cls(found.outcome, assignment, sample.profiles(DRAW_PREDICTIONS), found.terms)
+
+    def __call__(self, rng: np.random.Generator) -> np.ndarray:
+        model = self.outcome.draw(rng)
+        drawn = totals(patient_terms(model.means, self.assignment.draw(rng), self.x), model.residual)
+        weights = rng.standard_exponential(len(self.terms))
+        residual = None if model.residual is None else 0.0
+        return drawn + totals(self.terms, residual, weights) - totals(self.terms, residual)
+
+
+@dataclass(frozen=True)
+class Resample:
+    """Section 4 of the paper: patients are drawn with replacement, and all three models fitted again."""
+
+    sample: DecomposedPatients
+    outcome: OutcomeFit
+
+    def __call__(self, rng: np.random.Generator) -> np.ndarray:
+        rows = np.sort(rng.integers(len(self.sample.y), size=len(self.sample.y)))
+        return again(self.sample.take(rows), self.outcome).corrected
+
+
+def replicate(sampler: Sampler, found: Estimate, replicates: int, seed: int, mapper: Mapper) -> np.ndarray:
+    """(replicates, 8), with the corrected estimate as median: on the mean, skew would cut the top short."""
+    draws = np.array(repeat(sampler, replicates, seed, mapper, STREAM))
+    return draws - np.median(draws, axis=0) + np.maximum(found.corrected, FLOOR)
+
+
+def summarize(draws: np.ndarray, values: np.ndarray, tests: np.ndarray, confidence: float) -> pd.DataFrame:
+    """Percentile intervals, stretched to hold the reported `values`, and to zero where a test allows it."""
+    tail = (1 - confidence) / 2
+    columns = {"se": draws.std(axis=0, ddof=1)}
+    shares = draws / draws.sum(axis=1, keepdims=True)
+    for prefix, each, point in (("", draws, values), ("share_", shares, values / values.sum())):
+        lower, upper = np.quantile(each, [tail, 1 - tail], axis=0, method="weibull")
+        columns[f"{prefix}lower"] = np.where(tests > tail, 0, np.clip(lower, FLOOR, point))
+        columns[f"{prefix}upper"] = np.maximum(upper, point)
+    return pd.DataFrame(columns)

@@ -1,4 +1,4 @@
-"""The patients of a decomposition, as arrays in an order that only their content decides.
+"""The patients of a decomposition, and the models of their group and their provider.
 
 Random numbers are dealt out by position. So that no name of a provider, group or level can change a result,
 all three are ordered by what they hold.
@@ -11,10 +11,11 @@ import numpy as np
 
 from casemix.methods.core import Family, Groups
 from casemix.methods.numerics.design import orthonormal
+from casemix.methods.numerics.multinomial import Multinomial, MultinomialPosterior, fit_multinomial
 
 
 @dataclass(frozen=True)
-class Sample:
+class DecomposedPatients:
     """Rows are sorted by provider and then group, and both are numbered from 0 without gaps.
 
     x (patients, columns) is standardised, and so is y if its variance is not known.
@@ -64,15 +65,17 @@ class Sample:
             return self.x
         return self.x[self._linear[1][((np.arange(wanted) + 0.5) * len(self.x) / wanted).astype(int)]]
 
-    def take(self, rows: np.ndarray) -> "Sample":
+    def take(self, rows: np.ndarray) -> "DecomposedPatients":
         """These rows, given in order. Providers and groups that have none are dropped."""
         provider, group = (
             np.unique(codes[rows], return_inverse=True)[1] for codes in (self.provider, self.group)
         )
-        return Sample(self.x[rows], self.y[rows], provider, group, self.family)
+        return DecomposedPatients(self.x[rows], self.y[rows], provider, group, self.family)
 
 
-def arrange(x: np.ndarray, y: np.ndarray, provider: np.ndarray, group: np.ndarray, family: Family) -> Sample:
+def arrange(
+    x: np.ndarray, y: np.ndarray, provider: np.ndarray, group: np.ndarray, family: Family
+) -> DecomposedPatients:
     x = x[:, _order((x * x * x).mean(axis=0), y @ x / len(y))]
     content = x @ np.sqrt(np.arange(2, x.shape[1] + 2))
 
@@ -83,9 +86,73 @@ def arrange(x: np.ndarray, y: np.ndarray, provider: np.ndarray, group: np.ndarra
 
     provider, group = renumbered(provider), renumbered(group)
     rows = _order(y, content, group, provider)
-    return Sample(x[rows], y[rows], provider[rows], group[rows], family)
+    return DecomposedPatients(x[rows], y[rows], provider[rows], group[rows], family)
 
 
 def _order(*keys: np.ndarray) -> np.ndarray:
     """By the last key first. Rounding keeps equal values equal, whatever their units were."""
     return np.lexsort([key.round(9) for key in keys])
+
+
+# Worth about one patient in each class: enough to keep an empty cell's coefficient finite.
+RIDGE = 1.0
+# In standard errors, over all coefficients together.
+TOLERANCE = 0.05
+
+
+@dataclass(frozen=True)
+class Assignment:
+    """`group` is fitted on the case mix, and `provider` on the case mix and then the groups' indicators."""
+
+    group: Multinomial
+    provider: Multinomial
+
+    @property
+    def cells(self) -> int:
+        return self._preferences.size
+
+    @property
+    def converged(self) -> bool:
+        return self.group.converged and self.provider.converged
+
+    @cached_property
+    def _preferences(self) -> np.ndarray:
+        """(groups, providers) the factor by which each group's odds of a provider differ."""
+        shifts = self.provider.coefficients[len(self.group.coefficients) :]
+        shifts = np.vstack([np.zeros(shifts.shape[1]), shifts])
+        return np.exp(np.maximum(shifts - shifts.max(axis=1, keepdims=True), -300))
+
+    def __call__(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        # One exponential a provider serves every group.
+        odds = x @ self.provider.coefficients[1 : 1 + x.shape[1]]
+        odds += self.provider.coefficients[0]
+        odds -= odds.max(axis=1, keepdims=True)
+        np.exp(odds, out=odds)
+        chances = odds[:, None, :] * self._preferences
+        chances *= (1 / (odds @ self._preferences.T))[:, :, None]
+        return self.group.probabilities(x), chances
+
+
+@dataclass(frozen=True)
+class AssignmentPosterior:
+    group: MultinomialPosterior
+    provider: MultinomialPosterior
+
+    @classmethod
+    def of(cls, fitted: Assignment, sample: DecomposedPatients) -> "AssignmentPosterior":
+        return cls(fitted.group.posterior(sample.x), fitted.provider.posterior(_with_groups(sample)))
+
+    def draw(self, rng: np.random.Generator) -> Assignment:
+        return Assignment(self.group.draw(rng), self.provider.draw(rng))
+
+
+def fit_assignment(sample: DecomposedPatients) -> Assignment:
+    providers, groups = sample.sizes.shape
+    return Assignment(
+        fit_multinomial(sample.x, sample.group, groups, ridge=RIDGE, tolerance=TOLERANCE),
+        fit_multinomial(_with_groups(sample), sample.provider, providers, ridge=RIDGE, tolerance=TOLERANCE),
+    )
+
+
+def _with_groups(sample: DecomposedPatients) -> np.ndarray:
+    return np.column_stack([sample.x, sample.indicators])

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from casemix.errors import import_extra
+from casemix.common.errors import import_extra
 from casemix.methods.core import Link, Mapper
 from casemix.methods.core.parallel import generator
-from casemix.methods.decomposition.sample import Sample
+from casemix.methods.decomposition.sample import DecomposedPatients
 
 FOLDS = 5
 # Like the paper's Appendix H, but coarser. A forest is tuned on fewer trees than it is finally given.
@@ -26,7 +26,7 @@ Predictor = Callable[[sparse.csr_matrix], np.ndarray]
 
 
 @dataclass(frozen=True)
-class Learner:
+class TreeLearner:
     """`optimism` is how far the error on the fitted patients falls short of the cross-validated one."""
 
     kind: str
@@ -50,7 +50,7 @@ class Learner:
 class TreeFit:
     """`shape` is (groups, providers). `residual` is None where the mean sets the variance."""
 
-    learner: Learner
+    learner: TreeLearner
     predict: Predictor
     shape: tuple[int, int]
     residual: float | None
@@ -61,7 +61,9 @@ class TreeFit:
         return predicted.astype(float).reshape(len(x), *self.shape)
 
 
-def fit_trees(sample: Sample, learner: Learner, rows: np.ndarray | slice = slice(None)) -> TreeFit:
+def fit_trees(
+    sample: DecomposedPatients, learner: TreeLearner, rows: np.ndarray | slice = slice(None)
+) -> TreeFit:
     features, y = _own_features(sample)[rows], sample.y[rows]
     predict = learner.train(features, y, sample.family.link)
     residual = (
@@ -72,13 +74,14 @@ def fit_trees(sample: Sample, learner: Learner, rows: np.ndarray | slice = slice
     return TreeFit(learner, predict, sample.sizes.T.shape, residual)
 
 
-def fit_tuned(sample: Sample, kind: str, seed: int, mapper: Mapper) -> TreeFit:
+def fit_tuned(sample: DecomposedPatients, kind: str, seed: int, mapper: Mapper) -> TreeFit:
     """With the settings of least squared error in five-fold cross-validation."""
     _library(kind)
     grid, rng = GRIDS[kind], generator(seed, 0, STREAM)
     state = int(rng.integers(2**31))
     learners = [
-        Learner(kind, dict(zip(grid, each, strict=True)), state) for each in itertools.product(*grid.values())
+        TreeLearner(kind, dict(zip(grid, each, strict=True)), state)
+        for each in itertools.product(*grid.values())
     ]
     folds = rng.permutation(len(sample.y)) % FOLDS
     errors = np.sum(mapper(_fold_errors, (sample, learners, folds), range(FOLDS)), axis=0) / len(folds)
@@ -89,13 +92,13 @@ def fit_tuned(sample: Sample, kind: str, seed: int, mapper: Mapper) -> TreeFit:
     return replace(best, learner=learner, residual=float(errors.min()))
 
 
-def halves(sample: Sample, learner: Learner) -> tuple[TreeFit, TreeFit]:
+def halves(sample: DecomposedPatients, learner: TreeLearner) -> tuple[TreeFit, TreeFit]:
     """Fits to two random halves. Half their difference has the noise of a fit to all, and no signal."""
     order = generator(learner.seed, 1, STREAM).permutation(len(sample.y))
     return fit_trees(sample, learner, order[0::2]), fit_trees(sample, learner, order[1::2])
 
 
-def _fold_errors(shared: tuple[Sample, list[Learner], np.ndarray], fold: int) -> list[float]:
+def _fold_errors(shared: tuple[DecomposedPatients, list[TreeLearner], np.ndarray], fold: int) -> list[float]:
     sample, learners, folds = shared
     features, held = _own_features(sample), folds == fold
     fits = (
@@ -108,7 +111,7 @@ def _library(kind: str) -> Any:
     return import_extra("sklearn.ensemble" if kind == "forest" else "xgboost", "ml", f"Model {kind!r}")
 
 
-def _own_features(sample: Sample) -> sparse.csr_matrix:
+def _own_features(sample: DecomposedPatients) -> sparse.csr_matrix:
     return _features(sample.x, sample.group, sample.provider, sample.sizes.T.shape)
 
 

@@ -10,7 +10,7 @@ from scipy.interpolate import BSpline
 from scipy.linalg import eigh, null_space
 from scipy.special import ndtr
 
-from casemix.methods.core.products import ROWS_AT_ONCE
+from casemix.methods.core.groups import ROWS_AT_ONCE
 
 # Quantiles for a spline's knots. They crowd towards the tails, where values lie far apart.
 KNOTS = ndtr(np.linspace(-2.2, 2.2, 11))

@@ -11,13 +11,11 @@ from casemix.methods.core import Cohort, Link, Outcome
 from casemix.methods.core.families.time_to_event import TimeToEvent
 from casemix.methods.core.follow_up import EVENT
 from casemix.methods.model.risk import Likelihood, Linked, ModelForm, RiskModel
-from casemix.methods.model.scales import Poisson
+from casemix.methods.model.scales import PoissonScale
 from casemix.methods.numerics.counts import Counts, slope_errors, within_providers
-from casemix.methods.numerics.cox import information
-from casemix.methods.numerics.design import split_directions
+from casemix.methods.numerics.cox import RiskSets, information
+from casemix.methods.numerics.design import relative_risks, split_directions
 from casemix.methods.numerics.hazards import Hazards, two_stage
-from casemix.methods.numerics.provider_levels import relative_risks
-from casemix.methods.numerics.risk_sets import RiskSets
 
 RATE = Linked(Link.LOG)
 
@@ -143,7 +141,9 @@ class HazardRisk(CountRisk):
 
 def of_rates(cohort: Cohort, outcome: Outcome) -> ModelForm:
     inflation = 1 / outcome.sizes if outcome.inflation is None else outcome.inflation
-    return ModelForm(Poisson.start(outcome.y, cohort.groups, inflation), RATE, partial(_fit_rates, outcome))
+    return ModelForm(
+        PoissonScale.start(outcome.y, cohort.groups, inflation), RATE, partial(_fit_rates, outcome)
+    )
 
 
 def _fit_rates(outcome: Outcome, cohort: Cohort) -> RiskModel:
@@ -156,7 +156,7 @@ def of_hazards(cohort: Cohort, outcome: Outcome) -> ModelForm:
     """An event is a count of 0 or 1, whose exposure is the baseline hazard over the patient's follow-up."""
     assert outcome.follow_up is not None
     exposure = two_stage(cohort, outcome.follow_up).accrued.clip(min=1e-9)
-    scale = Poisson.start(outcome.events / exposure, cohort.groups, 1 / exposure)
+    scale = PoissonScale.start(outcome.events / exposure, cohort.groups, 1 / exposure)
     return ModelForm(scale, RATE, partial(_fit_hazards, outcome))
 
 

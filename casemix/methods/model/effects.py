@@ -8,7 +8,7 @@ import numpy as np
 from casemix.methods.core import Groups, Link
 from casemix.methods.model.departures import Along, Departures
 from casemix.methods.model.kinds import Kinds
-from casemix.methods.numerics.risk_curve import Response
+from casemix.methods.numerics.target_patients import Response
 
 # A large target is thinned to this many patients, and its common scores are gathered in this many bins.
 SAMPLE, BINS = 1000, 500
@@ -17,7 +17,7 @@ WORK, FEWEST = 1_500_000, 250
 
 
 @dataclass(frozen=True)
-class Audience:
+class TargetFeatures:
     """A target's patients: their cohort's columns `x`, the model's `design`, and `shares` that sum to 1."""
 
     x: np.ndarray
@@ -92,7 +92,7 @@ class Effects:
         """(patients,) the common part."""
         return np.minimum(design @ self.common, self.highest)
 
-    def carry(self, patients: Audience, levels: np.ndarray, response: Response) -> Carried:
+    def carry(self, patients: TargetFeatures, levels: np.ndarray, response: Response) -> Carried:
         """The shifts are exact at these (providers,) `levels`, and change little near them."""
         scores = self.scores(patients.design)
         curve = ResultCurve.of(scores, patients.shares, response)
@@ -112,7 +112,7 @@ class Effects:
         return Carried(curve, shift, gaps, self.departures.along(gaps))
 
     def _thinned(
-        self, patients: Audience, scores: np.ndarray, level: float
+        self, patients: TargetFeatures, scores: np.ndarray, level: float
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The terms and kinds, shares and scores of a sample of a large target.
 

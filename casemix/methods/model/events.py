@@ -10,7 +10,7 @@ from scipy.special import expit, logit
 from casemix.methods.core import Cohort, Link, Outcome
 from casemix.methods.core.families.time_to_event import TimeToEvent
 from casemix.methods.model.risk import FARTHEST, Likelihood, Linked, ModelForm, RiskModel
-from casemix.methods.model.scales import Logistic
+from casemix.methods.model.scales import LogisticScale
 from casemix.methods.numerics.logistic import RIDGE, fit_provider_logistic
 from casemix.methods.numerics.pseudo_outcomes import Transformation
 
@@ -132,7 +132,7 @@ class HorizonRisk(EventRisk):
 
 
 def of_events(cohort: Cohort, outcome: Outcome) -> ModelForm:
-    return ModelForm(Logistic.start(outcome.y, cohort.groups), RISK, partial(_fit_events, outcome))
+    return ModelForm(LogisticScale.start(outcome.y, cohort.groups), RISK, partial(_fit_events, outcome))
 
 
 def _fit_events(outcome: Outcome, cohort: Cohort) -> RiskModel:
@@ -168,7 +168,7 @@ def at_horizon(cohort: Cohort, outcome: Outcome) -> ModelForm:
     else:
         inflation = inflation * _dispersion(cohort, lost, inflation)
     fit = partial(_fit_horizon, outcome, units, lost, inflation, seen)
-    return ModelForm(Logistic.start(lost, cohort.groups, inflation), units, fit)
+    return ModelForm(LogisticScale.start(lost, cohort.groups, inflation), units, fit)
 
 
 def _dispersion(cohort: Cohort, lost: np.ndarray, inflation: np.ndarray) -> float:

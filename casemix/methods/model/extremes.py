@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from casemix.errors import InputError, count, listing
+from casemix.common.errors import InputError, count, listing
 from casemix.methods.core import Note, Outcome
 
 # Rows are extreme if they lie this many times further from the median than any other, and each has this share

@@ -12,8 +12,7 @@ from casemix.methods.model.noise import patient_variances
 from casemix.methods.model.residual_pool import FEWEST, ResidualPool
 from casemix.methods.model.risk import Likelihood, Linked, ModelForm, RiskModel
 from casemix.methods.model.scales import Additive, Multiplicative
-from casemix.methods.numerics.descent import descend
-from casemix.methods.numerics.design import covariance_root, split_directions
+from casemix.methods.numerics.design import covariance_root, descend, split_directions
 
 # An outcome is tried on the logarithmic scale too if it is this skewed, and at most this share is negative.
 SKEWED, REFUNDS = 0.5, 0.02
@@ -205,10 +204,12 @@ def _gamma_slopes(cohort: Cohort, columns: np.ndarray, y: np.ndarray) -> np.ndar
         return y * np.exp((-columns @ at).clip(-300, 300))
 
     def newton(at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        weights = (each := ratios(at)) / cohort.spread(cohort.means(each))
+        each = ratios(at)
+        weights = each / cohort.spread(cohort.means(each))
         centred = columns - cohort.spread(cohort.means(weights[:, None] * columns))
         root = covariance_root((centred.T * weights) @ centred + 1e-6 * np.eye(len(at)))
-        return root @ (root.T @ (gradient := weights @ columns)), gradient
+        gradient = weights @ columns
+        return root @ (root.T @ gradient), gradient
 
     return descend(
         lambda at: cohort.sizes @ np.log(cohort.means(ratios(at))), newton, np.zeros(columns.shape[1])

@@ -19,14 +19,14 @@ from casemix.methods.core.columns import Column
 from casemix.methods.core.steps import step
 from casemix.methods.model import counts, events, measurements
 from casemix.methods.model.departures import Departures
-from casemix.methods.model.effects import Audience, Effects
+from casemix.methods.model.effects import Effects, TargetFeatures
 from casemix.methods.model.kinds import Bands, Contrasts, Kinds
 from casemix.methods.model.learning import REPEATS, Learned, learn, refit, with_marker
 from casemix.methods.model.risk import ModelForm, RiskModel
 from casemix.methods.model.shape import Shape
 from casemix.methods.model.timing import EventTiming
 from casemix.methods.numerics.repeated_rows import design_effects
-from casemix.methods.numerics.target_patients import Population
+from casemix.methods.numerics.target_patients import TargetPatients
 
 Shaping = Literal["learned", "as_given"]
 # By the name that a family gives. A time to an event has two, and the test of its hazards chooses.
@@ -66,13 +66,13 @@ class WholeModel:
         common = kinds, scale.link, solution.common, solution.root
         return cls(learned, x, bands, contrasts, Effects(*common, centres, reference, highest, departures))
 
-    def audience(self, rows: np.ndarray | None, patients: Population) -> Audience:
+    def audience(self, rows: np.ndarray | None, patients: TargetPatients) -> TargetFeatures:
         """A target's patients in the model's terms. `rows` marks them in the cohort, if they are in it."""
         if rows is None:
-            return Audience(patients.x, self.learned.basis(patients.x), patients.shares)
+            return TargetFeatures(patients.x, self.learned.basis(patients.x), patients.shares)
         if rows.all():
-            return Audience(self.x, self.learned.design, patients.shares)
-        return Audience(self.x[rows], self.learned.design[rows], patients.shares)
+            return TargetFeatures(self.x, self.learned.design, patients.shares)
+        return TargetFeatures(self.x[rows], self.learned.design[rows], patients.shares)
 
     @step
     def own_scores(self) -> np.ndarray:

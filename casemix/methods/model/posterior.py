@@ -10,7 +10,7 @@ from typing import Self
 import numpy as np
 from scipy.special import softmax
 
-from casemix.methods.model.prior import Classes, Known, Law, Reading
+from casemix.methods.model.prior import Classes, Known, Law, LevelReading
 from casemix.methods.model.risk import Likelihood
 from casemix.methods.numerics.importance import mode, sample
 
@@ -67,7 +67,7 @@ class _Reader:
         top, _, information = likelihood.at(peak)
         return cls(likelihood, unit, peak, top, information)
 
-    def about(self, levels: np.ndarray, masses: np.ndarray) -> Reading:
+    def about(self, levels: np.ndarray, masses: np.ndarray) -> LevelReading:
         """With the mean slope and curvature over these (providers, nodes) levels."""
         height, slope, information = ((masses * each).sum(axis=1) for each in self.likelihood.at(levels))
         telling = information * self.unit**2 > 1e-9
@@ -75,12 +75,12 @@ class _Reader:
         fall = information * (masses * (levels - level[:, None]) ** 2).sum(axis=1) / 2
         precision, sharpness = (each * self.unit**2 * telling for each in (information, self.information))
         summit = (self.top - height - fall + SLACK) * telling
-        return Reading(level / self.unit, precision, self.peak / self.unit, summit, sharpness)
+        return LevelReading(level / self.unit, precision, self.peak / self.unit, summit, sharpness)
 
-    def near_peak(self) -> Reading:
+    def near_peak(self) -> LevelReading:
         return self.about(self.likelihood.peak(1 / (2 * self.unit) ** 2)[:, None], np.ones(1))
 
-    def where_likely(self, classes: Classes) -> Reading:
+    def where_likely(self, classes: Classes) -> LevelReading:
         """By three nodes, which have the posterior's mean and variance."""
         mean = (classes.chance * classes.mean).sum(axis=0)
         variance = (classes.chance * (classes.variance + (classes.mean - mean) ** 2)).sum(axis=0)
@@ -116,7 +116,7 @@ def posterior(own: Likelihood, known: Known, unit: float) -> Posterior:
     )
 
 
-def _exact(own: Likelihood, seen: Reading, unit: float, classes: Classes) -> Classes:
+def _exact(own: Likelihood, seen: LevelReading, unit: float, classes: Classes) -> Classes:
     """Swap each normal approximation for the likelihood itself, at nodes (providers, classes, nodes)."""
     chance, mean, sd = (each.T[:, :, None] for each in (classes.chance, classes.mean, classes.variance**0.5))
     nodes = mean + sd * NODES

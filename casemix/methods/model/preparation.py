@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from casemix.feature_options import Features
 from casemix.methods.core import Cohort, Note, Outcome
 from casemix.methods.core.cohort import assemble
 from casemix.methods.core.families.count import Count
 from casemix.methods.core.families.time_to_event import TimeToEvent
+from casemix.methods.core.features import Features
 from casemix.methods.model.extremes import capped, without_extremes
 from casemix.methods.model.supplied import with_supplied_risk
 from casemix.methods.numerics.counts import within_providers

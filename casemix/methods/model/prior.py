@@ -24,7 +24,7 @@ JUMPS = np.array([0, 0, 0, 1])
 
 
 @dataclass(frozen=True)
-class Reading:
+class LevelReading:
     """Each provider's likelihood as a normal curve. `precision` is 0 where it has no patients.
 
     `peak`, `summit` and `sharpness` are the place, height and precision of the true peak. The curve is fitted
@@ -81,7 +81,7 @@ class Law:
     the traits' effects. Points are (points, 4 + k).
     """
 
-    own: Reading
+    own: LevelReading
     known: Known
 
     def first_guess(self) -> tuple[np.ndarray, np.ndarray]:

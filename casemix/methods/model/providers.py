@@ -8,10 +8,10 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.special import ndtr, ndtri
 
-from casemix.methods.model.effects import Audience, Effects
+from casemix.methods.model.effects import Effects, TargetFeatures
 from casemix.methods.model.posterior import NODE_WEIGHTS, NODES, Posterior
 from casemix.methods.model.prior import JUMPS
-from casemix.methods.numerics.risk_curve import Response
+from casemix.methods.numerics.target_patients import Response
 
 # Where a mixture's distribution is tabulated, in each part's standard deviations, and the last deviate used.
 MARKS, FURTHEST = np.linspace(-4.5, 4.5, 19), 6.0
@@ -102,7 +102,7 @@ class FittedProviders:
     known: np.ndarray
     unknown: np.ndarray
 
-    def on(self, patients: Audience) -> OnTarget:
+    def on(self, patients: TargetFeatures) -> OnTarget:
         """A provider's level on its own patients is v = a + e, and on the target it is v + f.
 
         Here a follows the law of all providers, and e and f are its departures, from the reference to its

@@ -39,7 +39,8 @@ class ResidualPool:
         sizes = np.bincount(labels, minlength=providers)
         means = np.bincount(labels, residuals, providers) / sizes.clip(min=1)
         within, freedom = residuals - means[labels], (sizes - 1).clip(min=0)
-        if (total := freedom.sum() - spent) < FEWEST or within @ within < 1e-18 * len(within):
+        total = freedom.sum() - spent
+        if total < FEWEST or within @ within < 1e-18 * len(within):
             return cls(np.array([-1.0, 1.0]), np.full(2, 0.5), np.ones(providers)), np.full(providers, np.nan)
         # Each residual is taken from the level that the provider's other patients suggest. Taken from a mean
         # that includes it, one huge cost would look ordinary, and its provider's mean would look impossible.

@@ -12,10 +12,10 @@ from typing import Self
 import numpy as np
 from scipy.special import log_ndtr, ndtri_exp
 
-from casemix.errors import InputError
+from casemix.common.errors import InputError
 from casemix.methods.core import Cohort, Link, Outcome
 from casemix.methods.model.scales import Scale
-from casemix.methods.numerics.risk_curve import Response
+from casemix.methods.numerics.target_patients import Response
 
 # A level this far out, on a logarithmic scale, stands for no events or only events.
 FARTHEST = 25.0

@@ -222,7 +222,7 @@ class Additive(Scale):
         return self.groups.sums(self.weights * (self.y - offset)) / self.groups.sums(self.weights)
 
 
-class Logistic(Scale):
+class LogisticScale(Scale):
     link = Link.LOGIT
     bounds = (0.0, 1.0)
     subject = "the log odds of the event"
@@ -246,7 +246,7 @@ class Logistic(Scale):
         return wilson(estimate, margin**2 / self.slope(at))
 
 
-class Poisson(Scale):
+class PoissonScale(Scale):
     """A log link for counts, rates and hazards, whose variance follows from the mean and the inflation."""
 
     link = Link.LOG
@@ -279,7 +279,7 @@ class Poisson(Scale):
         return estimate**2 / upper, upper
 
 
-class Multiplicative(Poisson):
+class Multiplicative(PoissonScale):
     """A log link for costs and lengths of stay. y is the outcome over its mean."""
 
     subject = "the logarithm of the mean outcome"

@@ -8,7 +8,7 @@ from typing import Self
 
 import numpy as np
 
-from casemix.errors import listing
+from casemix.common.errors import listing
 from casemix.methods.core import Cohort
 from casemix.methods.core.columns import Coded, Column
 from casemix.methods.model.basis import Basis, Fitted, Form, Product, Step

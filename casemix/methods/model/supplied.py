@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import logit
 
-from casemix.errors import InputError, count, listing
+from casemix.common.errors import InputError, count, listing
 from casemix.methods.core import Note, Outcome
 from casemix.methods.core.outcome import SuppliedRisk
 from casemix.methods.core.values import numbers
@@ -25,9 +25,10 @@ def read_risks(values: pd.Series) -> tuple[np.ndarray, list[Note]]:
     known = risks[~np.isnan(risks)]
     if not len(known):
         raise InputError(f"expected: column {name!r} is empty.")
-    if len(stray := known[(known < 0) | (known > 1)]):
+    stray = known[(known < 0) | (known > 1)]
+    if len(stray):
         percentages = known.min() >= 0 and known.max() <= 100
-        remedy = "If they are percentages, divide them by 100. " * bool(percentages)
+        remedy = "If they are percentages, divide them by 100. " if percentages else ""
         raise InputError(
             f"expected: column {name!r} must hold risks from 0 to 1, and {count(len(stray), 'value')} did "
             f"not, such as {listing([f'{v:g}' for v in np.unique(stray)[:3]])}. {remedy}"
@@ -37,7 +38,7 @@ def read_risks(values: pd.Series) -> tuple[np.ndarray, list[Note]]:
         raise InputError(f"expected: column {name!r} holds only 0 and 1. Name a column of risks.")
     text = f"Where {name} is exactly 0 or 1, it was moved inwards by one in a million."
     certain = int(np.isin(known, (0, 1)).sum())
-    return np.clip(risks, EDGE, 1 - EDGE), [Note(text, certain)] * (certain > 0)
+    return np.clip(risks, EDGE, 1 - EDGE), ([Note(text, certain)] if certain > 0 else [])
 
 
 def recalibration(risks: np.ndarray, y: np.ndarray) -> Logistic:

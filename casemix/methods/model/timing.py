@@ -9,10 +9,9 @@ from scipy.special import chdtrc, ndtr
 
 from casemix.methods.core import Cohort
 from casemix.methods.core.follow_up import FollowUp
-from casemix.methods.numerics.cox import trend_tests
+from casemix.methods.numerics.cox import RiskSets, trend_tests
+from casemix.methods.numerics.design import relative_risks
 from casemix.methods.numerics.hazards import two_stage
-from casemix.methods.numerics.provider_levels import relative_risks
-from casemix.methods.numerics.risk_sets import RiskSets
 
 # A provider with fewer events than this says too little about when they happen.
 FEWEST_EVENTS = 5

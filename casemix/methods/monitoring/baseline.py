@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, logit
 
-from casemix.errors import InputError, listing
+from casemix.common.errors import InputError, listing
 from casemix.methods.core import Cohort, Groups, Note, Outcome
 from casemix.methods.core.columns import Coded, code
 from casemix.methods.core.families.binary import BINARY

@@ -32,7 +32,8 @@ def profile(
     rows += [_share(EXCLUDED, step, None, *counts) for step, *counts in _exclusions(flow)]
     rows.append((OUTCOME, "outcome", None, y.mean(), y.std(), len(y)))
     for name in numeric:
-        known = (given := numbers(values[name]))[~np.isnan(given)]
+        given = numbers(values[name])
+        known = given[~np.isnan(given)]
         if len(known):
             rows.append((COVARIATE, name, None, known.mean(), known.std(), len(known)))
         rows.append(_share(COVARIATE, name, MISSING, len(given) - len(known), len(given)))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from casemix.errors import InputError
+from casemix.common.errors import InputError
 from casemix.methods.core import Groups, Note, Outcome
 from casemix.methods.core.cohort import NO_OUTCOME, NO_PROVIDER
 from casemix.methods.core.values import factorize
@@ -215,7 +215,7 @@ def _predict(
     else:
         found = models.from_covariates(data, given.numeric, given.categorical, baseline)
         source = f"Risks come from a {'Cox' if censored else 'logistic'} model of {whom}."
-        source += " Some were lost before the horizon, so ratios are of hazards." * bool(censored)
+        source += " Some were lost before the horizon, so ratios are of hazards." if censored else ""
     if given.baseline is None:
         notes = [Note(ON_THEMSELVES, warning=True), *found.notes]
         found = replace(found, loadings=found.loadings[:, :0], notes=notes)

@@ -2,10 +2,10 @@
 
 from pydantic import Field, field_validator
 
-from casemix.settings import Settings
+from casemix.common.settings import Settings
 
 
-class Watch(Settings):
+class MonitoringOptions(Settings):
     """odds_ratio   the change in the odds of a bad outcome that the chart is tuned to catch
     false_alarm  a steady provider's chance of any signal, in each direction
     due_days     how long after its date a patient's outcome is known

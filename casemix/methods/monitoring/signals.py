@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from casemix.errors import count, listing
+from casemix.common.errors import count, listing
 from casemix.methods.core import Note
 from casemix.methods.monitoring.cusum import Cusum, Series
 
@@ -19,7 +19,7 @@ POINTS, ALL_POINTS, FEWEST_POINTS = 90, 20_000, 12
 
 
 @dataclass(frozen=True)
-class Earlier:
+class EarlierCharts:
     """The last run's `daily_table`, and its signals that stood."""
 
     days: pd.DataFrame
@@ -93,14 +93,15 @@ def by_period(days: pd.DataFrame) -> pd.DataFrame:
     periods = [days["provider"], ends.clip(upper=dates.max())]
     table = days["vlad"].groupby(periods, sort=False).last().reset_index()
     for suffix in SUFFIXES.values():
-        if (column := f"cusum{suffix}") in days:
+        column = f"cusum{suffix}"
+        if column in days:
             peaks = (days[column] / days[f"limit{suffix}"]).groupby(periods, sort=False).idxmax()
             table[[column, f"limit{suffix}"]] = days.loc[peaks, [column, f"limit{suffix}"]].to_numpy()
     return table
 
 
 def with_status(
-    signals: pd.DataFrame, series: Series, earlier: Earlier | None
+    signals: pd.DataFrame, series: Series, earlier: EarlierCharts | None
 ) -> tuple[pd.DataFrame, list[Note]]:
     """Each signal as new or earlier, followed by the earlier ones that corrected rows have withdrawn."""
     if earlier is None:
@@ -111,7 +112,8 @@ def with_status(
     gone = then[~then_keys.isin(now_keys)].assign(status=WITHDRAWN)
     table = pd.concat([signals.assign(status=np.where(now_keys.isin(then_keys), EARLIER, NEW)), gone])
     notes = []
-    if len(changed := earlier.corrected(series)):
+    changed = earlier.corrected(series)
+    if len(changed):
         effect = "Every earlier signal stands."
         if len(gone):
             where = listing(list(gone["provider"].unique()))

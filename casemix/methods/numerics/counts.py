@@ -8,9 +8,7 @@ from scipy.optimize import brentq
 from scipy.special import digamma
 
 from casemix.methods.core import Cohort, Groups, Outcome
-from casemix.methods.numerics.descent import descend
-from casemix.methods.numerics.design import split_directions
-from casemix.methods.numerics.provider_levels import RIDGE, Absorbed, Within, relative_risks
+from casemix.methods.numerics.design import RIDGE, Absorbed, Within, descend, relative_risks, split_directions
 
 # Outside these, alpha is no different from zero, or from the data having no mean to speak of.
 ALPHAS = (1e-6, 1e4)

@@ -9,10 +9,9 @@ from scipy.interpolate import CubicSpline
 from casemix.methods.core import Cohort
 from casemix.methods.core.families.time_to_event import TimeToEvent
 from casemix.methods.core.follow_up import FollowUp
-from casemix.methods.numerics.censoring import exits
-from casemix.methods.numerics.cox import Cox, fit_stratified, fit_with_levels
-from casemix.methods.numerics.provider_levels import relative_risks
-from casemix.methods.numerics.risk_sets import Exits, RiskSets
+from casemix.methods.numerics.cox import Cox, Exits, RiskSets, fit_stratified, fit_with_levels
+from casemix.methods.numerics.design import relative_risks
+from casemix.methods.numerics.pseudo_outcomes import exits
 
 # Event times are merged into this many steps for a restricted mean, which moves it by under a millionth.
 MOST_STEPS = 1000
@@ -100,7 +99,8 @@ def _remembered(cohort: Cohort, follow_up: FollowUp, stratified: bool) -> Hazard
             model = fit_with_levels(cohort.x, sets, groups)
         risks = relative_risks(cohort.x @ model.slopes)
         steps = sets.hazards(risks * groups.spread(np.exp(model.levels)))
-        return Hazards(model, leaving, sets, steps, accrued := sets.accrued(steps), risks * accrued)
+        accrued = sets.accrued(steps)
+        return Hazards(model, leaving, sets, steps, accrued, risks * accrued)
 
     key = follow_up.time.tobytes(), follow_up.status.tobytes(), follow_up.horizon
     return cohort.remembered(f"hazards, stratified {stratified}", key, fit)

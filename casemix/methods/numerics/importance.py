@@ -30,7 +30,8 @@ def mode(density: Density, centre: np.ndarray, root: np.ndarray) -> tuple[np.nda
         turn = vectors / np.sqrt(np.maximum(np.abs(values), 0.25)) @ vectors.T
         slope, root = turn.T @ (up - down) / (2 * step), root @ turn
         trials = centre + np.outer(lengths, root @ slope)
-        if (found := np.nan_to_num(density(trials), nan=-np.inf)).max() > middle[0]:
+        found = np.nan_to_num(density(trials), nan=-np.inf)
+        if found.max() > middle[0]:
             centre = trials[found.argmax()]
         if found.max() < middle[0] + 0.02 and np.abs(np.log(np.abs(values) + 1e-9)).max() < 1:
             break

@@ -6,9 +6,8 @@ import numpy as np
 from scipy.special import expit, logit
 
 from casemix.methods.core import Groups
-from casemix.methods.core.products import weighted_gram, weighted_sums
-from casemix.methods.numerics.descent import descend
-from casemix.methods.numerics.design import covariance_root, orthonormal, split_directions
+from casemix.methods.core.groups import weighted_gram, weighted_sums
+from casemix.methods.numerics.design import covariance_root, descend, orthonormal, split_directions
 
 # Keeps the Newton system definite under separation, and moves no finite estimate visibly.
 RIDGE = 1e-9

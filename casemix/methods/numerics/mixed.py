@@ -14,10 +14,18 @@ from scipy.optimize import minimize
 
 from casemix.methods.core import Groups, Link
 from casemix.methods.numerics.counts import Counts, fit_counts
-from casemix.methods.numerics.design import Basis, covariance_root, orthonormal
-from casemix.methods.numerics.laplace import Laplace, Observations, Trials
+from casemix.methods.numerics.design import Orthonormal, covariance_root, orthonormal
 from casemix.methods.numerics.logistic import fit_logistic
-from casemix.methods.numerics.random_effects import Conditional, Sums, by_provider, pack, unpack
+from casemix.methods.numerics.random_effects import (
+    Conditional,
+    Laplace,
+    Observations,
+    Sums,
+    Trials,
+    by_provider,
+    pack,
+    unpack,
+)
 
 # Relative to the residual, a standard deviation below this is the optimiser's way of saying zero.
 BOUNDARY = 1e-4
@@ -34,7 +42,7 @@ class MixedDraw:
 
 
 @dataclass(frozen=True)
-class Posterior:
+class MixedPosterior:
     """The fit on orthonormal columns, and the way back. It holds no patient's row."""
 
     sums: Sums
@@ -91,7 +99,7 @@ class Mixed:
     deviance: float
     boundary: bool
     converged: bool
-    posterior: Posterior
+    posterior: MixedPosterior
 
     def draw(self, rng: np.random.Generator, vary_covariance: bool = True) -> MixedDraw:
         """One joint draw from the approximate posterior.
@@ -150,7 +158,7 @@ def fit_linear_mixed(
     entries, deviance, converged = _minimise(sums.deviance, start, scale)
     if reml and fixed.back.shape[0] == fixed.back.shape[1]:
         deviance -= 2 * np.linalg.slogdet(fixed.back)[1]
-    posterior = Posterior(sums, _snapped(entries), fixed.back, random.back, fixed.back @ ordinary)
+    posterior = MixedPosterior(sums, _snapped(entries), fixed.back, random.back, fixed.back @ ordinary)
     return _summary(posterior, deviance, converged)
 
 
@@ -167,7 +175,9 @@ def fit_count_mixed(x: np.ndarray, counts: Counts, groups: Groups) -> Mixed:
     return _by_laplace(fixed, random, counts, groups, np.append(plain.levels, plain.slopes))
 
 
-def _by_laplace(fixed: Basis, random: Basis, y: Observations, groups: Groups, guess: np.ndarray) -> Mixed:
+def _by_laplace(
+    fixed: Orthonormal, random: Orthonormal, y: Observations, groups: Groups, guess: np.ndarray
+) -> Mixed:
     """Maximise Laplace's approximation over coefficients and variances together, as lme4::glmer does."""
     laplace = Laplace(fixed.columns, random.columns, y, groups)
     size = fixed.columns.shape[1]
@@ -177,13 +187,13 @@ def _by_laplace(fixed: Basis, random: Basis, y: Observations, groups: Groups, gu
     scale[:size, :size] = covariance_root(2 * laplace.linearised(start).given(unpack(entries)).information)
     found, deviance, converged = _minimise(laplace.deviance, start, scale)
     found[size:] = _snapped(found[size:])
-    posterior = Posterior(
+    posterior = MixedPosterior(
         laplace.linearised(found), found[size:], fixed.back, random.back, fixed.back @ found[:size]
     )
     return _summary(posterior, deviance, converged)
 
 
-def _bases(x: np.ndarray, slopes: np.ndarray | None) -> tuple[Basis, Basis]:
+def _bases(x: np.ndarray, slopes: np.ndarray | None) -> tuple[Orthonormal, Orthonormal]:
     return orthonormal(x), orthonormal(np.zeros((len(x), 0)) if slopes is None else slopes)
 
 
@@ -205,7 +215,7 @@ def _snapped(entries: np.ndarray) -> np.ndarray:
     return np.where(np.abs(entries) < BOUNDARY, 0.0, entries)
 
 
-def _summary(posterior: Posterior, deviance: float, converged: bool) -> Mixed:
+def _summary(posterior: MixedPosterior, deviance: float, converged: bool) -> Mixed:
     given, fixed, random = posterior.given, posterior.fixed_back, posterior.random_back
     variance, factor = posterior.sums.variance(given), unpack(posterior.entries)
     root, effects = random @ given.root, random @ factor

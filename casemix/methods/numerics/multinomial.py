@@ -56,7 +56,7 @@ class Multinomial:
         covariates say nothing of the class, and otherwise too narrow in the few directions in which many
         classes move together.
         """
-        problem = _Problem.of(x, weights, self.ridge)
+        problem = _MultinomialProblem.of(x, weights, self.ridge)
         size = self.coefficients.size
         whole = size <= 2000 and len(x) * size**2 <= 5e10
         hessian = problem.hessian(problem.scaled(x, self.coefficients), whole)
@@ -91,7 +91,7 @@ def fit_multinomial(
 
     The search ends when the next step would move the coefficients by under `tolerance` standard errors.
     """
-    problem = _Problem.of(x, weights, ridge)
+    problem = _MultinomialProblem.of(x, weights, ridge)
     observed = np.array([np.bincount(labels, problem.weights * c, classes) for c in problem.design.T])
     at = np.zeros_like(observed)
     at[0] = np.log(np.maximum(observed[0], 1e-5))
@@ -106,7 +106,8 @@ def fit_multinomial(
             history.clear()
         step = _direction(gradient, inverse, history)
         gain = -np.vdot(step, gradient)
-        if converged := bool(gain < tolerance**2):
+        converged = bool(gain < tolerance**2)
+        if converged:
             break
         if gain > 1e-2:
             rise, fall = problem.reach(step)
@@ -127,7 +128,7 @@ def fit_multinomial(
 
 
 @dataclass(frozen=True)
-class _Problem:
+class _MultinomialProblem:
     """The fit on standardised columns: design = (1, x) @ scaling."""
 
     design: np.ndarray

@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 
 from casemix.methods.core import Cohort, Outcome
-from casemix.methods.core.people import Blocks
+from casemix.methods.core.groups import Blocks
 from casemix.methods.numerics.design import split_directions
 
 

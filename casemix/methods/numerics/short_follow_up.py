@@ -19,7 +19,8 @@ def follow_up_ends(follow_up: FollowUp, groups: Groups) -> np.ndarray:
     ends = np.full(len(groups), float(follow_up.horizon))
     for j in np.flatnonzero(groups.sums(follow_up.lost.astype(int))):
         curve = follow_up.take(groups.slices[j]).incidence()
-        if (thin := curve.followed < np.clip(FEWEST / groups.sizes[j], LEAST_SHARE, 0.5)).any():
+        thin = curve.followed < np.clip(FEWEST / groups.sizes[j], LEAST_SHARE, 0.5)
+        if thin.any():
             ends[j] = curve.times[thin.argmax()]
     return ends
 

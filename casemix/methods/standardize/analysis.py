@@ -1,12 +1,12 @@
 """One outcome, target and method, from the weights to the comparisons between providers.
 
-This is the only place that knows the order of the steps. A notebook call wraps an `Analysis`. A stage of a
-run computes one step and stores it, and later stages give the stored step back.
+This is the only place that knows the order of the steps. A notebook call and a run both take theirs from
+`Analyses`. A stage of a run computes one step and stores it, and later stages give the stored step back.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -19,30 +19,42 @@ from casemix.methods.compare.best_estimates import (
     fit_providers,
 )
 from casemix.methods.compare.comparison_options import Inference
-from casemix.methods.compare.evidence import Evidence, gather
-from casemix.methods.compare.fragile_signals import fragile_signals
+from casemix.methods.compare.contrasts import Evidence, gather
+from casemix.methods.compare.explanations import sensitivity_table
 from casemix.methods.compare.funnel import Funnel, funnel
 from casemix.methods.compare.like_target import like_target
-from casemix.methods.compare.provider_tests import Reservations, Tests
+from casemix.methods.compare.provider_tests import Tests
 from casemix.methods.compare.rank_shifts import RankShifts, moved_by_noise, rank_shifts
 from casemix.methods.compare.remarks import conflicts, remarks
-from casemix.methods.compare.sensitivity import sensitivity_table
 from casemix.methods.compare.specialties import specialties_table
 from casemix.methods.compare.tables import contrasts_table, equality_table, ranks_table, tests_table
+from casemix.methods.compare.withheld import Withheld, withheld_by_the_test
 from casemix.methods.core import Advance, Cohort, Fit, Mapper, Outcome, Target, Weights
 from casemix.methods.core.parallel import in_process, repeat
 from casemix.methods.core.steps import step
 from casemix.methods.core.targets import SYSTEM, of_system
 from casemix.methods.model.outcome_model import OutcomeModel, WholeModel
+from casemix.methods.model.preparation import Prepared
 from casemix.methods.model.providers import FittedProviders
 from casemix.methods.model.risk import RiskModel
 from casemix.methods.numerics.target_patients import at_risk
 from casemix.methods.standardize.bootstrap import Draws, resample, summarize, too_rare_to_resample
 from casemix.methods.standardize.estimation_options import Bootstrap, Options
-from casemix.methods.standardize.estimators import estimator
 from casemix.methods.standardize.fitting import fit_method
 from casemix.methods.standardize.provider_tables import balance_table, estimates_table
 from casemix.methods.standardize.tuning import tune_tolerance
+
+PROVIDER = "provider"
+
+
+class AnalysisKey(NamedTuple):
+    """`period` is None where the patients are not divided by time. `level` names the units compared."""
+
+    outcome: str
+    target: str
+    method: str
+    period: str | None = None
+    level: str = PROVIDER
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +79,13 @@ class Analysis:
     settings: Options = field(default_factory=Options)
     inference: Inference = field(default_factory=Inference)
     seed: int = 0
-    doubts: Callable[[Tests, float], Reservations] | None = None
+    bias_checks: Callable[[Tests, float], Withheld] | None = None
+    period: str | None = None
+    level: str = PROVIDER
+
+    @property
+    def key(self) -> AnalysisKey:
+        return AnalysisKey(self.outcome.name, self.target.name, self.settings.method, self.period, self.level)
 
     @property
     def keys(self) -> dict[str, str]:
@@ -105,7 +123,7 @@ class Analysis:
 
     def weigh(self, advance: Advance = lambda done: None) -> Weights:
         """Solve the weights afresh, telling `advance` as providers are done."""
-        return estimator(self.options.method).weigh(self.cohort, self.target, self.options, advance)
+        return self.options.estimator.weigh(self.cohort, self.target, self.options, advance)
 
     @step
     def weights(self) -> Weights:
@@ -125,10 +143,16 @@ class Analysis:
 
     def bootstrap(self, asked: Bootstrap, mapper: Mapper = in_process) -> Draws:
         resamples = asked.scheme == "patients"
-        once = replace(self, settings=self.options, doubts=None)._resampled if resamples else self.fit.redraw
+        once = (
+            replace(self, settings=self.options, bias_checks=None)._resampled
+            if resamples
+            else self.fit.redraw
+        )
         draws = np.array(repeat(once, asked.replicates, self.seed, mapper))
         found = summarize(draws, self.fit, self.outcome.family, self.options.confidence)
-        return replace(found, notes=found.notes + too_rare_to_resample(self.cohort, self.outcome) * resamples)
+        if not resamples:
+            return found
+        return replace(found, notes=found.notes + too_rare_to_resample(self.cohort, self.outcome))
 
     def on_rows(self, cohort: Cohort, rows: np.ndarray) -> Self:
         """The same analysis of a `cohort` that has patient rows[i] in place i, on the same target means."""
@@ -137,7 +161,7 @@ class Analysis:
         )
         outcome = self.outcome.take(rows)
         return replace(
-            self, cohort=cohort, outcome=outcome, target=target, settings=self.options, doubts=None
+            self, cohort=cohort, outcome=outcome, target=target, settings=self.options, bias_checks=None
         )
 
     def _resampled(self, rng: np.random.Generator) -> np.ndarray:
@@ -157,24 +181,20 @@ class Analysis:
         return Tests.of(self.risk, like_target(self.cohort, self.target))
 
     @step
-    def reservations(self) -> Reservations:
-        if self.doubts is None:
-            return Reservations.none(len(self.cohort))
-        return self.doubts(self.plain_tests, self.inference.false_discovery_rate)
+    def withheld_for_bias(self) -> Withheld:
+        if self.bias_checks is None:
+            return Withheld.none(len(self.cohort))
+        return self.bias_checks(self.plain_tests, self.inference.false_discovery_rate)
 
     @step
     def tests(self) -> Tests:
-        plain, apart = self.plain_tests, self.reservations.apart
-        return Tests.of(self.risk, plain.rows, apart) if apart.any() else plain
+        plain, uncounted = self.plain_tests, self.withheld_for_bias.uncounted
+        return Tests.of(self.risk, plain.rows, uncounted) if uncounted.any() else plain
 
     @step
-    def withheld(self) -> np.ndarray:
-        """(providers,) why each gets no flag and no signal, or empty text."""
-        unexplained = self.tests.unexplained
-        fragile = fragile_signals(self.tests, self.inference.false_discovery_rate)
-        reason = np.where(unexplained == "", fragile, unexplained)
-        own = Reservations(reason, np.zeros(len(self.cohort), bool))
-        return (own | self.reservations).reason
+    def withheld(self) -> Withheld:
+        by_the_test = withheld_by_the_test(self.tests, self.inference.false_discovery_rate)
+        return by_the_test.joined(self.withheld_for_bias)
 
     @step
     def flags(self) -> pd.DataFrame:
@@ -182,7 +202,7 @@ class Analysis:
 
     @step
     def funnel(self) -> Funnel:
-        return funnel(self.tests, self.withheld != "")
+        return funnel(self.tests, self.withheld.providers)
 
     @step
     def sensitivity(self) -> pd.DataFrame:
@@ -192,20 +212,20 @@ class Analysis:
     @property
     def providers(self) -> FittedProviders | None:
         """The model's account of every provider, which answers for any target that has no patients."""
-        key = self.inference.shape, self.inference.use_volume, self.reservations.apart.tobytes()
+        key = self.inference.shape, self.inference.use_volume, self.withheld_for_bias.uncounted.tobytes()
         if key not in self.shared.providers:
             self.shared.providers[key] = self._fit_providers(self.model.whole)
         return self.shared.providers[key]
 
     def _fit_providers(self, whole: WholeModel) -> FittedProviders | None:
-        return fit_providers(whole, self.risk, self.reservations.apart, self.inference.use_volume)
+        return fit_providers(whole, self.risk, self.withheld_for_bias.uncounted, self.inference.use_volume)
 
     @step
     def best(self) -> BestEstimates:
         cohort, target, whole = self.cohort, self.target, self.model.marking(self.target.rows)
         fitted = self.providers if whole is self.model.whole else self._fit_providers(whole)
         patients = whole.audience(target.rows, at_risk(cohort, target, self.outcome))
-        known = self.tests.rows, average_on(self.tests, target), self.reservations.reason != ""
+        known = self.tests.rows, average_on(self.tests, target), self.withheld_for_bias.providers
         asked = Question(cohort, self.outcome, target, patients, *known)
         return best_estimates(fitted, asked, self.settings.confidence, self.seed)
 
@@ -213,7 +233,7 @@ class Analysis:
     def specialties(self) -> pd.DataFrame:
         """On each provider's own patients, whatever the target."""
         everyone = self.on_everyone
-        judged = (everyone.reservations.reason == "") & np.isfinite(everyone.tests.plain.dispersion)
+        judged = ~everyone.withheld_for_bias.providers & np.isfinite(everyone.tests.plain.dispersion)
         return specialties_table(self.model, everyone.tests, judged, self.inference.false_discovery_rate)
 
     @step
@@ -233,7 +253,7 @@ class Analysis:
         excess = np.zeros(len(self.cohort.x)) if self.outcome.excess is None else self.outcome.excess
         held = self.cohort.sums(np.abs(excess)) > 0
         found = remarks(self.estimates, self.flags, self.tests.deviates, self.best, self.conflicts, held)
-        flags = self.flags.assign(remark=found)
+        flags = self.flags.join(found)
         return ranks_table(flags, self.evidence, self.best, self.outcome.better, self.options.confidence)
 
     @step
@@ -255,3 +275,50 @@ class Analysis:
             return None
         both = (one.table["rank"].notna() & two.table["rank"].notna()).to_numpy()
         return rank_shifts(one.table, two.table, moved_by_noise(one.levels, two.levels, both, self.seed))
+
+
+class Analyses:
+    """Every analysis of a study or of a notebook call, by its key.
+
+    It holds each outcome's patients, model and targets. An analysis is made when asked for, so that its
+    steps are freed once it has been used, apart from those that it is told to `keep`.
+    """
+
+    def __init__(self, seed: int) -> None:
+        self._seed = seed
+        self._on_everyone: dict[tuple[str, str | None, str], Analysis] = {}
+        self._targets: dict[tuple[str, str | None, str], dict[str, Target]] = {}
+        self._kept: dict[AnalysisKey, dict[str, Any]] = {}
+
+    def add(
+        self, prepared: Prepared, targets: Sequence[Target], period: str | None = None, level: str = PROVIDER
+    ) -> None:
+        """One outcome's patients, and the targets to judge them on besides the whole cohort."""
+        patients = prepared.outcome.name, period, level
+        everyone = of_system(prepared.cohort)
+        self._on_everyone[patients] = Analysis(
+            prepared.cohort, prepared.outcome, everyone, seed=self._seed, period=period, level=level
+        )
+        self._targets[patients] = {target.name: target for target in (everyone, *targets)}
+
+    def keys(self, outcome: str, methods: Sequence[str]) -> list[AnalysisKey]:
+        """Those of one outcome, the whole cohort first. There are none until it has been added."""
+        return [
+            AnalysisKey(name, target, method, period, level)
+            for (name, period, level), targets in self._targets.items()
+            if name == outcome
+            for target in targets
+            for method in methods
+        ]
+
+    def at(self, key: AnalysisKey, options: Options, **settings: Any) -> Analysis:
+        """`settings` may give the `inference` and the `bias_checks`."""
+        patients = key.outcome, key.period, key.level
+        target = self._targets[patients][key.target]
+        return self._on_everyone[patients].varied(target=target, settings=options.by(key.method), **settings)
+
+    def keep(self, key: AnalysisKey, **steps: Any) -> None:
+        self._kept[key] = steps
+
+    def kept(self, key: AnalysisKey) -> dict[str, Any]:
+        return self._kept.get(key, {})

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from casemix.errors import count
+from casemix.common.errors import count
 from casemix.methods.core import Cohort, Family, Fit, Groups, Note, Outcome
 from casemix.methods.numerics.percentiles import MIN_USABLE, percentiles
 

@@ -7,12 +7,12 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, field_validator, model_validator
 
-from casemix.errors import listing
-from casemix.methods.standardize.estimators import METHODS, READ_BY
-from casemix.settings import Settings, known_method
+from casemix.common.errors import listing
+from casemix.common.settings import Settings, known_method
+from casemix.methods.standardize.estimators import ESTIMATORS, Estimator, methods_reading
 
 AUTO = "auto"
-Method = Annotated[str, AfterValidator(partial(known_method, METHODS))]
+Method = Annotated[str, AfterValidator(partial(known_method, ESTIMATORS))]
 
 
 class Options(Settings):
@@ -28,6 +28,10 @@ class Options(Settings):
     confidence: float = Field(default=0.95, ge=0.5, lt=1)
 
     @property
+    def estimator(self) -> Estimator:
+        return ESTIMATORS[self.method]
+
+    @property
     def methods(self) -> tuple[str, ...]:
         """The main method, then those it is compared with."""
         return tuple(dict.fromkeys((self.method, *self.compare)))
@@ -37,7 +41,7 @@ class Options(Settings):
         for key in self.ignored:
             # One tolerance and penalty are often carried through a loop over methods, so these get a note.
             if key not in ("tolerance", "penalty") or getattr(self, key) == AUTO:
-                readers = listing([f'"{name}"' for name in READ_BY[key]], 12)
+                readers = listing([f'"{name}"' for name in methods_reading(key)], 12)
                 raise ValueError(
                     f"{key} applies only to method = {readers}. Remove it, or change the method."
                 )
@@ -46,15 +50,14 @@ class Options(Settings):
     @property
     def ignored(self) -> list[str]:
         """The settings that were changed from their defaults, and that none of the methods reads."""
-        return [
-            key
-            for key, readers in READ_BY.items()
-            if getattr(self, key) != Options.model_fields[key].default and not {*readers} & {*self.methods}
-        ]
+        read = {key for method in self.methods for key in ESTIMATORS[method].reads}
+        specific = [key for key in Options.model_fields if methods_reading(key)]
+        changed = [key for key in specific if getattr(self, key) != Options.model_fields[key].default]
+        return [key for key in changed if key not in read]
 
     @property
     def tunes(self) -> bool:
-        return self.tolerance == AUTO and self.method in READ_BY["tolerance"]
+        return self.tolerance == AUTO and "tolerance" in self.estimator.reads
 
     def resolved(self, tuned: float | None = None) -> "Options":
         """With a number for the tolerance. Until it is `tuned`, an automatic one has its default."""

@@ -2,8 +2,8 @@
 
 import pandas as pd
 
-from casemix.errors import InputError
-from casemix.methods.compare.funnel import REVERSED
+from casemix.common.errors import InputError
+from casemix.methods.compare.funnel import REVERSED, REVERSED_CODE
 from casemix.methods.compare.rules.banding import band_providers
 from casemix.methods.core import Note, Output
 from casemix.methods.standardize.analysis import Analysis
@@ -16,7 +16,8 @@ def band_analysis(analysis: Analysis, rule: str) -> Output:
     cohort, outcome, family = analysis.cohort, analysis.outcome, analysis.outcome.family
     if not family.counts_events:
         raise InputError(f"A regulator's rule counts events, and {outcome.name!r} is a measurement.")
-    if analysis.settings.method == "indirect" and "expected" in (table := analysis.on_everyone.estimates):
+    if analysis.settings.estimator.one_stage and "expected" in analysis.on_everyone.estimates:
+        table = analysis.on_everyone.estimates
         observed, expected = table["observed"].to_numpy(), table["expected"].to_numpy()
     else:
         observed = cohort.sums(analysis.risk.observed)
@@ -30,5 +31,5 @@ def band_analysis(analysis: Analysis, rule: str) -> Output:
     opposite = common or analysis.plain_tests.sign < 0
     better = OPPOSITE.get(outcome.better or "") if opposite else outcome.better
     tables = {**found.tables, "ratio_summary": found.tables["ratio_summary"].assign(better=better)}
-    notes = [Note(f"By the {rule} rule: {REVERSED}")] * bool(common)
+    notes = [Note(f"By the {rule} rule: {REVERSED}", code=REVERSED_CODE)] if common else []
     return Output({"outcome": outcome.name}, tables, [*notes, *found.notes])

@@ -7,20 +7,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from casemix.errors import count
+from casemix.common.errors import count
 from casemix.methods.core import Cohort, Fit, Link, Note, Outcome, Target, Weights
-from casemix.methods.core.families.time_to_event import TimeToEvent
 from casemix.methods.core.fit import INAPPLICABLE, UNIDENTIFIED, Masked
 from casemix.methods.model.outcome_model import OutcomeModel
 from casemix.methods.numerics.short_follow_up import too_short
 from casemix.methods.standardize.estimation_options import Options
-from casemix.methods.standardize.estimators import OF_HAZARDS, OWN_SLOPES, estimator
+from casemix.methods.standardize.estimators import ESTIMATORS
 from casemix.methods.standardize.estimators.refusals import no_estimates
-from casemix.methods.standardize.patient_unit import by_person
+from casemix.methods.standardize.intervals import by_person
 
-AS_COX = Note(
-    'A logistic model has no place for censored patients, so "logistic_fixed_effects" was fitted as "cox".'
-)
 COUNTS_EVENTS = Note(
     "Observed and expected totals count the patients who had the event, and not those who stayed free of "
     "it, so a ratio above 1 means lower survival."
@@ -29,26 +25,30 @@ COUNTS_EVENTS = Note(
 
 def fit_method(model: OutcomeModel, target: Target, weights: Weights, options: Options) -> Fit:
     cohort, outcome = model.cohort, model.outcome
-    method, notes = options.method, []
-    if method == "logistic_fixed_effects" and outcome.censored and outcome.family.link is Link.LOGIT:
-        method, notes = "cox", [AS_COX]
+    method, estimator, notes = options.method, options.estimator, []
+    if estimator.if_censored and outcome.censored and outcome.family.link is Link.LOGIT:
+        stand_in = estimator.if_censored
+        text = (
+            f'A logistic model has no place for censored patients, so "{method}" was fitted as "{stand_in}".'
+        )
+        estimator, notes = ESTIMATORS[stand_in], [Note(text)]
     if outcome.exposure is not None:
-        if method in OWN_SLOPES:
+        if estimator.own_slopes:
             reason = f'Method "{method}" has no form for a rate. Use "layered" or "poisson".'
             return no_estimates(cohort, INAPPLICABLE, reason)
         target, weights = _by_exposure(cohort, target, weights, outcome)
-    if method == "adaptive":
-        fit = estimator(method).fit(model, target, weights, options)
+    if estimator.on_the_model:
+        fit = estimator.fit(model, target, weights, options)
     else:
-        fit = estimator(method).fit(cohort, target, weights, outcome, options).noting(*notes)
-    if isinstance(outcome.family, TimeToEvent) and not outcome.family.rises and "observed" in fit.extra:
+        fit = estimator.fit(cohort, target, weights, outcome, options).noting(*notes)
+    if not outcome.family.rises and "observed" in fit.extra:
         fit = fit.noting(COUNTS_EVENTS)
     if outcome.family.link is Link.LOG:
         # A linear adjustment can lift a provider with no events clear of zero, which its data never rule out.
         fit = replace(fit, lower=fit.lower * (cohort.sums(outcome.events) > 0))
     if outcome.patient is not None:
         fit = by_person(fit, cohort, weights, outcome)
-    return _withheld(fit, too_short(outcome, cohort, method in OF_HAZARDS))
+    return _withheld(fit, too_short(outcome, cohort, estimator.of_hazards))
 
 
 def _by_exposure(
@@ -66,7 +66,8 @@ def _by_exposure(
 
 
 def _withheld(fit: Fit, reasons: np.ndarray) -> Fit:
-    if not (short := (reasons != "") & np.isfinite(fit.estimate)).any():
+    short = (reasons != "") & np.isfinite(fit.estimate)
+    if not short.any():
         return fit
     known = np.where(short, np.nan, 1.0)
     text = f"No estimate for {count(short.sum(), 'provider')} with too little follow-up near the horizon."

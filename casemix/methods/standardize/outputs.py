@@ -6,17 +6,73 @@ from dataclasses import asdict
 
 import numpy as np
 import pandas as pd
+from scipy.special import logit
 
-from casemix.errors import count, listing, suggest
-from casemix.methods.compare.excess import excess_table
+from casemix.common.errors import count, listing, suggest
+from casemix.methods.compare.explanations import excess_table
 from casemix.methods.core import Note, Output
-from casemix.methods.core.carried_targets import in_units
-from casemix.methods.core.targets import SYSTEM, null_case_table
+from casemix.methods.core.targets import SYSTEM, in_units, null_case_table
+from casemix.methods.model.outcome_model import OutcomeModel
 from casemix.methods.model.storage import model_tables
+from casemix.methods.numerics.logistic import fit_provider_logistic
 from casemix.methods.standardize.analysis import Analysis
 from casemix.methods.standardize.estimation_options import Options
-from casemix.methods.standardize.model_notes import model_notes
 from casemix.methods.standardize.provider_tables import caveats
+
+# A supplied score's slope matters if it is this far from 1, and this many standard errors.
+STEEP, CLEAR = 0.1, 3.0
+
+
+def model_notes(model: OutcomeModel) -> Iterator[Note]:
+    if model.shape is not None and model.shape.columns:
+        yield Note(
+            f"Expected outcomes also allow for what the outcomes showed to matter: {model.shape.in_words}. "
+            'To keep a model that was fixed in advance, set shape = "as_given" in [inference].'
+        )
+    yield from about_the_score(model)
+    yield from _about_timing(model)
+
+
+def about_the_score(model: OutcomeModel) -> Iterator[Note]:
+    outcome = model.outcome
+    if outcome.expected is None or outcome.supplied is None:
+        return
+    fit = fit_provider_logistic(logit(outcome.expected)[:, None], outcome.y, model.cohort)
+    slope, se = float(fit.slopes[0]), float(np.linalg.norm(fit.root))
+    if not fit.root.size or abs(slope - 1) < max(STEEP, CLEAR * se):
+        return
+    fault = "too extreme" if slope < 1 else "not extreme enough"
+    remedy = (
+        "So its slope was refitted for the tests."
+        if model.shaping == "learned"
+        else 'It is used as it stands, so flags may be false. Remove shape = "as_given" to refit its slope.'
+    )
+    yield Note(
+        f"The risks in {outcome.supplied.column} are {fault} for these patients: the score's calibration "
+        f"slope is {slope:.2f}, where 1 is right. That would misjudge providers with unusually sick or well "
+        f"patients. {remedy}",
+        warning=True,
+    )
+
+
+def _about_timing(model: OutcomeModel) -> Iterator[Note]:
+    timing = model.timing
+    if timing is None or timing.proportional:
+        return
+    consequence = (
+        "so hazards are not proportional. Verdicts and best estimates are therefore about the result at the "
+        "horizon itself."
+    )
+    if not timing.providers_differ:
+        yield Note(f"The effect of {listing(timing.changing)} changes over follow-up, {consequence}")
+        return
+    text = f"Providers differ in the timing of events, {consequence}"
+    for word, side in (("earlier", timing.lateness < 0), ("later", timing.lateness > 0)):
+        names = list(model.cohort.providers[timing.unusual & side])
+        if names:
+            text += f" Events come {word} than elsewhere at {listing(names)}."
+    yield Note(text, warning=True)
+
 
 # Weights that widen intervals by this factor get a note.
 COSTLY = 1.3
@@ -67,7 +123,8 @@ def _cost_of_weighting(analysis: Analysis) -> list[Note]:
     table = analysis.estimates.dropna(subset=["estimate", "ess"])
     if analysis.target.name != SYSTEM or analysis.fit.linear is None or table.empty:
         return []
-    if (widening := float((table["n"] / table["ess"]).mean() ** 0.5)) < COSTLY:
+    widening = float((table["n"] / table["ess"]).mean() ** 0.5)
+    if widening < COSTLY:
         return []
     text = (
         f"Weighting makes the intervals of method {analysis.options.method} about {widening:.1f} times as "
@@ -86,7 +143,8 @@ def comparisons(analyses: Sequence[Analysis]) -> Iterator[Output]:
     yield _on_own_patients(analyses[0])
     yield from map(_ranks, analyses)
     for first, second in itertools.combinations(analyses, 2):
-        if (shifts := first.rank_shifts(second)) is not None:
+        shifts = first.rank_shifts(second)
+        if shifts is not None:
             tables = {"shift_summary": shifts.summary, "shift_quintiles": shifts.quintiles}
             # For other pairs, which may be hundreds, `ranks` gives the same.
             tables |= {"rank_shifts": shifts.providers} if first is analyses[0] else {}
@@ -120,20 +178,21 @@ def model(analysis: Analysis) -> Output:
 def _ranks(analysis: Analysis) -> Output:
     tables = {"ranks": analysis.ranks, "equality": analysis.equality, "smoothed": analysis.best.table}
     tables |= {"sensitivity": analysis.sensitivity}
-    if pairs := analysis.inference.contrasts:
+    pairs = analysis.inference.contrasts
+    if pairs:
         tables["contrasts"] = analysis.contrasts(pairs)
     return Output(analysis.keys, tables, comparison_notes(analysis))
 
 
 def comparison_notes(analysis: Analysis) -> list[Note]:
-    notes = [*analysis.reservations.notes, *analysis.best.notes]
+    notes = [*analysis.withheld.notes, *analysis.best.notes]
     if not analysis.tests.rows.any():
         text = (
             f"No analysed patient is like target {analysis.target.name}, so no provider is judged on it and "
             "every best estimate is extrapolated."
         )
         notes.append(Note(text, warning=True))
-    untested = int((analysis.withheld != "").sum())
+    untested = int(analysis.withheld.providers.sum())
     if untested:
         notes.append(
             Note(

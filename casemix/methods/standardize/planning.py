@@ -11,8 +11,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from casemix.errors import InputError
+from casemix.common.errors import InputError
 from casemix.methods.compare.provider_tests import SIGNALS, Tests
+from casemix.methods.compare.withheld import without_a_test
 from casemix.methods.core import Mapper
 from casemix.methods.core.parallel import in_process, repeat
 from casemix.methods.model.effects import ResultCurve
@@ -56,7 +57,8 @@ def forecast(
 
     tested = np.flatnonzero(np.isfinite(tests.precision))
     if not len(tested):
-        raise InputError(f"No provider can be compared on {analysis.outcome.name!r}. {tests.unexplained[0]}")
+        reason = without_a_test(tests).sentences[0]
+        raise InputError(f"No provider can be compared on {analysis.outcome.name!r}. {reason}")
     chosen = {name: _ordinary(tests, tested, share) for name, share in SIZES.items()}
     # A flag among providers that are otherwise alike must pass the strictest of its thresholds.
     levels = SIGNALS | {"flag": 1 - analysis.inference.false_discovery_rate / len(tested)}
@@ -67,7 +69,8 @@ def forecast(
     ]
     reliability = []
     for name, multiple in SPREADS.items():
-        ratio = (spread := multiple * risk.usual_spread) ** 2 * tests.precision[chosen["typical"]]
+        spread = multiple * risk.usual_spread
+        ratio = spread**2 * tests.precision[chosen["typical"]]
         gap = np.ptp(results(np.array([-spread, spread]))) / 2
         reliability.append((name, gap, ratio / (1 + ratio), np.ceil(RELIABLE / (1 - RELIABLE) / ratio)))
     tried = None
@@ -90,7 +93,8 @@ def forecast(
 def _ordinary(tests: Tests, tested: np.ndarray, share: float) -> int:
     """Among the providers near this quantile of size, the one whose test has the middle precision."""
     by_size, reach = tested[np.argsort(tests.patients[tested], kind="stable")], len(tested) // 20
-    near = by_size[(middle := int(share * len(tested))) - reach : middle + reach + 1]
+    middle = int(share * len(tested))
+    near = by_size[middle - reach : middle + reach + 1]
     return int(near[np.argsort(tests.precision[near], kind="stable")[len(near) // 2]])
 
 
@@ -121,7 +125,7 @@ def _trial(
     truth = results(levels)
     shared = Shared()
     tried = [
-        replace(each, outcome=replace(outcome, excess=None), doubts=None).given(
+        replace(each, outcome=replace(outcome, excess=None), bias_checks=None).given(
             weights=each.weights, tuning=each.tuning, shared=shared
         )
         for each in planned

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from casemix.errors import count
+from casemix.common.errors import count
 from casemix.methods.core import Cohort, Fit, Note, Outcome, Target, Weights
 from casemix.methods.core.fit import NEGLIGIBLE, RELAXED
 

@@ -6,13 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from casemix.errors import listing
-from casemix.methods.compare import calibration as fit
-from casemix.methods.compare.coefficients import INTERCEPT, coefficient_table, with_limits
-from casemix.methods.core import Link, Note, Output
-from casemix.methods.core.display import Displayed
-from casemix.methods.core.families.binary import BINARY
-from casemix.methods.core.families.continuous import CONTINUOUS
+from casemix.common.errors import listing
+from casemix.methods.compare import model_fit as fit
+from casemix.methods.compare.model_fit import INTERCEPT, coefficient_table, with_limits
+from casemix.methods.core import Cohort, Link, Note, Outcome, Output
+from casemix.methods.core.output import Displayed
 from casemix.methods.model.counts import RATE, CountRisk
 from casemix.methods.model.events import RISK, EventRisk
 from casemix.methods.model.measurements import MeasurementRisk
@@ -22,7 +20,7 @@ from casemix.methods.numerics.counts import Counts, fit_counts
 from casemix.methods.numerics.design import split_directions
 from casemix.methods.numerics.logistic import fit_logistic
 from casemix.methods.standardize.analysis import Analysis
-from casemix.methods.standardize.model_notes import about_the_score
+from casemix.methods.standardize.outputs import about_the_score
 
 WITHIN = (
     "Its slopes were learned within providers, so that no covariate can take up a provider's effect, and one "
@@ -99,7 +97,7 @@ def summarize_risk(analysis: Analysis) -> RiskSummary:
             coefficients = coefficients.iloc[1:].reset_index(drop=True)
         if risk is analysis.risk and model.shape is not None and model.shape.columns:
             description += LEARNED.format(model.shape.in_words)
-        if analysis.settings.method == "adaptive" and outcome.family in (BINARY, CONTINUOUS):
+        if analysis.settings.estimator.on_the_model and outcome.family.is_plain:
             folds = 5 if len(cohort.x) < LARGE else 2
             held_out = held_out_expected(model, folds)
             description += HELD_OUT.format(folds)
@@ -110,7 +108,7 @@ def summarize_risk(analysis: Analysis) -> RiskSummary:
         figures = {
             "c_statistic": fit.concordance(outcome.follow_up.time, outcome.follow_up.events, risk.score)
         }
-    elif outcome.family == CONTINUOUS:
+    elif not outcome.family.counts_events:
         figures = {"r_squared": float(1 - np.mean((y - judged) ** 2) / y.var())}
     scale = "difference" if additive else RATIOS[model.form_name]
     calibration = fit.calibration_table(cohort, y, risk.expected, risk.score, outcome.family, confidence)
@@ -129,32 +127,45 @@ def held_out_expected(model: OutcomeModel, folds: int) -> np.ndarray:
 
 
 def _model(analysis: Analysis) -> RiskModel:
-    cohort, outcome, x = analysis.cohort, analysis.outcome, analysis.cohort.x
-    if analysis.settings.method != "indirect" or outcome.expected is not None:
+    """The model behind the method's expected outcomes if it has its own, and else that behind the tests."""
+    outcome = analysis.outcome
+    one_stage = ONE_STAGE_MODELS.get(outcome.family.model)
+    if one_stage is None or not analysis.settings.estimator.one_stage or outcome.expected is not None:
         return analysis.risk
+    return one_stage(analysis.cohort, outcome)
+
+
+def _logistic(cohort: Cohort, outcome: Outcome) -> RiskModel:
+    x = cohort.x
+    _, unknown = split_directions(x.T @ x, len(x))
+    found = fit_logistic(x, outcome.y)
+    intercept, slopes = found.coefficients[0], found.coefficients[1:]
+    return EventRisk(cohort, outcome, intercept + x @ slopes, slopes, found.root[1:], unknown, RISK)
+
+
+def _quasi_poisson(cohort: Cohort, outcome: Outcome) -> RiskModel:
+    x, counts = cohort.x, Counts.of(outcome)
+    _, unknown = split_directions(x.T @ x, len(x))
+    rates = fit_counts(x, counts, None, overdispersed=False)
+    score = rates.levels[0] + x @ rates.slopes
+    means = counts.means(score)
+    centred = x - means @ x / means.sum()
+    root = np.sqrt(rates.scale) * split_directions((centred.T * means) @ centred, len(x))[0]
+    return CountRisk(cohort, outcome, score, rates.slopes, root, unknown, RATE, counts, rates.scale)
+
+
+def _least_squares(cohort: Cohort, outcome: Outcome) -> RiskModel:
+    x = cohort.x
     root, unknown = split_directions(x.T @ x, len(x))
-    if outcome.family == BINARY:
-        found = fit_logistic(x, outcome.y)
-        slopes = found.coefficients[1:]
-        return EventRisk(
-            cohort, outcome, found.coefficients[0] + x @ slopes, slopes, found.root[1:], unknown, RISK
-        )
-    if outcome.family.name == "count":
-        counts = Counts.of(outcome)
-        rates = fit_counts(x, counts, None, overdispersed=False)
-        score = rates.levels[0] + x @ rates.slopes
-        means = counts.means(score)
-        centred = x - means @ x / means.sum()
-        # Widened by Pearson's dispersion, as in a quasi-Poisson fit.
-        root = np.sqrt(rates.scale) * split_directions((centred.T * means) @ centred, len(x))[0]
-        return CountRisk(cohort, outcome, score, rates.slopes, root, unknown, RATE, counts, rates.scale)
-    if outcome.family != CONTINUOUS:
-        return analysis.risk
     slopes = root @ (outcome.y @ x @ root)
     score = outcome.y.mean() + x @ slopes
     noise = np.sqrt(np.sum((outcome.y - score) ** 2) / max(len(x) - 1 - root.shape[1], 1))
     fitted = score, slopes, noise * root, unknown, Linked(Link.IDENTITY)
     return MeasurementRisk(cohort, outcome, *fitted, False, 1.0, np.ones(len(x)), root.shape[1])
+
+
+# By the family's form of the model.
+ONE_STAGE_MODELS = {"events": _logistic, "rates": _quasi_poisson, "measurements": _least_squares}
 
 
 def _expected(analysis: Analysis, risk: RiskModel) -> np.ndarray:
@@ -207,7 +218,7 @@ def risk_output(analysis: Analysis, summary: RiskSummary) -> Output:
 
 def _misfits(analysis: Analysis, table: pd.DataFrame) -> Iterator[Note]:
     overall, rest = table.iloc[0], table[~table["grouping"].isin([fit.OVERALL, fit.BY_SIZE])]
-    size = analysis.outcome.y.std() if analysis.outcome.family == CONTINUOUS else overall["observed"]
+    size = overall["observed"] if analysis.outcome.family.counts_events else analysis.outcome.y.std()
     wrong = (rest["z"].abs() > MISFIT_Z) & ((rest["observed"] - rest["expected"]).abs() > MISFIT_SHARE * size)
     # A supplied score with the wrong slope has its own warning.
     if wrong.any() and not any(about_the_score(analysis.model)):

@@ -8,7 +8,7 @@ import pandas as pd
 from casemix.methods.core import Cohort, Target
 from casemix.methods.core.fit import SOLVED
 from casemix.methods.standardize.estimation_options import Options
-from casemix.methods.standardize.estimators import estimator
+from casemix.methods.standardize.estimators import ESTIMATORS
 
 TOLERANCES = (0.0001, 0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1)
 PENALTIES = (1e-5, 1e-4, 3e-4, 1e-3, 3e-3, 0.01, 0.03, 0.1, 1.0)
@@ -22,7 +22,7 @@ def tune_tolerance(cohort: Cohort, target: Target, options: Options) -> pd.DataF
     rows = []
     for tolerance in TOLERANCES:
         candidate = options.model_copy(update={"tolerance": tolerance})
-        weights = estimator(options.method).weigh(cohort, target, candidate, lambda done: None)
+        weights = options.estimator.weigh(cohort, target, candidate, lambda done: None)
         w = np.where(np.isnan(weights.values), cohort.equal_weights, weights.values)
         imbalance = np.sqrt((resampled_squares(cohort, target, w) * weights.balanced).sum(axis=1)).mean()
         rows.append((tolerance, imbalance, (1 / cohort.sums(w**2)).mean(), (weights.status == SOLVED).sum()))
@@ -55,7 +55,7 @@ def penalty_curve(
     before, rows = distances(cohort.equal_weights).mean(), []
     for penalty in sorted(set(penalties)):
         candidate = options.model_copy(update={"penalty": penalty})
-        w = estimator("penalized").weigh(cohort, target, candidate, lambda done: None).values
+        w = ESTIMATORS["penalized"].weigh(cohort, target, candidate, lambda done: None).values
         after, ess = np.nanmean(distances(w)), 1 / cohort.sums(w**2)
         removed = 1 - after / before if before > 1e-12 else np.nan
         rows.append((penalty, after, removed, np.nanmean(ess), np.nanmean(ess / cohort.sizes)))

@@ -10,11 +10,16 @@ from casemix.methods.core import Family, Mapper, Note, Outcome
 from casemix.methods.core.columns import Coded
 from casemix.methods.core.parallel import in_process
 from casemix.methods.subgroups.diagnostics import Balance, verdict
-from casemix.methods.subgroups.resampling import bootstrap_columns
-from casemix.methods.subgroups.sample import Sample
-from casemix.methods.subgroups.sandwich import Effects, effects
-from casemix.methods.subgroups.simultaneous import EqualityTest, equality_test, simultaneous_level
-from casemix.methods.subgroups.subgroup_options import Options
+from casemix.methods.subgroups.sample import ArmPatients
+from casemix.methods.subgroups.subgroup_options import SubgroupOptions
+from casemix.methods.subgroups.uncertainty import (
+    EqualityTest,
+    TreatmentEffects,
+    bootstrap_columns,
+    effects,
+    equality_test,
+    simultaneous_level,
+)
 from casemix.methods.subgroups.weighting import Weighting
 
 NO_TREATMENT = "treatment missing"
@@ -36,11 +41,11 @@ class Findings:
 
 
 def analyse(
-    sample: Sample,
+    sample: ArmPatients,
     coded: Coded,
     weighting: Weighting,
     outcome: Outcome,
-    options: Options,
+    options: SubgroupOptions,
     seed: int = 0,
     mapper: Mapper = in_process,
 ) -> Findings:
@@ -93,7 +98,7 @@ def analyse(
     return Findings(table, balance.table(sample, coded), equality, tuple(_notes(table)))
 
 
-def _withheld(found: Effects, imbalance: np.ndarray, outcome_sd: float) -> np.ndarray:
+def _withheld(found: TreatmentEffects, imbalance: np.ndarray, outcome_sd: float) -> np.ndarray:
     """Why each estimate gets no interval, or empty text."""
     tests = {
         "the arms are too unlike to compare": imbalance > INCOMPARABLE,
@@ -103,7 +108,7 @@ def _withheld(found: Effects, imbalance: np.ndarray, outcome_sd: float) -> np.nd
     return np.select(list(tests.values()), [f"It has no interval: {why}." for why in tests], "")
 
 
-def _cautions(found: Effects, sizes: np.ndarray, totals: np.ndarray, family: Family) -> np.ndarray:
+def _cautions(found: TreatmentEffects, sizes: np.ndarray, totals: np.ndarray, family: Family) -> np.ndarray:
     tests = {
         "an arm's weight rests on few patients": found.ess.min(axis=0) < FEW_PATIENTS,
         "the outcome barely varies in an arm": family.rarer(totals, sizes).min(axis=0) < FEW_EVENTS,

@@ -5,13 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from casemix.errors import listing
+from casemix.common.errors import listing
 from casemix.methods.core.columns import Coded
 from casemix.methods.core.fit import FAILED, NEGLIGIBLE, RELAXED, SOLVED
-from casemix.methods.subgroups.arm_differences import EXACT, arm_means, spreads
 from casemix.methods.subgroups.overlap import one_sided
 from casemix.methods.subgroups.relaxation import ALONE, FOLLOWS
-from casemix.methods.subgroups.sample import Sample
+from casemix.methods.subgroups.sample import EXACT, ArmPatients, arm_means, spreads
 from casemix.methods.subgroups.weighting import Weighting
 
 IMBALANCED = "imbalanced"
@@ -33,7 +32,7 @@ class Balance:
     reasons: np.ndarray
 
     @classmethod
-    def of(cls, sample: Sample, weighting: Weighting) -> "Balance":
+    def of(cls, sample: ArmPatients, weighting: Weighting) -> "Balance":
         shape = len(sample.names), sample.x.shape[1]
         before, after = np.full((2, 2, *shape), np.nan)
         spread, reasons = np.full(shape, np.nan), np.full(shape, "", object)
@@ -64,7 +63,7 @@ class Balance:
         """(groups,) the largest standardised difference after weighting."""
         return np.abs(self.differences(self.after)).max(axis=1, initial=0.0)
 
-    def table(self, sample: Sample, coded: Coded) -> pd.DataFrame:
+    def table(self, sample: ArmPatients, coded: Coded) -> pd.DataFrame:
         """A row for each column in each group that has both arms."""
         groups = sample.has_both_arms
         means = coded.in_units(np.concatenate([self.before, self.after]))
@@ -86,7 +85,7 @@ class Balance:
 
 
 def verdict(
-    sample: Sample, coded: Coded, weighting: Weighting, balance: Balance, group: int
+    sample: ArmPatients, coded: Coded, weighting: Weighting, balance: Balance, group: int
 ) -> tuple[str, str]:
     """A group's status, and the reason for any but `solved`."""
     within = sample.members[:, group]
@@ -96,7 +95,8 @@ def verdict(
         return EMPTY_ARM, f"It has no {lacking}."
     if weighting.separated[group]:
         why = _no_overlap(coded, balance, group)
-        if (failure := weighting.fitted.failure) and weighting.sample.has_both_arms[group]:
+        failure = weighting.fitted.failure
+        if failure and weighting.sample.has_both_arms[group]:
             return FAILED, f"{why} There are no weights: {failure}."
         return NO_OVERLAP, why
     if not weighting.sample.has_both_arms[group]:
@@ -111,7 +111,8 @@ def verdict(
         found.append((PARTIAL, f"It leaves out patients whose subgroups have {lack} in the other arm."))
     gaps = np.abs(balance.differences(balance.after)[group])
     worst = np.argsort(-gaps.round(9), kind="stable")
-    if relaxed := [coded.names[k] for k in worst if balance.reasons[group, k]]:
+    relaxed = [coded.names[k] for k in worst if balance.reasons[group, k]]
+    if relaxed:
         found.append((RELAXED, f"Balance had to be relaxed on {listing(relaxed)}."))
     if gaps.max(initial=0.0) > NEGLIGIBLE:
         left = f"{coded.names[worst[0]]} still differs by {gaps.max():.2f} standard deviations."

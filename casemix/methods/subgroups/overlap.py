@@ -5,9 +5,8 @@ from scipy.optimize import linprog
 
 from casemix.methods.numerics.design import orthonormal
 from casemix.methods.numerics.logistic import fit_logistic
-from casemix.methods.subgroups.design import cells_of
-from casemix.methods.subgroups.propensity_fit import Loss
-from casemix.methods.subgroups.sample import Sample
+from casemix.methods.subgroups.propensity import Loss, cells_of
+from casemix.methods.subgroups.sample import ArmPatients
 
 # The arms are separated if this share of the estimand's patients lie beyond all but a few of the other arm.
 BEYOND, FEW = 0.6, 0.01
@@ -17,7 +16,7 @@ CLEAR = 4.0
 PATIENTS_A_COLUMN = 3
 
 
-def comparable(sample: Sample) -> np.ndarray:
+def comparable(sample: ArmPatients) -> np.ndarray:
     """The patients who can carry weight while both arms weigh the same in every group.
 
     The others are in a combination of subgroups that fixes their treatment: a subgroup with one arm beside
@@ -59,7 +58,7 @@ def one_sided(x: np.ndarray, treated: np.ndarray, estimand: str) -> np.ndarray:
     return ((least >= high) & (most > low)) | ((most <= low) & (least < high))
 
 
-def separated(sample: Sample) -> np.ndarray:
+def separated(sample: ArmPatients) -> np.ndarray:
     """(groups,) where a column, or the propensity score, all but decides the treatment.
 
     Weights may still balance every mean there, by resting on the few patients near the boundary.

@@ -4,41 +4,46 @@ from dataclasses import replace
 
 import numpy as np
 
-from casemix.methods.subgroups.arm_differences import spreads
-from casemix.methods.subgroups.problem import Fitted, Model, Part, Problem, parts
+from casemix.methods.subgroups.propensity import (
+    BalanceProblem,
+    FittedPart,
+    FittedWeights,
+    PropensityModel,
+    parts,
+)
 from casemix.methods.subgroups.relaxation import Terms, balance
-from casemix.methods.subgroups.sample import Sample
+from casemix.methods.subgroups.sample import ArmPatients, spreads
 
 # SBPS tries every combination of models for up to this many subgroups.
 EXHAUSTIVE = 12
 
 
-def gsbps(sample: Sample) -> Fitted:
+def gsbps(sample: ArmPatients) -> FittedWeights:
     models = []
     reasons: dict[tuple[int, int], str] = {}
     for part in parts(sample):
         model, found = _balanced(sample, part, _terms(sample, part))
         models.append(model)
         reasons |= found
-    return Fitted(models, (*sample.subgroups, sample.overall), reasons)
+    return FittedWeights(models, (*sample.subgroups, sample.overall), reasons)
 
 
-def cbps(sample: Sample) -> Fitted:
+def cbps(sample: ArmPatients) -> FittedWeights:
     """Just-identified CBPS (Imai and Ratkovic, 2014) on the main effects of covariates and subgroups."""
     part = _everyone(sample)
     model, reasons = _balanced(sample, part, _terms(sample, part, main_effects=True))
-    return Fitted([model], (sample.overall,), reasons)
+    return FittedWeights([model], (sample.overall,), reasons)
 
 
-def logistic(sample: Sample) -> Fitted:
-    return Fitted([_likeliest(_terms(sample, _everyone(sample), main_effects=True, likelihood=True))])
+def logistic(sample: ArmPatients) -> FittedWeights:
+    return FittedWeights([_likeliest(_terms(sample, _everyone(sample), main_effects=True, likelihood=True))])
 
 
-def logistic_by_subgroup(sample: Sample) -> Fitted:
-    return Fitted([_likeliest(_terms(sample, part, likelihood=True)) for part in parts(sample)])
+def logistic_by_subgroup(sample: ArmPatients) -> FittedWeights:
+    return FittedWeights([_likeliest(_terms(sample, part, likelihood=True)) for part in parts(sample)])
 
 
-def sbps(sample: Sample) -> Fitted:
+def sbps(sample: ArmPatients) -> FittedWeights:
     """Each subgroup takes the common logistic model or its own (Dong, Zhang, Zeng and Li, 2020).
 
     The choice minimises the sum of squared standardised differences, overall and in the subgroups.
@@ -52,24 +57,28 @@ def sbps(sample: Sample) -> Fitted:
     for model in chosen:
         used[model.rows] = False
     shared = common.models[0]
-    return Fitted([replace(shared, used=used[shared.rows]), *chosen])
+    return FittedWeights([replace(shared, used=used[shared.rows]), *chosen])
 
 
-def _everyone(sample: Sample) -> Part:
-    return Part(np.arange(len(sample.x)), np.array([sample.overall]))
+def _everyone(sample: ArmPatients) -> FittedPart:
+    return FittedPart(np.arange(len(sample.x)), np.array([sample.overall]))
 
 
-def _terms(sample: Sample, part: Part, main_effects: bool = False, likelihood: bool = False) -> Terms:
+def _terms(
+    sample: ArmPatients, part: FittedPart, main_effects: bool = False, likelihood: bool = False
+) -> Terms:
     # Centring on the part keeps a column that barely varies there apart from the intercept.
     x = sample.x[part.rows]
     x = x - x.mean(axis=0)
     indicators = sample.subgroups if main_effects else sample.subgroups[:0]
     if len(indicators):
         x = np.hstack([x, sample.members[np.ix_(part.rows, indicators)]])
-    return Terms.of(Problem.of(sample, part, x, likelihood), sample.estimand, len(indicators))
+    return Terms.of(BalanceProblem.of(sample, part, x, likelihood), sample.estimand, len(indicators))
 
 
-def _balanced(sample: Sample, part: Part, terms: Terms) -> tuple[Model, dict[tuple[int, int], str]]:
+def _balanced(
+    sample: ArmPatients, part: FittedPart, terms: Terms
+) -> tuple[PropensityModel, dict[tuple[int, int], str]]:
     solution, reasons = balance(terms)
     width = solution.design.width
     rest = part.groups[0] == sample.overall and len(part.rows) < len(sample.x)
@@ -77,14 +86,14 @@ def _balanced(sample: Sample, part: Part, terms: Terms) -> tuple[Model, dict[tup
     named = {
         (int(part.groups[term // width]), term % width - 1): why + where for term, why in reasons.items()
     }
-    return Model(terms.problem.rows, solution), named
+    return PropensityModel(terms.problem.rows, solution), named
 
 
-def _likeliest(terms: Terms) -> Model:
-    return Model(terms.problem.rows, terms.fit(terms.basis(np.array([], int))))
+def _likeliest(terms: Terms) -> PropensityModel:
+    return PropensityModel(terms.problem.rows, terms.fit(terms.basis(np.array([], int))))
 
 
-def _best_choice(sample: Sample, rows: list[np.ndarray], options: np.ndarray) -> np.ndarray:
+def _best_choice(sample: ArmPatients, rows: list[np.ndarray], options: np.ndarray) -> np.ndarray:
     """Which parts take the second of the two (2, patients) sets of weights."""
     z = np.column_stack([np.ones(len(sample.x)), sample.x])
     arms = np.array([sample.treated, ~sample.treated])

@@ -9,10 +9,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from casemix.methods.core.fit import NEGLIGIBLE
-from casemix.methods.subgroups.design import DEPENDENT, independent
 from casemix.methods.subgroups.overlap import one_sided
-from casemix.methods.subgroups.problem import Problem
-from casemix.methods.subgroups.propensity_fit import Solution, minimize
+from casemix.methods.subgroups.propensity import (
+    DEPENDENT,
+    BalanceProblem,
+    PropensityFit,
+    independent,
+    minimize,
+)
 
 ALONE = "the arms do not overlap in it"
 JOINTLY = "it cannot be balanced together with the other columns"
@@ -35,7 +39,7 @@ class Terms:
     gram        (terms, terms) unweighted
     """
 
-    problem: Problem
+    problem: BalanceProblem
     sd: np.ndarray
     totals: np.ndarray
     columns: np.ndarray
@@ -43,7 +47,7 @@ class Terms:
     gram: np.ndarray
 
     @classmethod
-    def of(cls, problem: Problem, estimand: str, indicators: int = 0) -> "Terms":
+    def of(cls, problem: BalanceProblem, estimand: str, indicators: int = 0) -> "Terms":
         """The design's last `indicators` columns mark subgroups, and so count as intercepts."""
         design, treated = problem.design, problem.loss.sign > 0
         z, width = np.concatenate(design.cells), design.width
@@ -73,29 +77,34 @@ class Terms:
         found = independent(self.gram, np.concatenate([self.totals, without, others]))
         return found[~np.isin(found, without)]
 
-    def fit(self, exact: np.ndarray, relaxed: np.ndarray | None = None) -> Solution:
+    def fit(self, exact: np.ndarray, relaxed: np.ndarray | None = None) -> PropensityFit:
         terms = exact if relaxed is None else np.concatenate([exact, relaxed])
         unit = self.problem.counted[terms] * self.sd[terms]
         penalty = SLACK * unit * self.sd[terms] * (np.arange(len(terms)) >= len(exact))
         return minimize(self.problem.design.only(terms), self.problem.loss, unit, penalty)
 
-    def imbalance(self, solution: Solution, terms: np.ndarray) -> np.ndarray:
+    def imbalance(self, solution: PropensityFit, terms: np.ndarray) -> np.ndarray:
         """In standard deviations, near enough: each arm's weights sum to about the patients counted."""
         totals = self.problem.design.only(terms).totals(solution.loss.sign * solution.weights)
         return np.abs(totals) / (self.problem.counted * self.sd)[terms]
 
 
-def balance(terms: Terms) -> tuple[Solution, dict[int, str]]:
+def balance(terms: Terms) -> tuple[PropensityFit, dict[int, str]]:
     """The fit, and why each relaxed term was relaxed."""
     dropped = terms.impossible
-    while not (solution := terms.fit(kept := terms.basis(dropped))).converged:
-        if (culprit := _culprit(terms, solution)) is None:
+    while True:
+        kept = terms.basis(dropped)
+        solution = terms.fit(kept)
+        if solution.converged:
+            break
+        culprit = _culprit(terms, solution)
+        if culprit is None:
             return solution, {}
         dropped = np.append(dropped, culprit)
     return _restore(terms, kept) if len(dropped) else (solution, {})
 
 
-def _culprit(terms: Terms, failed: Solution) -> int | None:
+def _culprit(terms: Terms, failed: PropensityFit) -> int | None:
     """A failed fit's coefficients run off in a direction that separates the arms. Blame its largest part.
 
     Overall balance gives way first, if that lets the subgroups keep theirs.
@@ -111,7 +120,7 @@ def _culprit(terms: Terms, failed: Solution) -> int | None:
     return int(suspects[blame.argmax()]) if len(suspects) else None
 
 
-def _restore(terms: Terms, kept: np.ndarray) -> tuple[Solution, dict[int, str]]:
+def _restore(terms: Terms, kept: np.ndarray) -> tuple[PropensityFit, dict[int, str]]:
     """Try each term that `kept` does not imply, and keep it if it can be balanced after all."""
     gram, out = terms.gram, terms.columns[~np.isin(terms.columns, kept)]
     cross = gram[np.ix_(kept, out)]

@@ -1,14 +1,61 @@
-"""The analysed patients, as the weights see them: without outcomes."""
+"""The analysed patients as the weights see them: their arms and covariates, and no outcomes."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from casemix.errors import InputError, listing
+from casemix.common.errors import InputError, listing, suggest
+from casemix.methods.core import Note
 from casemix.methods.core.columns import Coded, code
+from casemix.methods.core.values import NO, YES, factorize, label, token
 from casemix.methods.subgroups.subgroup_options import OVERALL
+
+
+def code_treatment(
+    values: pd.Series, treated: Sequence[Any] = (), missing: Sequence[Any] = ()
+) -> tuple[np.ndarray, list[Note]]:
+    """1 for the `treated` values, 0 for all others, NaN where missing. With none named, yes is treated."""
+    codes, labels = factorize(values)
+    absent = set(map(_spelling, missing))
+    present = {text: spelt for text in labels if (spelt := _spelling(text)) not in absent}
+    if not treated and not set(present.values()) <= YES | NO:
+        raise InputError(
+            f"Treatment {values.name!r} holds {listing(list(present))}, which is not 0/1, yes/no or "
+            "true/false. Say in `treated` which values mean treated."
+        )
+    for value in treated:
+        if _spelling(value) not in present.values():
+            hint = suggest(label(value), present) or f" It holds {listing(list(present))}."
+            raise InputError(f"No analysed patient has {value!r} in treatment {values.name!r}.{hint}")
+    wanted = set(map(_spelling, treated)) or YES
+    others = {spelt: text for text, spelt in present.items() if spelt not in wanted}
+    notes = []
+    if treated and len(others) > 1:
+        notes.append(
+            Note(f"The controls are all other values of {values.name}: {listing([*others.values()])}.")
+        )
+    arms = [present[text] in wanted if text in present else np.nan for text in labels]
+    return np.array([*arms, np.nan], float)[codes], notes
+
+
+def require_both_arms(treated: np.ndarray) -> None:
+    if treated.all() or not treated.any():
+        arm = "a control" if treated.any() else "treated"
+        raise InputError(
+            f"None of the {len(treated):,} patients with a treatment and an outcome is {arm}, "
+            "so there is nothing to compare. Check how the treatment is defined."
+        )
+
+
+def _spelling(value: Any) -> str:
+    # The treatment may be a provider, and provider 007 is not provider 7.
+    text = label(value).strip()
+    return text if re.fullmatch("0[0-9]+", text) else token(value)
+
 
 # The solver holds a square matrix with a row for each group and column.
 MAX_CONSTRAINTS = 8000
@@ -16,7 +63,7 @@ MAX_SUBGROUPS = 200
 
 
 @dataclass(frozen=True)
-class Sample:
+class ArmPatients:
     """x        (patients, columns) scaled covariates
     treated  (patients,)
     members  (patients, groups) the subgroups, and last a group that holds everyone
@@ -47,7 +94,7 @@ class Sample:
     def disjoint(self) -> bool:
         return bool((self.members[:, self.subgroups].sum(axis=1) <= 1).all())
 
-    def take(self, rows: np.ndarray) -> "Sample":
+    def take(self, rows: np.ndarray) -> "ArmPatients":
         return replace(self, x=self.x[rows], treated=self.treated[rows], members=self.members[rows])
 
 
@@ -59,7 +106,7 @@ def assemble(
     subgroups: Mapping[str, np.ndarray],
     estimand: str,
     tiebreak: np.ndarray,
-) -> tuple[Sample, Coded, np.ndarray]:
+) -> tuple[ArmPatients, Coded, np.ndarray]:
     """The sample, its columns, and where each of its rows stood in `data`.
 
     Rows are sorted by their distance from the mean, which no change of units, names or order alters.
@@ -78,5 +125,41 @@ def assemble(
     content = coded.x.round(8) @ np.sqrt(np.arange(2, coded.x.shape[1] + 2))
     sizes = members @ np.sqrt(members.sum(axis=0))
     order = np.lexsort([content, sizes.round(8), tiebreak, treated, distance])
-    sample = Sample(coded.x, treated, members, (*subgroups, OVERALL), estimand)
+    sample = ArmPatients(coded.x, treated, members, (*subgroups, OVERALL), estimand)
     return sample.take(order), coded, order
+
+
+# A difference below this is exact balance.
+EXACT = 1e-6
+
+
+def arm_means(x: np.ndarray, treated: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """(2, ...) weighted means of the treated and of the controls."""
+    arms = weights * np.array([treated, ~treated])
+    return (arms / arms.sum(axis=1, keepdims=True)) @ x
+
+
+def spreads(x: np.ndarray, treated: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
+    """Each column's standard deviation pooled over the arms, as in step 4 of the paper's Algorithm 1.
+
+    A column that is constant within each arm takes the standard deviation of both together. One that is
+    constant throughout takes infinity, so that its difference is 0.
+    """
+    variance = np.zeros(x.shape[1])
+    for arm in (treated, ~treated):
+        share = np.ones(arm.sum()) if weights is None else weights[arm]
+        share, own = share / share.sum(), x[arm]
+        variance += share @ (own - share @ own) ** 2 / max(1 - share @ share, 1e-12) / 2
+    flat = variance < 1e-20
+    variance[flat] = x[:, flat].var(axis=0)
+    return np.where((x != x[0]).any(axis=0), np.sqrt(variance), np.inf)
+
+
+def differences(sample: ArmPatients, weights: np.ndarray) -> np.ndarray:
+    """(groups, columns) treated minus controls, over the weighted spread. NaN for a group with one arm."""
+    found = np.full((len(sample.names), sample.x.shape[1]), np.nan)
+    for group in np.flatnonzero(sample.has_both_arms):
+        within = sample.members[:, group]
+        own = sample.x[within], sample.treated[within], weights[within]
+        found[group] = np.subtract(*arm_means(*own)) / spreads(*own)
+    return found

@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 
 from pydantic import AfterValidator, Field, field_validator
 
-from casemix.settings import Settings, known_method
+from casemix.common.settings import Settings, known_method
 
 OVERALL = "(overall)"
 
@@ -22,7 +22,7 @@ METHODS = {
 Method = Annotated[str, AfterValidator(partial(known_method, METHODS))]
 
 
-class Options(Settings):
+class SubgroupOptions(Settings):
     estimand: Literal["ate", "att"] = "ate"
     method: Method = "gsbps"
     bootstrap: int = Field(default=0, ge=0)

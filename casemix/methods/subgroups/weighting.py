@@ -6,14 +6,14 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from casemix.errors import InputError
-from casemix.methods.subgroups import kernel, parametric
-from casemix.methods.subgroups.kgsbps import kgsbps
+from casemix.common.errors import InputError
+from casemix.methods.subgroups import parametric
+from casemix.methods.subgroups.kgsbps import MAX_FEATURES, kgsbps
 from casemix.methods.subgroups.overlap import comparable, separated
-from casemix.methods.subgroups.problem import Fitted
-from casemix.methods.subgroups.sample import MAX_CONSTRAINTS, Sample
+from casemix.methods.subgroups.propensity import FittedWeights
+from casemix.methods.subgroups.sample import MAX_CONSTRAINTS, ArmPatients
 
-FITS: dict[str, Callable[[Sample], Fitted]] = {
+FITS: dict[str, Callable[[ArmPatients], FittedWeights]] = {
     "gsbps": parametric.gsbps,
     "kgsbps": kgsbps,
     "logistic": parametric.logistic,
@@ -34,8 +34,8 @@ class Weighting:
 
     method: str
     kept: np.ndarray
-    sample: Sample
-    fitted: Fitted
+    sample: ArmPatients
+    fitted: FittedWeights
     separated: np.ndarray
 
     @cached_property
@@ -54,7 +54,7 @@ class Weighting:
         return None if table is None else float(table["bandwidth"][table["chosen"]].max())
 
 
-def require_suitable(sample: Sample, method: str) -> None:
+def require_suitable(sample: ArmPatients, method: str) -> None:
     if sample.disjoint:
         return
     usable = np.sort(sample.subgroups)
@@ -65,15 +65,16 @@ def require_suitable(sample: Sample, method: str) -> None:
             f"Method {method!r} needs disjoint subgroups, but {sample.names[first]!r} and "
             f"{sample.names[second]!r} overlap. Use gsbps, kgsbps, logistic or cbps, or redraw the subgroups."
         )
-    columns = {"gsbps": sample.x.shape[1], "kgsbps": kernel.MAX_FEATURES}.get(method, 0)
-    if (constraints := (len(usable) + 1) * (columns + 1)) > MAX_CONSTRAINTS:
+    columns = {"gsbps": sample.x.shape[1], "kgsbps": MAX_FEATURES}.get(method, 0)
+    constraints = (len(usable) + 1) * (columns + 1)
+    if constraints > MAX_CONSTRAINTS:
         raise InputError(
             f"With {len(usable)} overlapping subgroups, {method} has {constraints:,} balance conditions, and "
             f"the limit is {MAX_CONSTRAINTS:,}. Analyse each set of disjoint subgroups on its own."
         )
 
 
-def weigh(sample: Sample, method: str) -> Weighting:
+def weigh(sample: ArmPatients, method: str) -> Weighting:
     """A subgroup whose arms cannot be made alike is set aside, so that it does not spoil the others."""
     apart = separated(sample)
     first = found = weigh_without(sample, method, apart)
@@ -87,12 +88,12 @@ def weigh(sample: Sample, method: str) -> Weighting:
     return first if found.fitted.failure else found
 
 
-def _remaining(sample: Sample, apart: np.ndarray) -> np.ndarray:
+def _remaining(sample: ArmPatients, apart: np.ndarray) -> np.ndarray:
     return sample.members[:, :-1][:, apart[:-1]].sum(axis=1) == 0
 
 
 def weigh_without(
-    sample: Sample, method: str, apart: np.ndarray, bandwidth: float | None = None
+    sample: ArmPatients, method: str, apart: np.ndarray, bandwidth: float | None = None
 ) -> Weighting:
     """Leave out the patients of the subgroups that are `apart`. `bandwidth` spares kgsbps its tuning."""
     kept, apart = _remaining(sample, apart), apart.copy()
@@ -104,6 +105,6 @@ def weigh_without(
     kept[kept] = comparable(sample if kept.all() else sample.take(kept))
     sample = sample if kept.all() else sample.take(kept)
     if not sample.has_both_arms[sample.overall]:
-        return Weighting(method, kept, sample, Fitted([]), apart)
+        return Weighting(method, kept, sample, FittedWeights([]), apart)
     fit = FITS[method] if bandwidth is None else partial(kgsbps, bandwidth=bandwidth)
     return Weighting(method, kept, sample, fit(sample), apart)

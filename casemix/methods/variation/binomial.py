@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from casemix.errors import import_extra
+from casemix.common.errors import import_extra
 from casemix.methods.core import Note
 from casemix.methods.core.parallel import generator
 from casemix.methods.variation.normal import PRIOR_FREEDOM, PRIOR_SCALE
@@ -20,7 +20,7 @@ STREAM = (6,)
 
 
 @dataclass(frozen=True)
-class Sample:
+class BinomialDraws:
     """coefficients (draws, columns); tau (draws,) and logits (draws, providers) on the log-odds scale.
 
     `r_hat` is the largest split R-hat of these, and `effective_draws` the smallest effective sample size.
@@ -49,14 +49,14 @@ def require_sampler() -> ModuleType:
     return import_extra("numpyro", "bayes", 'model = "binomial"')
 
 
-def sample(x: np.ndarray, rate: np.ndarray, size: np.ndarray, draws: int, seed: int) -> Sample:
+def sample(x: np.ndarray, rate: np.ndarray, size: np.ndarray, draws: int, seed: int) -> BinomialDraws:
     """`rate` is within [0, 1], and neither it times `size` nor `size` need be whole. `draws` is a chain's."""
     numpyro = require_sampler()
     import jax
 
     # Sorted, so that the order of the providers changes no draw.
     order = np.lexsort([*x.T[::-1].round(9), size.round(9), rate.round(9)])
-    model = _Model(x[order], rate[order], size[order])
+    model = _BinomialModel(x[order], rate[order], size[order])
     rng = generator(seed, 0, STREAM)
     start = rng.uniform(-2, 2, (CHAINS, 1 + x.shape[1] + len(x)))
     # Newer versions moved this switch. It is scoped, to leave a user's own JAX work as it was.
@@ -77,7 +77,7 @@ def sample(x: np.ndarray, rate: np.ndarray, size: np.ndarray, draws: int, seed: 
     tau, coefficients, effects, _ = model.unpack(points, np)
     logits = coefficients @ model.x.T + effects
     watched = np.concatenate([tau, coefficients, logits], axis=-1)
-    return Sample(
+    return BinomialDraws(
         coefficients=coefficients.reshape(-1, x.shape[1]),
         tau=tau.ravel(),
         logits=logits.reshape(-1, len(x))[:, np.argsort(order)],
@@ -87,7 +87,7 @@ def sample(x: np.ndarray, rate: np.ndarray, size: np.ndarray, draws: int, seed: 
     )
 
 
-class _Model:
+class _BinomialModel:
     """Each effect is measured from its approximate conditional mean, in its approximate standard deviation.
 
     The posterior is then near a standard normal whether tau is large or small, so NUTS needs few steps.

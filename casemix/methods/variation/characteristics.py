@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.linalg import null_space
 from scipy.optimize import linprog
 
-from casemix.errors import InputError, count, listing
+from casemix.common.errors import InputError, count, listing
 from casemix.methods.core import Note
 from casemix.methods.core.values import factorize, numbers
 
@@ -33,7 +33,7 @@ class Contrast:
 
 
 @dataclass(frozen=True)
-class Design:
+class CharacteristicColumns:
     """raw         (providers, columns) in the characteristics' own units
     x           (providers, rank) a column of ones, then uncorrelated combinations of unit variance
     mapping     (columns, rank) the change in x for a change in raw
@@ -56,7 +56,9 @@ class Design:
         return (contrast.high - contrast.low) @ self.mapping[contrast.columns]
 
 
-def design_of(table: pd.DataFrame, numeric: Sequence[str], categorical: Sequence[str]) -> Design:
+def design_of(
+    table: pd.DataFrame, numeric: Sequence[str], categorical: Sequence[str]
+) -> CharacteristicColumns:
     columns: list[np.ndarray] = []
     contrasts: list[Contrast] = []
     notes = []
@@ -93,7 +95,7 @@ def design_of(table: pd.DataFrame, numeric: Sequence[str], categorical: Sequence
         tied = dict.fromkeys(c.characteristic for c, ok in zip(contrasts, identified, strict=True) if not ok)
         text = f"No difference is given for {listing(list(tied), 12)}: other characteristics determine them."
         notes.append(Note(f"{text} Leave one out.", warning=True))
-    return Design(
+    return CharacteristicColumns(
         raw=raw,
         x=np.column_stack([np.ones(len(raw)), left * root]),
         mapping=np.column_stack([np.zeros(len(sd)), right.T / values / sd[:, None]]),
@@ -125,7 +127,7 @@ def _contrasts(name: str, known: np.ndarray, levels: list[str] | None, first: in
         yield Contrast(name, level, int(total), columns, totals * (1 - only) / (len(known) - total), only)
 
 
-def require_overlap(design: Design, rate: np.ndarray, model: str) -> None:
+def require_overlap(design: CharacteristicColumns, rate: np.ndarray, model: str) -> None:
     """A logistic model with flat priors has no posterior if some direction only ever improves its fit."""
     x, inside = design.x, (rate > 1e-9) & (rate < 1 - 1e-9)
     free = null_space(x[inside].T @ x[inside], rcond=1e-11)

@@ -18,7 +18,7 @@ SEARCH_POINTS, POINTS = 80, 200
 
 
 @dataclass(frozen=True)
-class Posterior:
+class MetaPosterior:
     """taus, mass    (points,) the middle of each cell of the grid, and its probability
     edges         (points + 1,)
     coefficients  (points, columns) the mean given tau
@@ -58,7 +58,7 @@ def paper_prior_scale(estimate: np.ndarray) -> float:
     return PRIOR_SCALE * max(1.0, float(estimate.std()))
 
 
-def integrate(x: np.ndarray, estimate: np.ndarray, se: np.ndarray, prior_scale: float) -> Posterior:
+def integrate(x: np.ndarray, estimate: np.ndarray, se: np.ndarray, prior_scale: float) -> MetaPosterior:
     """x is (providers, columns), of full rank. Tau has a half-t prior."""
     # Even steps in asinh(tau / unit) are even near zero, and proportional in the tail.
     unit = se.min() / 4
@@ -78,7 +78,7 @@ def integrate(x: np.ndarray, estimate: np.ndarray, se: np.ndarray, prior_scale: 
     cuts = np.linspace(cuts[max(alive[0] - 1, 0)], cuts[min(alive[-1] + 2, SEARCH_POINTS)], POINTS + 1)
     taus, density, coefficients, covariances = on_grid(cuts)
     mass = np.exp(density)
-    return Posterior(taus, mass / mass.sum(), unit * np.sinh(cuts), coefficients, covariances)
+    return MetaPosterior(taus, mass / mass.sum(), unit * np.sinh(cuts), coefficients, covariances)
 
 
 def _given_tau(

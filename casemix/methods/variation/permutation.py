@@ -1,20 +1,134 @@
-"""The distribution of Q when patients are shuffled among providers and the weights are solved again."""
+"""The distribution of Q when patients are shuffled among providers and every estimate is made again."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
-from casemix.errors import count
-from casemix.methods.core import Cohort, Mapper, Note
+from casemix.common.errors import count
+from casemix.methods.core import Cohort, Mapper, Note, Outcome, Target
+from casemix.methods.core.groups import block_shuffle, weighted_gram
 from casemix.methods.core.parallel import in_process, repeat
-from casemix.methods.core.people import block_shuffle
+from casemix.methods.numerics.design import split_directions
 from casemix.methods.numerics.percentiles import MIN_USABLE
+from casemix.methods.numerics.short_follow_up import too_short
+from casemix.methods.numerics.weights.compiler import entry
 from casemix.methods.numerics.weights.solve import IN_REPLICATES
 from casemix.methods.standardize.analysis import Analysis
-from casemix.methods.variation.refitting import Refit
+from casemix.methods.standardize.estimators.linear import weighted_regression
+from casemix.methods.standardize.intervals import MIN_FREEDOM
 from casemix.methods.variation.spread import cochran, weighted_centre
+
+
+@entry
+def deal(x: np.ndarray, rows: np.ndarray, starts: np.ndarray, dealt: np.ndarray, fixed: np.ndarray) -> None:
+    """dealt = x[rows], and `fixed` as a cohort has it: a provider's constant columns, NaN for the others."""
+    for j in range(starts.size - 1):
+        first = rows[starts[j]]
+        for k in range(x.shape[1]):
+            fixed[j, k] = x[first, k]
+        for i in range(starts[j], starts[j + 1]):
+            source = rows[i]
+            for k in range(x.shape[1]):
+                dealt[i, k] = value = x[source, k]
+                fixed[j, k] = value if value == fixed[j, k] else np.nan
+
+
+@entry
+def centre(
+    x: np.ndarray,
+    y: np.ndarray,
+    w: np.ndarray,
+    inflation: np.ndarray,
+    starts: np.ndarray,
+    means: np.ndarray,
+    leaning: np.ndarray,
+    d: np.ndarray,
+) -> None:
+    """d is a patient's columns and outcome less their provider's weighted `means`.
+
+    It gets a row only for each patient who has some weight. `leaning` gets Σw²d, and that with `inflation`.
+    """
+    size, row = x.shape[1], 0
+    for j in range(starts.size - 1):
+        for i in range(starts[j], starts[j + 1]):
+            if w[i] != 0.0:
+                for k in range(size):
+                    means[j, k] += w[i] * x[i, k]
+                means[j, size] += w[i] * y[i]
+        for i in range(starts[j], starts[j + 1]):
+            if w[i] != 0.0:
+                for k in range(size):
+                    d[row, k] = x[i, k] - means[j, k]
+                d[row, size] = y[i] - means[j, size]
+                for k in range(size + 1):
+                    leaning[0, j, k] += w[i] * w[i] * d[row, k]
+                    leaning[1, j, k] += w[i] * w[i] * inflation[i] * d[row, k]
+                row += 1
+
+
+@dataclass(frozen=True)
+class Refit:
+    analysis: Analysis
+
+    def __call__(self, rows: np.ndarray) -> np.ndarray:
+        """Patient rows[i] takes place i. Null cases are found again, as they would be for such data."""
+        old = self.analysis.cohort
+        x, fixed = np.empty(old.x.shape), np.empty(old.fixed.shape)
+        deal(old.x, rows, old.starts, x, fixed)
+        cohort = replace(old, positions=old.positions[rows], coded=replace(old.coded, x=x), fixed=fixed)
+        new = self.analysis.on_rows(cohort, rows)
+        outcome = new.outcome
+        is_regression = new.options.estimator.fit is weighted_regression
+        if is_regression and outcome.exposure is None and outcome.patient is None:
+            found = _from_moments(cohort, new.target, new.weights.values, outcome, self._rank)
+            if found is not None:
+                return np.where(too_short(outcome, cohort, False) == "", found, np.nan)
+        return np.array([new.fit.estimate, new.fit.se])
+
+    @cached_property
+    def _rank(self) -> int:
+        x = self.analysis.cohort.x
+        return split_directions(x.T @ x, len(x))[0].shape[1]
+
+
+def _from_moments(
+    cohort: Cohort, target: Target, w: np.ndarray, outcome: Outcome, rank: int
+) -> np.ndarray | None:
+    """What `weighted_regression` gives, from one pass over the patients. None in the cases that need more."""
+    k, own = cohort.x.shape[1], cohort.sums(w * w)
+    if np.isnan(own).any():
+        return None
+    inflation = np.ones(len(w)) if outcome.inflation is None else outcome.inflation
+    weighted = w != 0
+    means, leanings = np.zeros((len(cohort), k + 1)), np.zeros((2, len(cohort), k + 1))
+    d = np.empty((weighted.sum(), k + 1))
+    centre(cohort.x, outcome.y, w, inflation, cohort.starts, means, leanings, d)
+    weight, influence = (cohort.spread(cohort.sizes) * w)[weighted], (w / cohort.spread(own))[weighted] ** 2
+    by_weight, by_square, by_influence, by_both = (
+        weighted_gram(d, factor) for factor in (weight, weight**2, influence, weight * influence)
+    )
+    root, _ = split_directions(by_weight[:k, :k], len(w))
+    if root.shape[1] < rank:
+        return None
+    inverse = root @ root.T
+    slopes = inverse @ by_weight[:k, k]
+    outer = inverse @ by_square[:k, :k] @ inverse
+    shared, inflated = cohort.sizes[:, None] * leanings[..., :k] @ inverse
+    spent = 2 * ((inverse * by_both[:k, :k]).sum() - (shared * leanings[0, :, :k]).sum(axis=1) @ own**-2)
+    freedom = np.maximum(1 / own - 1, 0).sum() - spent + (by_influence[:k, :k] * outer).sum()
+    residual = np.append(-slopes, 1.0)
+    squares = residual @ by_influence @ residual
+    if freedom < MIN_FREEDOM or squares <= 1e-8 * by_influence[k, k]:
+        return None
+    variance = squares / freedom / np.average(inflation[weighted], weights=influence)
+    if outcome.inflation is not None:
+        outer = inverse @ weighted_gram(d, weight**2 * inflation[weighted])[:k, :k] @ inverse
+    gaps = means[:, :k] - target.means
+    total = cohort.sums(w * w * inflation) + ((gaps @ outer - 2 * inflated) * gaps).sum(axis=1)
+    return np.array([means[:, k] - gaps @ slopes, np.sqrt(variance * np.maximum(total, 0))])
+
 
 # Keeps these draws apart from the bootstrap's, which has the same seed.
 STREAM = (5,)
@@ -70,7 +184,7 @@ class Permutations:
 
 def for_shuffling(analysis: Analysis) -> tuple[Analysis, list[Note]]:
     """The analysis whose Q is tested. It must be the same on the data and on every shuffle."""
-    if analysis.options.method != "adaptive":
+    if not analysis.options.estimator.on_the_model:
         return analysis, []
     text = (
         'The test of variation and tau use the weights of "adaptive" with the plain regression of "layered", '
@@ -137,7 +251,8 @@ def content_order(cohort: Cohort, y: np.ndarray) -> tuple[np.ndarray, np.ndarray
 
 def _dealer(analysis: Analysis, patients: np.ndarray, places: np.ndarray) -> Dealer:
     """One person's rows at a provider are alike, so they move together."""
-    if (people := analysis.outcome.patient) is not None:
+    people = analysis.outcome.patient
+    if people is not None:
         return block_shuffle(analysis.cohort, people, patients)
     return partial(_deal_rows, patients, places)
 

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import chdtrc, chdtri
 
-from casemix.errors import InputError, count
+from casemix.common.errors import InputError, count
 from casemix.methods.core import Cohort, Note, Outcome
 from casemix.methods.numerics.repeated_rows import design_effects, deviations
 
@@ -55,7 +55,8 @@ class Spread:
 def comparable(estimate: np.ndarray, noise: np.ndarray, name: str = "se") -> tuple[np.ndarray, list[Note]]:
     """A mask of the providers that have both an estimate and a measure of its noise, called `name`."""
     kept = np.isfinite(estimate) & (noise > 0)
-    if (found := int(kept.sum())) < 2:
+    found = int(kept.sum())
+    if found < 2:
         raise InputError(f"Variation needs 2 or more providers with an estimate and its {name}, not {found}.")
     text = f"Left out for want of an estimate or its {name}: {count(len(kept) - found, 'provider')}."
     return kept, [] if kept.all() else [Note(text)]

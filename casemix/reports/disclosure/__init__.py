@@ -12,12 +12,15 @@ import pandas as pd
 
 from casemix.methods.core.families import outcome_row
 from casemix.methods.standardize.analysis import Analysis
-from casemix.reports.disclosure.covers import covers_of
 from casemix.reports.disclosure.public_best import PublicBest
 from casemix.reports.disclosure.public_estimates import KEYS, public_estimates
-from casemix.reports.disclosure.public_flow import public_flows
-from casemix.reports.disclosure.public_summaries import public_notes, public_subgroups, public_summaries
-from casemix.reports.disclosure.tallies import Rule, tally
+from casemix.reports.disclosure.public_summaries import (
+    public_flows,
+    public_notes,
+    public_subgroups,
+    public_summaries,
+)
+from casemix.reports.disclosure.tallies import Rule, covers_of, tally
 from casemix.reports.results import Results
 
 
@@ -38,13 +41,11 @@ def release(
     )
     # For a censored time or a rate, the mean of y is not the overall result.
     outcomes["overall"] = [
-        tallies[each.name].patients["y"].mean()
-        if covers[each.name].rate and each.family == each.family.plain
-        else np.nan
+        tallies[each.name].patients["y"].mean() if covers[each.name].rate and each.family.is_plain else np.nan
         for each in measures
     ]
     tables = {"outcomes": outcomes, "cohort_flow": flows, "notes": public_notes(results.table("notes"))}
-    if results.has("estimates"):
+    if results.targets:
         rows = [
             public_estimates(
                 results, each, target, rule, providers, tallies[each.name], covers[each.name], k == 0
@@ -53,7 +54,7 @@ def release(
         ]
         tables["estimates"] = pd.concat(rows, ignore_index=True)
         tables |= public_summaries(results, tables["estimates"])
-        if analysis_of is not None and results.has("smoothed"):
+        if analysis_of is not None and results.has_best_estimates:
             parts = [
                 PublicBest(results, analysis_of(name), rule, providers, tallies[name], covers[name]).tables(
                     tables["estimates"]
@@ -65,11 +66,12 @@ def release(
             }
             tables |= _in_agreement(tables)
     # The effect of being seen by some providers would give away a result that is withheld for them.
-    if (asked := results.study.subgroups) and asked.treatment not in (None, results.study.patients.provider):
+    asked = results.brief.subgroups
+    if asked and asked.treatment not in (None, results.brief.provider_column):
         tables |= public_subgroups(results, rule, asked.method, tallies)
     tables |= _descriptions(results)
     facts = {**results.facts, "Smallest count shown": str(threshold)}
-    return Results(results.study, facts, sorted(tables), tables.__getitem__, public=True)
+    return Results(results.brief, facts, sorted(tables), tables.__getitem__, public=True)
 
 
 def _in_agreement(tables: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
@@ -86,9 +88,9 @@ def _in_agreement(tables: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
 def _descriptions(results: Results) -> dict[str, pd.DataFrame]:
     """Tables that hold no count. A date is cut to its month, since the first and the last are a patient's."""
     columns = {"clusters": ["outcome", "provider", "member"], "provider_names": ["provider", "name"]}
-    tables = {name: results.table(name)[kept] for name, kept in columns.items() if results.has(name)}
-    if results.has("dates"):
-        dates = results.table("dates")
+    tables = {name: results.table(name)[kept] for name, kept in columns.items() if name in results.names}
+    dates = results.table("dates")
+    if len(dates):
         months = {end: dates[end].astype("string").str[:7] for end in ("first", "last")}
         tables["dates"] = dates[["outcome"]].assign(**months)
     return tables

@@ -1,4 +1,4 @@
-"""Public best estimates and bands, and the one average."""
+"""Public best estimates and bands, the one average, and an account of what the list leaves out."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -6,23 +6,90 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from casemix.common.errors import count
+from casemix.methods.compare.withheld import SENTENCES, in_words
 from casemix.methods.core.targets import SYSTEM
 from casemix.methods.standardize.analysis import Analysis
-from casemix.reports.disclosure.covers import Cover
-from casemix.reports.disclosure.public_account import Account
 from casemix.reports.disclosure.public_estimates import FEW_GROUPS, KEYS, NUMBERS, decimals_for
-from casemix.reports.disclosure.public_summaries import banded, significant
+from casemix.reports.disclosure.public_summaries import FEW_UNKNOWNS, banded, significant
 from casemix.reports.disclosure.recounting import BAND, Recount, recount
-from casemix.reports.disclosure.tallies import Rule, Tally
+from casemix.reports.disclosure.tallies import Cover, Rule, Tally
 from casemix.reports.results import Results
 from casemix.reports.standings import WITHHELD
+
+# Providers lean one way if this share of them are on one side of the average.
+LEANING = 0.7
+ROUGH_AVERAGE = (
+    "The exact average would narrow a hidden count, so the one shown rests on the public figures alone."
+)
+
+
+@dataclass(frozen=True)
+class Account:
+    """Each Series holds some providers' best estimates less the average.
+
+    withheld  no result is shown
+    unjudged  a best estimate is shown, but no verdict, as that would depend on a small count
+    unlisted  a best estimate is shown, but not the method's own result
+    """
+
+    better: str | None
+    narrow: bool
+    withheld: pd.Series
+    unjudged: pd.Series
+    unlisted: pd.Series
+    approximate: int
+    rough_average: bool
+
+    def text(self) -> str:
+        parts = [self._withheld() if len(self.withheld) else "Every provider is listed."]
+        if self.approximate:
+            parts.append(
+                f"For {count(self.approximate, 'provider')} with few events, or few patients without one, "
+                "the best estimate is approximate, so that it gives away no count."
+            )
+        if len(self.unjudged):
+            parts.append(f"No verdict is shown for {len(self.unjudged):,}, as it would depend on that count.")
+            sides = self._lean(self.unjudged)
+            if sides:
+                who = "It is" if len(self.unjudged) == 1 else "Most of them are"
+                parts.append(f"{who} {sides[0]} than average, so too few may stand out on that side.")
+        if len(self.unlisted) > FEW_UNKNOWNS and (sides := self._lean(self.unlisted)):
+            parts.append(
+                f"The method's own result is withheld for {len(self.unlisted):,}, mostly {sides[0]} than "
+                f"average, so that column looks {sides[1]} than the whole."
+            )
+        return " ".join(parts + ([ROUGH_AVERAGE] if self.rough_average else []))
+
+    def _withheld(self) -> str:
+        why = "patients, events or non-events" if self.narrow else "patients"
+        many = count(len(self.withheld), "provider")
+        if self.withheld.count() <= FEW_UNKNOWNS:
+            lean = "They are too few to say which way that tilts the list without giving their results away."
+        elif sides := self._lean(self.withheld):
+            lean = f"Most of them are {sides[0]} than average, so the list looks {sides[1]} than the whole."
+        else:
+            lean = "They lie on both sides of the average, so that tilts the list little."
+        return f"Results are withheld for {many}, to hide a small count of {why}. {lean}"
+
+    def _lean(self, gaps: pd.Series) -> tuple[str, ...]:
+        """The word for the side that most are on, and for the other; nothing if they lie on both."""
+        lower = (gaps.dropna() < 0).mean()
+        if not max(lower, 1 - lower) >= LEANING:
+            return ()
+        words = ("lower", "higher") if self.better is None else ("better", "worse")
+        return words if (lower > 0.5) == (self.better != "higher") else words[::-1]
+
 
 SPREAD = ["spread", "spread_lower", "spread_upper"]
 # Every provider's figures lean a little on the hidden counts. That cannot be solved for them if so many
 # providers are hidden, or if patients are of so many kinds that nobody else knows what was expected.
 MANY_HIDDEN, MANY_KINDS = 20, 100
-UNDECIDED = "Its verdict is not shown, because that would depend on a small count of patients."
-DOUBTED = "It is not judged, because of a doubt about its data. The internal report gives the reason."
+UNDECIDED, PRIVATE = "undecided", "private"
+PUBLIC_REASONS = {
+    UNDECIDED: "Its verdict is not shown, because that would depend on a small count of patients.",
+    PRIVATE: "It is not judged, because of a doubt about its data. The internal report gives the reason.",
+}
 
 
 @dataclass(frozen=True)
@@ -131,8 +198,10 @@ class PublicBest:
                 no_estimate | self.sealed | (not self.as_stored),
                 np.zeros(len(stored), bool),
             )
-            summary[["p_value", *SPREAD]] *= 1.0 if self.as_stored else np.nan
-            summary["average"] *= 1.0 if self._narrow_average_is_safe(ranks, withheld) else np.nan
+            if not self.as_stored:
+                summary[["p_value", *SPREAD]] = np.nan
+            if not self._narrow_average_is_safe(ranks, withheld):
+                summary["average"] = np.nan
         if not self.cover.total:
             summary["average"] = np.nan
         public["direction"] = public["direction"].where(
@@ -145,7 +214,7 @@ class PublicBest:
             average=significant(summary["average"], 3),
             **{name: significant(summary[name]) for name in SPREAD},
         )
-        reasons = self._reasons(public, ranks["withheld"].fillna(""), approximate).mask(withheld, "")
+        reasons = self._reasons(public, ranks["withheld_code"].fillna(""), approximate).mask(withheld, "")
         # Whoever has a public best estimate is placed by it, so that the account adds nothing about them.
         gaps = public["estimate"] - summary["average"].item()
         account = Account(
@@ -157,17 +226,20 @@ class PublicBest:
             approximate=int(approximate.sum()),
             rough_average=target == SYSTEM and not self.total_is_safe and summary["average"].notna().item(),
         )
+        sentences = reasons.map(lambda codes: in_words(codes, PUBLIC_REASONS.get(codes, ""))).astype("string")
         counts = {"providers": len(account.withheld), "approximate": account.approximate}
         return {
             "smoothed": public[KEYS + NUMBERS].assign(approximate=approximate),
-            "ranks": public[KEYS + BAND].assign(withheld=reasons),
+            "ranks": public[KEYS + BAND].assign(withheld=sentences, withheld_code=reasons),
             "equality": summary,
             "withheld": summary[KEYS[:2]].assign(**counts, tilt=account.text()),
         }
 
     def _reasons(self, public: pd.DataFrame, stored: pd.Series, approximate: np.ndarray) -> pd.Series:
-        """Why a provider has no verdict, lest it be taken for one that is as expected."""
-        reasons = stored.mask(stored.str.contains(r"\d"), DOUBTED)
+        """The codes for why a provider has no verdict, lest it be taken for one that is as expected."""
+        # A reason with no fixed sentence quotes the provider's own data.
+        quotes_data = stored.map(lambda codes: any(code not in SENTENCES for code in codes.split()))
+        reasons = stored.mask(quotes_data.astype(bool), PRIVATE)
         undecided = public[["flag", "signal"]].isna().any(axis=1) & reasons.eq("")
         if approximate.any():
             # Whether a signal is doubted could itself tell the counts of a block apart.
@@ -190,7 +262,9 @@ class PublicBest:
         for name in ("flag", "signal"):
             upheld = public[name].eq("") | public[name].eq(stored[name]) | stored[name].eq("alarm")
             public[name] = public[name].where(upheld.fillna(False))
-        replaced = ["p_value", *SPREAD] * (not self.as_stored) + ["average"] * (not self.total_is_safe)
+        replaced = [] if self.as_stored else ["p_value", *SPREAD]
+        if not self.total_is_safe:
+            replaced.append("average")
         for name in replaced:
             summary[name] = found.equality[name].item()
 
@@ -205,6 +279,6 @@ class PublicBest:
         tested = ranks["tested"].to_numpy()
         sides = (withheld & (tested > 0)).sum(), (withheld & (tested < cohort.sizes)).sum()
         whole = np.isin(tested / cohort.sizes, (0, 1)).all()
-        named = self.results.study.targets.get(ranks["target"].iloc[0])
+        named = self.results.brief.targets.get(ranks["target"].iloc[0])
         by_provider = whole or (named is not None and named.provider is not None)
         return not self.rule.small(cells).any() and not (by_provider and any(sides))

@@ -3,8 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from casemix.reports.disclosure.covers import Cover
-from casemix.reports.disclosure.tallies import Rule, Tally
+from casemix.reports.disclosure.tallies import Cover, Rule, Tally
 from casemix.reports.results import Measure, Results
 from casemix.reports.standings import WITHHELD
 
@@ -47,7 +46,7 @@ def public_estimates(
     status = table["status"].mask(withheld, WITHHELD)
     decimals = decimals_for(table)
     # A Kaplan-Meier estimate or a rate, given in full, could be factored into its counts.
-    raw = table["raw"].round(decimals) if table.filter(["events"]).notna().any(axis=None) else table["raw"]
+    raw = table["raw"].round(decimals) if table["events"].count() else table["raw"]
     public = table[KEYS].assign(
         n=table["n"].astype("Int64").mask(cover.sizes[at] | (not cover.counts)),
         raw=raw.mask(cover.results[at] | (not cover.counts)),

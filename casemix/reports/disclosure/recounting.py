@@ -19,7 +19,8 @@ from casemix.methods.compare.best_estimates import (
 )
 from casemix.methods.compare.provider_tests import Tests
 from casemix.methods.compare.tables import equality_table, tests_table
-from casemix.methods.model.effects import Audience
+from casemix.methods.compare.withheld import Withheld
+from casemix.methods.model.effects import TargetFeatures
 from casemix.methods.model.risk import Likelihood, RiskModel
 from casemix.methods.standardize.analysis import Analysis
 
@@ -67,24 +68,26 @@ def recount(analysis: Analysis, blocks: np.ndarray | None, sealed: np.ndarray) -
 
     A provider's interval covers those of both ends of its block, and it has a band only if both have it.
     """
-    risk, apart = analysis.risk, analysis.reservations.apart | sealed
+    risk, uncounted = analysis.risk, analysis.withheld_for_bias.uncounted | sealed
     everyone, rate = np.ones(len(risk.score), bool), analysis.inference.false_discovery_rate
 
     def tested(totals: np.ndarray) -> Tests:
-        counted = risk.cohort.spread(~apart if (~apart).any() else ~sealed)
+        counted = risk.cohort.spread(~uncounted if (~uncounted).any() else ~sealed)
         model = _WithTotals.of(risk, totals * ~sealed)
         model = _WithTotals.of(replace(risk, score=risk.score + model.level_of(counted)), model.totals)
-        return _without(Tests.of(model, everyone, apart), sealed)
+        return _without(Tests.of(model, everyone, uncounted), sealed)
 
     def best(tests: Tests) -> BestEstimates:
         x, sizes, target = risk.cohort.x, risk.outcome.sizes, analysis.target
         known = everyone, average_on(tests, target), np.zeros(len(sealed), bool)
-        asked = Question(analysis.cohort, risk.outcome, target, Audience(x, x, sizes / sizes.sum()), *known)
+        asked = Question(
+            analysis.cohort, risk.outcome, target, TargetFeatures(x, x, sizes / sizes.sum()), *known
+        )
         fitted = fit_levels(tests, analysis.inference.use_volume)
         return best_estimates(fitted, asked, analysis.settings.confidence, analysis.seed)
 
     if blocks is None:
-        middle, moved, levelled = _without(Tests.of(risk, everyone, apart), sealed), [], []
+        middle, moved, levelled = _without(Tests.of(risk, everyone, uncounted), sealed), [], []
     else:
         middle, levelled = tested(blocks.mean(axis=0)), [tested(end) for end in blocks]
         moved = [
@@ -97,7 +100,9 @@ def recount(analysis: Analysis, blocks: np.ndarray | None, sealed: np.ndarray) -
         ends = [table, *(best(tests).table for tests in moved)]
         table.loc[blocked, "lower"] = np.min([end["lower"] for end in ends], axis=0)[blocked]
         table.loc[blocked, "upper"] = np.max([end["upper"] for end in ends], axis=0)[blocked]
-    bands = [tests_table(tests, np.full(len(table), ""), rate)[BAND] for tests in (middle, *moved, *levelled)]
+    bands = [
+        tests_table(tests, Withheld.none(len(table)), rate)[BAND] for tests in (middle, *moved, *levelled)
+    ]
     agreed = np.all([band == bands[0] for band in bands], axis=0)
     return Recount(table.join(bands[0].astype("string").where(agreed)), equality_table(middle, found))
 

@@ -1,6 +1,6 @@
 """The report's sections, in order of interest.
 
-Each module has `sections(results)`, which yields none if its tables are absent.
+Each module has `sections(results)`, which yields none if its tables have no rows.
 """
 
 import importlib
@@ -12,7 +12,7 @@ from casemix.reports.results import Results
 
 ORDER = """
 findings providers outcomes funnel deaths survival ratios monitoring biases targets trend variation
-decomposition subgroups risk_model balance comparison episodes cohort_flow linkage methods
+decomposition subgroups risk_model balance comparison cohort methods
 """.split()  # noqa: SIM905
 
 

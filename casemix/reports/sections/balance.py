@@ -9,7 +9,7 @@ import pandas as pd
 from casemix.methods.core.fit import NEGLIGIBLE
 from casemix.reports import charts
 from casemix.reports.blocks import Block, CaseMix, Chart, Section, Text
-from casemix.reports.case_mix import case_mix
+from casemix.reports.profiles import case_mix
 from casemix.reports.results import Results
 from casemix.reports.standings import Standings, all_standings
 

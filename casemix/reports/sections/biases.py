@@ -5,11 +5,10 @@ from collections.abc import Iterator
 import altair as alt
 import numpy as np
 
-from casemix.errors import count, listing
-from casemix.methods.biases.missing_outcomes import MORE
-from casemix.reports import charts, completeness
-from casemix.reports.blocks import Answers, Block, Chart, Field, Section, Table
-from casemix.reports.formats import formatted
+from casemix.common.errors import count, listing
+from casemix.methods.biases.patients import MORE
+from casemix.reports import charts, profiles
+from casemix.reports.blocks import Answers, Block, Chart, Field, Section, Table, formatted
 from casemix.reports.results import Measure, Results
 from casemix.reports.standings import Standings, all_standings
 
@@ -19,15 +18,15 @@ Answer = tuple[str, str]
 
 
 def sections(results: Results) -> Iterator[Section]:
-    if not results.has("excluded_outcomes"):
+    if not results.checked_for_bias:
         return
-    if not results.study.has_providers:
+    if not results.brief.has_providers:
         for measure in results.measures:
             answers = Answers(_about_patients(results, measure))
             yield Section(TITLE, [answers, *_steps(results, measure)], measure.name)
     for standings in (each for each in all_standings(results) if each.target == "system"):
         measure, items = standings.measure, [("Are outcomes missing?", *_missing(standings))]
-        if results.has("attribution"):
+        if results.brief.attributes:
             items.append(("Can survival decide the provider?", *_timing(results, measure)))
         blocks: list[Block] = [Answers(items + _about_patients(results, measure))]
         blocks += [*_completeness(standings), *_visits(results, measure), *_steps(results, measure)]
@@ -42,12 +41,14 @@ def _about_patients(results: Results, measure: Measure) -> list[tuple[str, str, 
 
 
 def _missing(standings: Standings) -> Answer:
-    table = completeness.completeness_of(standings)
-    if not (missing := table["missing"].sum()):
+    table = profiles.completeness_of(standings)
+    missing = table["missing"].sum()
+    if not missing:
         return "None", "Every patient who should have this outcome has one."
     share = missing / table["patients"].sum()
     headline = f"{formatted(share, 'percent')} of them" if share >= 0.001 else "Under 0.1% of them"
-    if unusual := list(table["provider"][table["unusual"] == MORE]):
+    unusual = list(table["provider"][table["unusual"] == MORE])
+    if unusual:
         return headline, (
             f"Unusually many are missing at {count(len(unusual), 'provider')}, left out of the average: "
             f"{listing(unusual, 4)}."
@@ -56,26 +57,26 @@ def _missing(standings: Standings) -> Answer:
 
 
 def _timing(results: Results, measure: Measure) -> Answer:
-    settings = results.study.attribution
+    settings = results.brief.attribution
     if settings.landmark_days is not None:
         return "No", (
             f"Providers are settled by day {settings.landmark_days}, and only patients alive then are "
             "judged. Earlier deaths count against nobody."
         )
-    if (
-        not results.has("immortal_time")
-        or (table := results.table("immortal_time", outcome=measure.name)).empty
-    ):
+    table = results.table("immortal_time", outcome=measure.name)
+    if table.empty:
         return "No", "Each patient's provider is settled before the outcome's clock starts."
     remedy = f"landmark_days = {settings.safe_landmark} would rule it out."
-    if affected := int(table["matters"].sum()):
+    affected = int(table["matters"].sum())
+    if affected:
         return "Yes, and it matters", f"The timing of visits moves {count(affected, 'result')}. {remedy}"
     return "Yes, but it matters little", f"Providers see their patients at much the same time. {remedy}"
 
 
 def _exclusions(results: Results, measure: Measure) -> Answer:
     table = results.table("excluded_outcomes", outcome=measure.name)
-    if steps := list(table["step"][table["differs"]]):
+    steps = list(table["step"][table["differs"]])
+    if steps:
         return "It seems to", f"Those left out differ much from those kept at: {listing(steps)}."
     if table.empty:
         return "No", "Nobody was left out."
@@ -93,7 +94,7 @@ def _covariates(results: Results, measure: Measure) -> Answer:
 
 
 def _completeness(standings: Standings) -> Iterator[Block]:
-    table, measure = completeness.completeness_of(standings), standings.measure
+    table, measure = profiles.completeness_of(standings), standings.measure
     unusual = table[(table["unusual"] == MORE) & table["estimate"].notna()].head(MOST_DRAWN)
     if len(unusual):
         base = charts.source("bounds").encode(y=alt.Y("provider:N", sort=None, title=None))
@@ -119,12 +120,13 @@ def _completeness(standings: Standings) -> Iterator[Block]:
     if table["missing"].any() or table["incomplete_share"].any():
         low, high = (measure.show(table[fill].iloc[0]) for fill in ("low_fill", "high_fill"))
         reading = f"The two cases suppose that the result among patients with no outcome is {low}, or {high}."
-        fields = completeness.fields(standings)
+        fields = profiles.fields(standings)
         yield Table("Completeness by provider", table, fields, reading, folded=not len(unusual))
 
 
 def _visits(results: Results, measure: Measure) -> Iterator[Block]:
-    if results.has("immortal_time") and len(table := results.table("immortal_time", outcome=measure.name)):
+    table = results.table("immortal_time", outcome=measure.name)
+    if len(table):
         fields = [
             Field("provider", "Provider", "provider"),
             Field("patients", "Patients", "count"),
@@ -133,7 +135,7 @@ def _visits(results: Results, measure: Measure) -> Iterator[Block]:
             Field("advantage", "Against the average, in points", "points"),
             Field("verdict", "Matters"),
         ]
-        table = table.assign(verdict=np.where(table["matters"], "Yes", "")).dropna(axis="columns", how="all")
+        table = table.assign(verdict=np.where(table["matters"], "Yes", ""))
         yield Table(
             "Immortal time by provider",
             table.sort_values("head_start", ascending=False, kind="stable"),

@@ -5,15 +5,15 @@ from collections.abc import Iterator
 import altair as alt
 import pandas as pd
 
-from casemix.errors import count, listing
-from casemix.methods.standardize.estimators import METHODS
+from casemix.common.errors import count, listing
+from casemix.methods.standardize.estimators import ESTIMATORS
 from casemix.reports import charts
 from casemix.reports.blocks import Block, Bullets, Chart, Field, Section, Table, Text
 from casemix.reports.results import Measure, Results
 
 
 def sections(results: Results) -> Iterator[Section]:
-    main, *others = results.study.estimation.methods
+    main, *others = results.brief.estimation.methods
     for measure in results.measures if others else ():
         for target in results.targets:
             table = results.table("estimates", outcome=measure.name, target=target)
@@ -40,7 +40,7 @@ def _blocks(measure: Measure, table: pd.DataFrame, main: str) -> Iterator[Block]
         "Best estimates and flags do not depend on the method. Where methods disagree about a provider, its "
         "result depends on assumptions that its own patients cannot check."
     )
-    yield Bullets("The methods", [f"{name}: {METHODS[name]}." for name in methods])
+    yield Bullets("The methods", [f"{name}: {ESTIMATORS[name].description}." for name in methods])
     yield Table(
         "How they compare",
         summary.assign(gap=summary["gap"].mask(summary["method"] == main)),

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import altair as alt
 
-from casemix.errors import count
+from casemix.common.errors import count
 from casemix.reports import charts
 from casemix.reports.blocks import Block, Chart, Field, Section, Table, Text
 from casemix.reports.results import Results
@@ -21,14 +21,14 @@ DEATHS = [
 
 
 def sections(results: Results) -> Iterator[Section]:
-    for measure in results.measures if results.has("readmission_deaths") else ():
+    for measure in results.measures:
         if len(results.table("readmission_deaths", outcome=measure.name)):
             yield Section("Deaths beside readmissions", list(_deaths(results, measure.name)), measure.name)
 
 
 def _deaths(results: Results, outcome: str) -> Iterator[Block]:
     table = results.table("readmission_deaths", outcome=outcome)
-    days = results.study.outcomes[outcome].readmitted_days
+    days = results.brief.outcomes[outcome].readmitted_days
     episodes, readmitted, died = table[["episodes", "readmitted", "died_after"]].sum()
     yield Text(
         f"Of {episodes:,} episodes, {readmitted / episodes:.1%} were followed by a readmission within {days} "

@@ -6,8 +6,7 @@ import altair as alt
 import pandas as pd
 
 from casemix.reports import charts
-from casemix.reports.blocks import Answers, Block, Bullets, Chart, Field, Section, Table, Text
-from casemix.reports.formats import p_value
+from casemix.reports.blocks import Answers, Block, Bullets, Chart, Field, Section, Table, Text, p_value
 from casemix.reports.results import Measure, Results
 
 # Each component's label, its name in the literature, and what it is.
@@ -56,8 +55,6 @@ TINY = 1e-4
 
 
 def sections(results: Results) -> Iterator[Section]:
-    if not results.has("decomposition"):
-        return
     for measure in results.measures:
         table = results.table("decomposition", outcome=measure.name)
         if len(table):
@@ -68,14 +65,13 @@ def sections(results: Results) -> Iterator[Section]:
 
 
 def _blocks(results: Results, measure: Measure, table: pd.DataFrame) -> Iterator[Block]:
-    options, shares = results.study.decomposition, table["share"]
-    group = None if options is None else options.group
+    group, shares = results.brief.decomposition_group, table["share"]
     yield Text(_lead(shares, group), "lead")
     notes = results.table("notes", stage="decomposition", outcome=measure.name)
     yield from (Text(text, "warning") for text in notes["text"][notes["warning"]])
     if group is not None:
         yield Answers(list(_answers(measure, table, group)))
-    yield shares_chart(table, results.study.estimation.confidence)
+    yield shares_chart(table, results.brief.estimation.confidence)
     yield Text(
         "One patient's result is mostly chance, so a small share can still matter across many patients. "
         "Risks that were not measured count as the provider's or the group's wherever they differ.",
@@ -117,10 +113,10 @@ def _answers(measure: Measure, table: pd.DataFrame, group: str) -> Iterator[tupl
         row = table.loc[name]
         size = f"{_range(row)} of the variation"
         if _unclear(row):
-            tested = f" ({p_value(row['p_value'])})" if pd.notna(row.get("p_value")) else ""
+            tested = f" ({p_value(row['p_value'])})" if pd.notna(row["p_value"]) else ""
             upper = (
                 f" It could be up to {_share(row['share_upper'])} of the variation."
-                if "share_upper" in row
+                if pd.notna(row["share_upper"])
                 else ""
             )
             yield question, "No clear sign", f"The data cannot tell this from chance{tested}.{upper}"
@@ -135,20 +131,20 @@ def _answers(measure: Measure, table: pd.DataFrame, group: str) -> Iterator[tupl
 
 
 def _unclear(row: pd.Series) -> bool:
-    if "share_lower" in row:
+    if pd.notna(row["share_lower"]):
         return bool(row["share_lower"] <= 0)
-    return bool(row["share"] <= 0 or row.get("mostly_noise", False))
+    return bool(row["share"] <= 0 or (pd.notna(row["mostly_noise"]) and row["mostly_noise"]))
 
 
 def shares_chart(table: pd.DataFrame, confidence: float) -> Chart:
-    shown = table.drop("residual").filter(["share", "share_lower", "share_upper"])
+    shown = table.drop("residual").reindex(columns=["share", "share_lower", "share_upper"])
     shown = shown.assign(part=[PARTS[name][0] for name in shown.index]).reset_index(drop=True)
     part = alt.Y("part:N", sort=list(shown["part"]), title=None)
     axis = {"title": "Share of all variation", "axis": alt.Axis(format=".2~%", tickCount=5)}
     tips = [alt.Tooltip("part:N", title="Source"), alt.Tooltip("share:Q", title="Share", format=".2%")]
     spec = charts.source("parts").mark_bar(size=18).encode(x=alt.X("share:Q", **axis), y=part, tooltip=tips)
     reading = "A longer bar explains more. The unexplained share is left out. The table defines each source."
-    if "share_lower" in shown:
+    if shown["share_lower"].count():
         line = charts.source("parts").mark_rule(color=charts.INK, strokeWidth=2)
         spec += line.encode(x=alt.X("share_lower:Q", **axis), x2="share_upper:Q", y=part)
         reading += f" Lines are {100 * confidence:g}% intervals."
@@ -169,14 +165,14 @@ def _detail(table: pd.DataFrame) -> Table:
     reading = f"Outcomes were predicted by {MODELS[table['model'].iloc[0]]}."
     fields = [Field("part", "Source"), Field("written", "Share"), Field("meaning", "Meaning")]
     fields += [Field("variance", "Variance", "number")]
-    if "is_corrected" in table and table["is_corrected"].any():
+    if table["is_corrected"].any():
         reading += " Small samples bias such figures; the last column is before that was corrected."
         fields += [Field("plug_in", "Uncorrected", "number")]
     return Table("Every source of variation", frame.reset_index(drop=True), fields, reading, folded=True)
 
 
 def _range(row: pd.Series) -> str:
-    if "share_lower" not in row or max(-row["share_lower"], row["share_upper"]) < TINY:
+    if pd.isna(row["share_lower"]) or max(-row["share_lower"], row["share_upper"]) < TINY:
         return _share(row["share"])
     return f"{_share(row['share'])} ({_percent(row['share_lower'])} to {_percent(row['share_upper'])})"
 

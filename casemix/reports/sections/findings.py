@@ -2,19 +2,16 @@
 
 from collections.abc import Iterator
 
-import numpy as np
 import pandas as pd
 
-from casemix.errors import count, listing
+from casemix.common.errors import count, listing
 from casemix.methods.core.cohort import SMALL_PROVIDER
-from casemix.reports import specialists
-from casemix.reports.blocks import Answers, Block, Section, Text
-from casemix.reports.formats import p_value
+from casemix.reports import profiles
+from casemix.reports.blocks import Answers, Block, Section, Text, p_value
 from casemix.reports.naming import target_in_words
 from casemix.reports.results import Results
 from casemix.reports.sections import monitoring
-from casemix.reports.sentences import dates_covered
-from casemix.reports.standings import Standings, all_standings, lacking, unjudged
+from casemix.reports.standings import Standings, all_standings, dates_covered, has_tests, lacking, unjudged
 
 LEVEL = 0.05
 CANNOT_SAY = "The data cannot say"
@@ -39,10 +36,9 @@ def sections(results: Results) -> Iterator[Section]:
             for line in monitoring.news(results)
             if line.startswith(own)
         ]
-        if results.has("withheld"):
-            hidden = results.table("withheld", outcome=standings.measure.name, target=standings.target)
-            for row in hidden[hidden["providers"] + hidden["approximate"] > 0].to_dict("records"):
-                blocks.append(Text(row["tilt"], "warning" if row["providers"] else "plain"))
+        hidden = results.table("withheld", outcome=standings.measure.name, target=standings.target)
+        for row in hidden[hidden["providers"] + hidden["approximate"] > 0].to_dict("records"):
+            blocks.append(Text(row["tilt"], "warning" if row["providers"] else "plain"))
         blocks += [Text(text, "warning") for text in _warnings(standings)]
         yield Section("What was found", blocks, standings.measure.name, standings.target)
 
@@ -54,11 +50,11 @@ def answers(standings: Standings) -> list[tuple[str, str, str]]:
         ("Do providers really differ?", *differences(standings)),
         ("Who stands out?", *standouts(standings)),
     ]
-    if "tested" in standings.table:
+    if has_tests(standings.table):
         found.append(("Is any beyond the usual spread?", *_extreme(standings)))
-    by_kind = specialists.specialties(standings.results, standings.measure)
-    if by_kind is not None and standings.results.study.covariates.names:
-        found.append(("Is any better for some patients than for others?", *specialists.answer(by_kind)))
+    by_kind = profiles.specialties(standings.results, standings.measure)
+    if by_kind is not None and standings.results.brief.covariates:
+        found.append(("Is any better for some patients than for others?", *profiles.answer(by_kind)))
     return [
         *found,
         ("For how many can the data not say?", *_unanswered(standings)),
@@ -89,11 +85,13 @@ def _patients(standings: Standings) -> tuple[str, str]:
         if results.adjusted
         else "Each provider is judged on its own patients."
     )
-    who = target_in_words(results.study, standings.target)
+    who = target_in_words(results.brief, standings.target)
     sentence = f"{dates_covered(results, standings.measure.name)} {sentence} {who}".strip()
-    if excluded := int(flow["excluded"].sum()):
+    excluded = int(flow["excluded"].sum())
+    if excluded:
         sentence += f" Another {excluded:,} were left out."
-    if results.has("clusters") and len(members := results.table("clusters", outcome=standings.measure.name)):
+    members = results.table("clusters", outcome=standings.measure.name)
+    if len(members):
         pools = count(members["provider"].nunique(), "cluster")
         sentence += f" {len(members):,} small providers count as {pools}."
     return headline, sentence
@@ -106,7 +104,7 @@ def differences(standings: Standings) -> tuple[str, str]:
         return CANNOT_SAY, "Too few providers can be compared."
     table, view = standings.table, {"outcome": standings.measure.name}
     if not (table["flag"] != "").any():
-        if results.has("immortal_time") and results.table("immortal_time", **view)["matters"].any():
+        if results.table("immortal_time", **view)["matters"].any():
             return CANNOT_SAY, "Immortal time could explain the gaps; see the warning below."
         if test["p_value"] <= LEVEL and (unjudged(table) & ~lacking(table)).any():
             return CANNOT_SAY, "Some providers cannot be judged, and the gaps may be theirs alone."
@@ -119,14 +117,15 @@ def differences(standings: Standings) -> tuple[str, str]:
             f"Chance could explain the gaps ({evidence}). Real ones may be too small to see.",
         )
     sentence = f"The gaps are larger than chance would make them ({evidence})."
-    if pd.notna(spread := test.get("spread", np.nan)):
+    spread = test["spread"]
+    if pd.notna(spread):
         sentence += f" True results typically lie {standings.measure.show_gap(spread)} from the average."
     return "Yes", sentence
 
 
 def _named(rows: pd.DataFrame, average: float | None) -> str:
     """The most certain first, or in public the furthest from the average."""
-    order = rows["p_value"] if "p_value" in rows else -(rows["best"] - (average or 0)).abs()
+    order = rows["p_value"] if rows["p_value"].count() else -(rows["best"] - (average or 0)).abs()
     return listing(list(rows["provider"][order.sort_values(kind="stable").index]), 3)
 
 
@@ -146,10 +145,10 @@ def standouts(standings: Standings) -> tuple[str, str]:
             "No provider",
             ["None is clearly apart from the average, given how many were compared."],
         )
-    if doubtful := int(((table["signal"] != "") & (table["flag"] == "")).sum()):
-        sentences.append(
-            f"{'Another ' * (headline != 'No provider')}{doubtful:,} may differ, or may be chance."
-        )
+    doubtful = int(((table["signal"] != "") & (table["flag"] == "")).sum())
+    if doubtful:
+        another = "" if headline == "No provider" else "Another "
+        sentences.append(f"{another}{doubtful:,} may differ, or may be chance.")
     if table["hidden_result"].any() or table["approximate"].any():
         sentences.append("Some with small counts may go unnamed.")
     if standings.average is not None:
@@ -177,7 +176,8 @@ def _extreme(standings: Standings) -> tuple[str, str]:
     table = standings.table
     if unjudged(table).all():
         return NOBODY_JUDGED
-    if (extreme := table[table["extreme"].astype(bool)]).empty:
+    extreme = table[table["extreme"].astype(bool)]
+    if extreme.empty:
         flagged = "The flagged differ from the average, but none" if (table["flag"] != "").any() else "None"
         return "No provider", f"{flagged} is further out than providers ordinarily are."
     sides = [f"{side.capitalize()}: {_named(rows, None)}." for side, rows in extreme.groupby("direction")]
@@ -201,7 +201,8 @@ def _unanswered(standings: Standings) -> tuple[str, str]:
     sentence = "; ".join(text.format(f"{number:,}") for text, number in kinds.items() if number)
     sentence = f"{sentence}." if sentence else "Every analysed provider has a result."
     flow = standings.results.table("cohort_flow", outcome=standings.measure.name)
-    if "providers" in flow and (small := -flow["providers"].diff()[flow["step"] == SMALL_PROVIDER].sum()):
+    small = -flow["providers"].diff()[flow["step"] == SMALL_PROVIDER].sum()
+    if small:
         sentence += f" Another {small:,.0f} had too few patients to be analysed."
     return f"{sum(kinds.values()):,} of {count(len(table), 'provider')}", sentence
 
@@ -210,7 +211,7 @@ def _warnings(standings: Standings) -> list[str]:
     """All that bear on whether the flags can be believed, and the first few of the others."""
     notes = standings.results.table("notes", warning=True)
     view = {"outcome": standings.measure.name, "target": standings.target}
-    for column, value in (view | {"method": standings.results.study.estimation.method}).items():
+    for column, value in (view | {"method": standings.results.brief.estimation.method}).items():
         notes = notes[notes[column].isna() | (notes[column] == value)]
     grave = notes["stage"].isin(["biases", "inference"])
     first, rest = list(notes["text"][grave].unique()), list(notes["text"][~grave].unique())

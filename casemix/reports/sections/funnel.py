@@ -6,13 +6,12 @@ import altair as alt
 import numpy as np
 import pandas as pd
 
-from casemix.errors import count
+from casemix.common.errors import count
 from casemix.methods.compare.funnel import LEVELS, REVERSED
 from casemix.methods.compare.tables import FLAGS
 from casemix.reports import charts
-from casemix.reports.blocks import Block, Chart, Field, Kind, Section, Table, Text
-from casemix.reports.formats import formatted
-from casemix.reports.funnel_plot import funnel_plot
+from casemix.reports.blocks import Block, Chart, Field, Kind, Section, Table, Text, formatted
+from casemix.reports.charts import funnel_plot
 from casemix.reports.results import Measure, Results
 
 INNER, OUTER = LEVELS
@@ -21,8 +20,6 @@ NEITHER = ["As expected", "Not judged"]
 
 
 def sections(results: Results) -> Iterator[Section]:
-    if not results.has("funnel", "funnel_limits", "overdispersion"):
-        return
     for measure in results.measures:
         table = results.table("funnel", outcome=measure.name)
         if len(table) > 1 and table["z"].notna().any():
@@ -45,14 +42,15 @@ def _blocks(results: Results, measure: Measure, table: pd.DataFrame) -> Iterator
         "same test, but also allows for how many providers there are.",
         "aside",
     )
-    if unjudged := int(table["outside"].isna().sum()):
+    unjudged = int(table["outside"].isna().sum())
+    if unjudged:
         yield Text(
             f"{count(unjudged, 'provider')} cannot be judged here, wherever the mark falls. Their details "
             "say why.",
             "warning",
         )
     table = table.assign(side=_sides(measure, table, bool(spread["reversed"])))
-    middle = "1" if measure.family.counts_events else "0"
+    middle = f"{measure.family.against_expected.middle:g}"
     reading = (
         f"Each mark is a provider. At the level line, {middle}, its result was just as expected. The dashed "
         "curves are the 95% limits and the solid ones 99.8%; they narrow because chance matters less with "
@@ -91,8 +89,9 @@ def _outside(levels: pd.Series) -> str:
     inner, outer = int((levels > 0).sum()), int((levels == OUTER).sum())
     if not levels.count():
         return "No provider can be judged against the limits."
+    judged = " judged" if levels.hasnans else ""
     return (
-        f"Of {count(int(levels.count()), 'provider')}{' judged' * levels.hasnans}, {inner:,} "
+        f"Of {count(int(levels.count()), 'provider')}{judged}, {inner:,} "
         f"{'is' if inner == 1 else 'are'} outside the 95% "
         f"limits, and {outer:,} outside the 99.8% limits."
     )
@@ -102,14 +101,8 @@ def _plot(
     measure: Measure, table: pd.DataFrame, limits: pd.DataFrame, adjusted: bool
 ) -> tuple[alt.LayerChart, dict[str, pd.DataFrame]]:
     """Both charts have the same axes, so that only the limits seem to move."""
-    table = table.assign(volume=table.get("effective_volume", table["volume"])).dropna(
-        subset=["volume", "value"]
-    )
-    titles = (
-        ("Number expected, allowing for precision", "Observed over expected")
-        if measure.family.counts_events
-        else ("Patients, allowing for precision", "Observed less expected, on average")
-    )
+    table = table.assign(volume=table["effective_volume"]).dropna(subset=["volume", "value"])
+    against = measure.family.against_expected
     outside = table["outside_adjusted" if adjusted else "outside"]
     marks = table[["provider", "volume", "value"]].assign(
         side=table["side"].mask(outside == 0, NEITHER[0]).mask(outside.isna(), NEITHER[1]),
@@ -120,8 +113,8 @@ def _plot(
     return funnel_plot(
         marks,
         limits.assign(dashed=limits["level"] == INNER)[limits["adjusted"] == adjusted],
-        float(measure.family.counts_events),
-        titles,
+        against.middle,
+        (against.volume_title, against.value_title),
         charts.side_colour("side", FLAGS[measure.better], NEITHER),
         # Two legends side by side are wider than a phone.
         shape.legend(orient="bottom"),
@@ -131,9 +124,10 @@ def _plot(
 
 def _table(measure: Measure, table: pd.DataFrame) -> Table:
     table = table.sort_values("z", key=abs, ascending=False, kind="stable")
+    observed: Kind = "count"
     if not measure.family.counts_events:
+        observed = "number"
         table = table.assign(**{name: table[name] / table["volume"] for name in ("observed", "expected")})
-    observed: Kind = "count" if measure.family.counts_events else "number"
     return Table(
         "Providers outside the limits",
         table.assign(plain=table["outside"].map(PLACES), wider=table["outside_adjusted"].map(PLACES)),
@@ -141,7 +135,7 @@ def _table(measure: Measure, table: pd.DataFrame) -> Table:
             Field("provider", "Provider", "provider"),
             Field("observed", "Observed", observed),
             Field("expected", "Expected", "number"),
-            Field("value", "Ratio" if measure.family.counts_events else "Difference", "number"),
+            Field("value", measure.family.against_expected.name, "number"),
             Field("plain", "For chance alone"),
             Field("wider", "Allowing for extra scatter"),
         ],

@@ -38,27 +38,28 @@ TERMS = [
 def sections(results: Results) -> Iterator[Section]:
     for measure in results.measures:
         yield Section("Methods", list(_methods(results, measure)), measure.name)
-    if len(notes := results.table("notes")):
+    notes = results.table("notes")
+    if len(notes):
         notes = notes.assign(text=notes["text"].mask(notes["warning"], "Warning: " + notes["text"]))
-        notes = notes.sort_values("warning", ascending=False, kind="stable").dropna(axis="columns", how="all")
+        notes = notes.sort_values("warning", ascending=False, kind="stable")
         reading = "Everything that was filled in, relaxed or left out along the way."
         yield Section("Notes", [Table("Notes on this run", notes, NOTES, reading, folded=len(notes) > 8)])
 
 
 def _methods(results: Results, measure: Measure) -> Iterator[Block]:
-    study, (paragraph, references) = results.study, methods_text(results, measure)
+    brief, (paragraph, references) = results.brief, methods_text(results, measure)
     yield Text(
         "This paragraph is written from the study's settings, and may be copied into a paper.", "aside"
     )
     yield Text(paragraph)
     if references:
         yield Bullets("References", references)
-    if not study.has_providers:
+    if not brief.has_providers:
         return
-    options = study.estimation
+    options = brief.estimation
     yield Bullets("Terms", TERMS)
-    settings = options.model_dump(mode="json", exclude_none=True) | {"seed": study.seed}
-    settings |= {f"bootstrap {key}": value for key, value in study.bootstrap.model_dump(mode="json").items()}
+    settings = options.model_dump(mode="json", exclude_none=True) | {"seed": brief.seed}
+    settings |= {f"bootstrap {key}": value for key, value in brief.bootstrap.model_dump(mode="json").items()}
     shown = [
         f"{key}: {', '.join(map(str, value)) if isinstance(value, list) else value}"
         for key, value in settings.items()

@@ -6,7 +6,7 @@ from typing import Any
 import altair as alt
 import pandas as pd
 
-from casemix.errors import count, listing
+from casemix.common.errors import count, listing
 from casemix.methods.monitoring.signals import BETTER, NEW, SUFFIXES, WITHDRAWN, WORSE
 from casemix.reports import charts
 from casemix.reports.blocks import Block, Chart, Field, Section, Table, Text
@@ -43,8 +43,6 @@ def sections(results: Results) -> Iterator[Section]:
 
 
 def _monitored(results: Results) -> list[Measure]:
-    if not results.has("monitoring", "signals", "monitoring_summary"):
-        return []
     return [each for each in results.measures if len(results.table("monitoring_summary", outcome=each.name))]
 
 
@@ -56,18 +54,21 @@ def news(results: Results) -> list[str]:
 def _news(results: Results, outcome: str) -> str:
     signals = results.table("signals", outcome=outcome)
     since = ""
-    if results.has("last_monitoring_run") and len(
-        last := results.table("last_monitoring_run", outcome=outcome)
-    ):
+    last = results.table("last_monitoring_run", outcome=outcome)
+    if len(last):
         since = f" since the run of {last['made'].iloc[0]}"
     new = signals[signals["status"] == NEW].sort_values("date", ascending=False, kind="stable")
     parts = [f"{count(len(new), 'new signal') if len(new) else 'No new signal'}{since}."]
     for direction in (WORSE, BETTER):
-        if len(own := new[new["direction"] == direction]):
+        own = new[new["direction"] == direction]
+        if len(own):
             named = [_when(str(name), days) for name, days in own.groupby("provider", sort=False)["date"]]
-            parts.append(f"{direction.capitalize()}: provider{'s' * (len(named) > 1)} {listing(named, 8)}.")
+            parts.append(
+                f"{direction.capitalize()}: provider{'s' if len(named) > 1 else ''} {listing(named, 8)}."
+            )
     withdrawn = int((signals["status"] == WITHDRAWN).sum())
-    if standing := len(signals) - len(new) - withdrawn:
+    standing = len(signals) - len(new) - withdrawn
+    if standing:
         parts.append(f"Earlier signals that stand: {standing:,}.")
     if withdrawn:
         parts.append(f"Withdrawn because rows were corrected: {withdrawn:,}.")
@@ -75,7 +76,7 @@ def _news(results: Results, outcome: str) -> str:
 
 
 def _when(provider: str, days: pd.Series) -> str:
-    later = f" (and {count(len(days) - 1, 'time')} since)" * (len(days) > 1)
+    later = f" (and {count(len(days) - 1, 'time')} since)" if len(days) > 1 else ""
     return f"{provider} on {days.min():%Y-%m-%d}{later}"
 
 
@@ -84,7 +85,7 @@ def _blocks(results: Results, measure: Measure) -> Iterator[Block]:
         results.table(name, outcome=measure.name)
         for name in ("monitoring", "signals", "monitored_providers", "monitoring_summary")
     )
-    asked, facts = results.study.monitoring, summary.iloc[0]
+    asked, facts = results.brief.monitoring, summary.iloc[0]
     assert asked is not None
     yield Text(_news(results, measure.name), "lead")
     yield Text(
@@ -184,7 +185,7 @@ def _lines(
         fontSize=11,
         limit=130,
     )
-    top = [names.encode(x=x, y=y, text="name:N")] * bool(len(data["labels"])) + [chosen]
+    top = [names.encode(x=x, y=y, text="name:N"), chosen] if len(data["labels"]) else [chosen]
     if providers > MOST_LINES:
         return [layers[1], *top], data, "Only those that signalled, and the marked one, are drawn."
     return [*layers, *top], data, "The marked provider is drawn in black."

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from casemix.errors import count
+from casemix.common.errors import count
 from casemix.reports.blocks import Field, Section, Table, Text
 from casemix.reports.results import Results
 from casemix.reports.standings import USUAL, Standings, all_standings

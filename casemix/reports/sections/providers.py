@@ -5,16 +5,17 @@ from collections.abc import Iterator
 import altair as alt
 import pandas as pd
 
-from casemix.errors import count
+from casemix.common.errors import count
 from casemix.methods.compare.best_estimates import VOLUME_NOTE
-from casemix.reports import charts, specialists
+from casemix.reports import charts, profiles
 from casemix.reports.blocks import Block, Chart, Field, Profiles, Section, Table, Text
-from casemix.reports.case_mix import case_mix
+from casemix.reports.profiles import case_mix
 from casemix.reports.results import Results
 from casemix.reports.standings import (
     ON_REQUEST,
     Standings,
     all_standings,
+    has_tests,
     lacking,
     supported_first,
 )
@@ -31,7 +32,8 @@ def sections(results: Results) -> Iterator[Section]:
             )
         else:
             yield Section("Patients like these", _for_target(standings), *view)
-        if blocks := list(_standing_out(standings)):
+        blocks = list(_standing_out(standings))
+        if blocks:
             yield Section("Who stands out, and why", blocks, *view)
         yield Section(
             "One provider", [Profiles(standings.table, standings.details, case_mix(standings))], *view
@@ -58,16 +60,18 @@ def _tables(standings: Standings) -> Iterator[Table]:
     # Both sorts are stable, so each group stays in order of result.
     table = supported_first(standings, best_first(standings, standings.table))
     reading = "Select a heading to sort, or a provider to see its details."
-    if "place" in table:
+    if table["place"].count():
         first = "best" if standings.measure.better else "lowest"
         reading += f" Rank 1 is the {first}; the range holds the ranks that the data leave plausible."
     name, on_request = Field("provider", "Provider", "provider"), standings.target != "system" and ON_REQUEST
-    basis = [Field("rests_on", "Rests on")] * standings.results.adjusted
-    fields = [name, *standings.fields, *basis * (not standings.smoothed)]
+    basis = [Field("rests_on", "Rests on")] if standings.results.adjusted else []
+    fields = [name, *standings.fields]
+    if not standings.smoothed:
+        fields += basis
     yield Table("Results by provider", table, fields, reading, on_request=on_request or None)
     if standings.smoothed:
         yield Table(
-            f"Results by the method {standings.results.study.estimation.method}",
+            f"Results by the method {standings.results.brief.estimation.method}",
             table,
             [name, *standings.by_method, *basis],
             "Each provider's own patients, moved to the target. Nothing pulls these results towards the "
@@ -82,7 +86,7 @@ def _caterpillar(standings: Standings, table: pd.DataFrame) -> list[Block]:
     shown = best_first(standings, table.dropna(subset="best"))
     if shown.empty:
         return [Text("No provider has a result to plot.", "aside")]
-    columns = [name for name in ("provider", "best", "best_lower", "best_upper", "raw") if name in table]
+    columns = ["provider", "best", "best_lower", "best_upper", "raw"]
     # Rows stay in the order of other charts, so that the page stores shared columns once.
     data = everyone if len(shown) == len(everyone) else shown
     side = data["flag"].str.capitalize().replace("", NOT_FLAGGED)
@@ -104,7 +108,7 @@ def _caterpillar(standings: Standings, table: pd.DataFrame) -> list[Block]:
     ]
     what = "best estimate" if standings.smoothed else "result"
     reading = f"Each solid mark is a provider's {what}, and its line the {standings.confidence} interval."
-    if "raw" in shown and shown["raw"].notna().any():
+    if shown["raw"].notna().any():
         layers.insert(
             0, base.mark_point(size=size / 2, strokeWidth=1, color=charts.PALE, opacity=1).encode(y="raw:Q")
         )
@@ -136,10 +140,11 @@ def _standing_out(standings: Standings) -> Iterator[Block]:
     notes = standings.results.table(
         "notes", stage="inference", outcome=standings.measure.name, target=standings.target
     )
-    yield from (Text(text, "aside") for text in notes["text"] if text == VOLUME_NOTE)
-    if "counts" not in table:
+    yield from (Text(text, "aside") for text in notes["text"][notes["code"] == VOLUME_NOTE.code])
+    if not has_tests(table):
         return
-    if len(flagged := table[table["flag"] != ""]):
+    flagged = table[table["flag"] != ""]
+    if len(flagged):
         yield Text(
             "A flag says that a provider's own patients did differently from those expected, by more than "
             "chance explains among this many providers. With enough patients, small differences are flagged "
@@ -162,9 +167,9 @@ def _standing_out(standings: Standings) -> Iterator[Block]:
             ["good", "p_value"]
         )
         yield Table("Flagged providers", worse_first, fields, reading)
-    by_kind = specialists.specialties(standings.results, standings.measure)
+    by_kind = profiles.specialties(standings.results, standings.measure)
     if by_kind is not None and len(by_kind):
-        yield specialists.as_table(by_kind)
+        yield profiles.as_table(by_kind)
     noted = table[(table["why"] != "") & (table["tested"] > 0)]
     if len(noted):
         fields = [

@@ -6,14 +6,15 @@ import altair as alt
 import numpy as np
 import pandas as pd
 
-from casemix.errors import count, listing
-from casemix.methods.compare.funnel import REVERSED
+from casemix.common.errors import count, listing
+from casemix.methods.compare.funnel import REVERSED_CODE
 from casemix.methods.compare.rules import RULES
 from casemix.methods.compare.rules.standard import AS_EXPECTED, HIGHER, LOWER
 from casemix.methods.compare.tables import FLAGS
+from casemix.methods.core.families import better_of
 from casemix.reports import charts
 from casemix.reports.blocks import Answers, Block, Chart, Field, Section, Table, Text
-from casemix.reports.funnel_plot import funnel_plot
+from casemix.reports.charts import funnel_plot
 from casemix.reports.results import Results
 
 LIMITS = {
@@ -43,20 +44,15 @@ SUMMARY = [
 
 
 def sections(results: Results) -> Iterator[Section]:
-    if not results.has("ratios", "ratio_summary", "ratio_limits"):
-        return
-    if results.study.totals:
+    if results.brief.totals:
         yield Section("What was found", list(_findings(results)))
         yield Section("Observed against expected", list(_blocks(results, {})))
     for measure in results.measures:
-        if len(ratios := results.table("ratios", outcome=measure.name)):
+        ratios = results.table("ratios", outcome=measure.name)
+        if len(ratios):
             blocks = [
                 Text(f"{_headline(ratios)}.", "lead"),
-                *(
-                    Text(text)
-                    for text in results.table("notes", outcome=measure.name)["text"]
-                    if text.endswith(f"rule: {REVERSED}")
-                ),
+                *map(Text, results.table("notes", outcome=measure.name, code=REVERSED_CODE)["text"]),
                 *_blocks(results, {"outcome": measure.name}),
             ]
             caution = (
@@ -70,13 +66,15 @@ def sections(results: Results) -> Iterator[Section]:
 
 def news(results: Results) -> list[str]:
     """A line for each comparison, for the console."""
-    if not results.has("ratios", "ratio_summary"):
+    if results.table("ratio_summary").empty:
         return []
     ratios, rule = results.table("ratios"), results.table("ratio_summary")["rule"].iloc[0]
-    if "outcome" not in ratios:
+    if results.brief.totals:
         lines = [f"By the {rule} rule: {_headline(ratios)}."]
         totals = results.table("excluded_totals")
-        return lines + [f"Left out as no provider: {count(len(totals), 'row')}."] * (len(totals) > 0)
+        if len(totals):
+            lines.append(f"Left out as no provider: {count(len(totals), 'row')}.")
+        return lines
     return [
         f"{each.label}, by the {rule} rule: {_headline(own)}."
         for each in results.measures
@@ -87,7 +85,7 @@ def news(results: Results) -> list[str]:
 def _headline(ratios: pd.DataFrame) -> str:
     bands = ratios["band"].fillna("").value_counts()
     unbanded = f", and {bands['']:,} without a band" if "" in bands else ""
-    rows = count(len(ratios), "result" if "group" in ratios else "provider")
+    rows = count(len(ratios), "result" if ratios["group"].count() else "provider")
     return (
         f"Of {rows}, {bands.get(HIGHER, 0):,} higher than expected, "
         f"{bands.get(LOWER, 0):,} lower, {bands.get(AS_EXPECTED, 0):,} as expected{unbanded}"
@@ -97,7 +95,7 @@ def _headline(ratios: pd.DataFrame) -> str:
 def _findings(results: Results) -> Iterator[Block]:
     ratios, summary = results.table("ratios"), results.table("ratio_summary")
     rule, banded = summary["rule"].iloc[0], ratios["band"] != ""
-    groups = list(ratios["group"][banded].unique()) if "group" in ratios else []
+    groups = list(ratios["group"][banded].dropna().unique())
     last = ratios[ratios["group"] == groups[-1]] if groups else ratios
     named = [
         f"{band.capitalize()}: {listing(list(rows['provider']), 4)}."
@@ -106,7 +104,7 @@ def _findings(results: Results) -> Iterator[Block]:
     ]
     higher, lower = ((last["band"] == band).sum() for band in (HIGHER, LOWER))
     where = f" in {groups[-1]}" if groups else ""
-    several = f"There are {count(len(groups), 'comparison')}, each judged apart. " * (len(groups) > 1)
+    several = f"There are {count(len(groups), 'comparison')}, each judged apart. " if len(groups) > 1 else ""
     observed, expected = summary[["observed", "expected"]].sum()
     totals = f"{observed:,.0f} events were observed, and {expected:,.1f} expected."
     yield Answers(
@@ -133,9 +131,12 @@ def _blocks(results: Results, view: dict[str, str]) -> Iterator[Block]:
     ratios, limits, summary = (
         results.table(name, **view) for name in ("ratios", "ratio_limits", "ratio_summary")
     )
-    rule, better = summary["rule"].iloc[0], better_ratio(summary)
-    yield Text(f"The rule is {rule}. {LIMITS[rule]}" + f" A {better} ratio is better." * (better is not None))
-    if "group" not in ratios:
+    rule = summary["rule"].iloc[0]
+    # A regulator's totals are of bad events.
+    better = "lower" if results.brief.totals else better_of(summary.iloc[0].to_dict())
+    direction = f" A {better} ratio is better." if better else ""
+    yield Text(f"The rule is {rule}. {LIMITS[rule]}{direction}")
+    if not ratios["group"].count():
         yield funnel_chart(rule, ratios, limits, better)
     else:
         groups = list(limits["group"].unique())
@@ -148,18 +149,12 @@ def _blocks(results: Results, view: dict[str, str]) -> Iterator[Block]:
             own, curves = (each[each["group"] == group] for each in (ratios, limits))
             yield funnel_chart(rule, own, curves, better, group)
     yield _table(rule, ratios)
-    spread = {"tau": np.sqrt(summary["tau2"])} if "tau2" in summary else {}
-    spread |= {"typical": np.exp(summary["centre"])} if "centre" in summary else {}
+    spread = {"tau": np.sqrt(summary["tau2"]), "typical": np.exp(summary["centre"])}
     yield Table("All providers together", summary.assign(**spread), SUMMARY, folded=True)
-    if results.has("excluded_totals") and len(left := results.table("excluded_totals", **view)):
+    left = results.table("excluded_totals", **view)
+    if len(left):
         fields = [SUMMARY[0], Field("provider", "Name"), *SUMMARY[2:4], Field("reason", "Left out as")]
         yield Table("Rows that are not providers", left, fields, folded=len(left) > MOST_UNFOLDED)
-
-
-def better_ratio(summary: pd.DataFrame) -> str | None:
-    """Whether a lower or a higher ratio is better. A regulator's totals are of bad events."""
-    better = summary["better"].iloc[0] if "better" in summary else "lower"
-    return None if pd.isna(better) else better
 
 
 def _table(rule: str, ratios: pd.DataFrame) -> Table:
@@ -174,13 +169,13 @@ def _table(rule: str, ratios: pd.DataFrame) -> Table:
         *SUMMARY[2:4],
         *figures,
         Field("band", "Band"),
+        Field("tier", "Tier", "count"),
     ]
-    fields += [Field("tier", "Tier", "count")] + [Field("reason", "Remark")] * bool(
-        (ratios["reason"] != "").any()
-    )
+    if (ratios["reason"] != "").any():
+        fields.append(Field("reason", "Remark"))
     # The last comparison leads, as it does among the charts.
     keys = [ratios["band"].map({HIGHER: 0, LOWER: 1, "": 2}).fillna(3)]
-    keys += [-pd.factorize(ratios["group"])[0]] if "group" in ratios else []
+    keys.append(-pd.factorize(ratios["group"])[0])
     return Table("Every provider's ratio and band", ratios.iloc[np.lexsort(keys)], fields)
 
 

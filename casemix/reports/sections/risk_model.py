@@ -7,12 +7,10 @@ import altair as alt
 import numpy as np
 import pandas as pd
 
-from casemix.methods.compare.calibration import BY_RISK
-from casemix.methods.compare.coefficients import INTERCEPT
+from casemix.methods.compare.model_fit import BY_RISK, INTERCEPT
 from casemix.methods.core.families.continuous import CONTINUOUS
 from casemix.reports import charts
-from casemix.reports.blocks import Answers, Block, Chart, Field, Section, Table, Text
-from casemix.reports.formats import formatted
+from casemix.reports.blocks import Answers, Block, Chart, Field, Section, Table, Text, formatted
 from casemix.reports.results import Measure, Results
 
 # Among a few dozen groups, chance alone seldom takes one this many standard errors out.
@@ -21,10 +19,10 @@ OVER_TIME = ("rate ratio", "hazard ratio")
 
 
 def sections(results: Results) -> Iterator[Section]:
-    if results.has("risk_model", "coefficients", "calibration"):
-        for measure in results.measures:
-            if len(model := results.table("risk_model", outcome=measure.name)):
-                yield Section("The risk model", list(_blocks(results, measure, model.iloc[0])), measure.name)
+    for measure in results.measures:
+        model = results.table("risk_model", outcome=measure.name)
+        if len(model):
+            yield Section("The risk model", list(_blocks(results, measure, model.iloc[0])), measure.name)
 
 
 def _blocks(results: Results, measure: Measure, model: pd.Series) -> Iterator[Block]:
@@ -39,7 +37,8 @@ def _blocks(results: Results, measure: Measure, model: pd.Series) -> Iterator[Bl
         )
         measure = replace(measure, family=CONTINUOUS)
     yield Answers(list(_answers(measure, model, groups)))
-    if len(bands := groups[groups["grouping"] == BY_RISK]):
+    bands = groups[groups["grouping"] == BY_RISK]
+    if len(bands):
         yield _chart(measure, bands)
     yield _coefficients(results.table("coefficients", outcome=measure.name), model["scale"])
     fields = [
@@ -60,7 +59,8 @@ def _blocks(results: Results, measure: Measure, model: pd.Series) -> Iterator[Bl
 
 def _answers(measure: Measure, model: pd.Series, groups: pd.DataFrame) -> Iterator[tuple[str, str, str]]:
     overall, wrong = groups.iloc[0], groups[groups["verdict"] != ""]
-    if pd.notna(c := model["c_statistic"]):
+    c = model["c_statistic"]
+    if pd.notna(c):
         pair = (
             "only one of whom had the event"
             if pd.notna(model["brier"])
@@ -82,9 +82,10 @@ def _answers(measure: Measure, model: pd.Series, groups: pd.DataFrame) -> Iterat
     elif pd.notna(share := model["r_squared"]):
         yield "Does it tell patients apart?", f"R² {share:.3f}", f"It explains {share:.0%} of the variance."
     expected, observed = (measure.show(overall[name]) for name in ("expected", "observed"))
-    unit = " events a patient" * (model["scale"] in OVER_TIME)
+    unit = " events a patient" if model["scale"] in OVER_TIME else ""
     sentence = f"Overall it expects {expected}{unit}, and {observed} was seen."
-    if pd.notna(slope := model["calibration_slope"]):
+    slope = model["calibration_slope"]
+    if pd.notna(slope):
         sentence += f" The calibration slope is {formatted(slope, 'number')}; under 1, risks are too extreme."
     yield "In how many groups does it miss?", f"{len(wrong):,} of {len(groups):,}", sentence
 
@@ -127,7 +128,8 @@ def _coefficients(table: pd.DataFrame, scale: str) -> Table:
     if table["ratio"].notna().any():
         fields.append(Field("ratio", scale.capitalize(), "number", ("ratio_lower", "ratio_upper")))
     fields.append(Field("estimate", "Coefficient", "number", ("lower", "upper")))
-    fields += [Field("reason", "Remark")] * bool((table["reason"] != "").any())
+    if (table["reason"] != "").any():
+        fields.append(Field("reason", "Remark"))
     reading = "Each is for patients who are otherwise alike, in the covariate's own units."
     if (table["term"] == INTERCEPT).any():
         reading += " The intercept is for zero on every number, and the levels that others are set against."
@@ -137,10 +139,6 @@ def _coefficients(table: pd.DataFrame, scale: str) -> Table:
 def _ratio(value: float) -> str | None:
     if pd.isna(value):
         return None
-    return (
-        f"{value:.4f}"
-        if abs(value - 1) < 0.02
-        else f"{value:.3f}"
-        if 0.1 < value < 2
-        else formatted(value, "number")
-    )
+    if abs(value - 1) < 0.02:
+        return f"{value:.4f}"
+    return f"{value:.3f}" if 0.1 < value < 2 else formatted(value, "number")

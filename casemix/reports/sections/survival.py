@@ -5,49 +5,45 @@ from collections.abc import Iterator
 import altair as alt
 import pandas as pd
 
-from casemix.errors import count, listing
+from casemix.common.errors import count, listing
 from casemix.methods.compare.tables import FLAGS
 from casemix.methods.core.families.time_to_event import RestrictedMean, TimeToEvent
 from casemix.methods.model.timing import CLEAR
-from casemix.methods.standardize.estimators import OF_HAZARDS
 from casemix.reports import charts
-from casemix.reports.blocks import Block, Chart, Field, Section, Table, Text
-from casemix.reports.formats import formatted, p_value
-from casemix.reports.results import Measure, Results
-from casemix.study import Study
+from casemix.reports.blocks import Block, Chart, Field, Section, Table, Text, formatted, p_value
+from casemix.reports.results import Brief, Measure, Results
 
 # More lines than this are a blur, so the rest appear only when chosen.
 MOST_LINES = 60
 
 
 def sections(results: Results) -> Iterator[Section]:
-    if not results.has("survival_curves", "follow_up", "hazard_checks"):
-        return
     for measure in results.measures:
         family, table = measure.family, results.table("follow_up", outcome=measure.name)
         if not isinstance(family, TimeToEvent) or table.empty:
             continue
-        unit = _time_unit(results.study, measure.name)
+        unit = _time_unit(results.brief, measure.name)
         for target in results.targets:
-            if len(curves := results.main("survival_curves", measure.name, target)):
+            curves = results.main("survival_curves", measure.name, target)
+            if len(curves):
                 estimates = results.main("estimates", measure.name, target)
-                if results.has("ranks"):
-                    flags = results.main("ranks", measure.name, target)[["provider", "flag"]]
-                    estimates = estimates.merge(flags, "left")
+                flags = results.main("ranks", measure.name, target)[["provider", "flag"]]
+                estimates = estimates.drop(columns="flag").merge(flags, "left")
                 chart = _curves(measure, family, curves, estimates, bool(table["competing"].any()), unit)
                 yield Section("Over follow-up", [chart], measure.name, target)
         horizon = f"{family.horizon:g} {unit}".strip()
         yield Section("How complete is follow-up?", list(_follow_up(table, horizon)), measure.name)
-        if blocks := list(_hazards(results, measure)):
+        blocks = list(_hazards(results, measure))
+        if blocks:
             yield Section("Are the differences the same at all times?", blocks, measure.name)
 
 
-def _time_unit(study: Study, outcome: str) -> str:
+def _time_unit(brief: Brief, outcome: str) -> str:
     """A column of times has a unit only if [labels] gives it one."""
-    asked = study.outcomes.get(outcome)
+    asked = brief.outcomes.get(outcome)
     if asked is not None and asked.from_dates:
         return "days"
-    label = study.labels.get(asked.time or "") if asked else None
+    label = brief.labels.get(asked.time or "") if asked else None
     return (label and label.unit) or ""
 
 
@@ -60,7 +56,7 @@ def _curves(
     unit: str,
 ) -> Chart:
     largest = estimates.dropna(subset="estimate").nlargest(MOST_LINES, "n")["provider"]
-    flags = estimates.reindex(columns=["provider", "flag"]).set_index("provider")["flag"].fillna("")
+    flags = estimates.set_index("provider")["flag"].fillna("")
     sides = curves["provider"].map(flags).astype("string").str.capitalize()
     what = "Cumulative incidence" if competes else "Risk" if family.rises else "Survival"
     x = alt.X("time:Q", title=f"{unit.capitalize() or 'Time'} since the start of follow-up").scale(
@@ -143,11 +139,13 @@ def _follow_up(table: pd.DataFrame, horizon: str) -> Iterator[Block]:
         Field("provider", "Provider", "provider"),
         Field("n", "Patients", "count"),
         Field("events", "Events", "count"),
-        *[Field("competing", "Competing events", "count")] * bool(table["competing"].any()),
+        Field("competing", "Competing events", "count"),
         Field("censored", "Censored", "count"),
         Field("followed", "Followed to the horizon", "percent"),
-        *[Field("runs_out", "Follow-up runs out at", "number")] * bool(table["runs_out"].notna().any()),
+        Field("runs_out", "Follow-up runs out at", "number"),
     ]
+    if not table["competing"].any():
+        table = table.drop(columns="competing")
     yield Table(
         "Each provider's follow-up, the least complete first",
         table.sort_values("followed", kind="stable"),
@@ -160,7 +158,7 @@ def _hazards(results: Results, measure: Measure) -> Iterator[Block]:
     checks = results.table("hazard_checks", outcome=measure.name).dropna(subset="p_value")
     if checks.empty:
         return
-    assumed = results.study.estimation.method in OF_HAZARDS
+    assumed = results.brief.estimation.estimator.of_hazards
     text = (
         "Hazards are proportional if a provider or a covariate multiplies the hazard by the same amount at "
         "all times. "
@@ -178,7 +176,7 @@ def _hazards(results: Results, measure: Measure) -> Iterator[Block]:
         text += f" For providers, the data {verdict} proportional hazards ({p_value(p)})."
     if len(changing):
         text += f" The effect of {listing([*changing['covariate']])} changes over follow-up."
-    text += f" Method {results.study.estimation.method} {'assumes' if assumed else 'does not assume'} it."
+    text += f" Method {results.brief.estimation.method} {'assumes' if assumed else 'does not assume'} it."
     yield Text(text, "warning" if doubtful and assumed else "plain")
     yield Table(
         "Tests of proportional hazards",

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import altair as alt
 import pandas as pd
 
-from casemix.errors import count
+from casemix.common.errors import count
 from casemix.methods.monitoring import drift
 from casemix.reports import charts
 from casemix.reports.blocks import Block, Chart, Field, Section, Table, Text
@@ -17,20 +17,20 @@ MOST_LINES = 150
 
 def sections(results: Results) -> Iterator[Section]:
     for measure in results.measures:
-        if blocks := [*_trend(results, measure), *_drift(results, measure)]:
+        blocks = [*_trend(results, measure), *_drift(results, measure)]
+        if blocks:
             yield Section("Over the years", blocks, measure.name)
 
 
 def _trend(results: Results, measure: Measure) -> Iterator[Block]:
-    if not results.has("trend") or (table := results.table("trend", outcome=measure.name)).empty:
-        return
+    table = results.table("trend", outcome=measure.name)
     years = list(table["period"].unique())
     if len(years) < 2:
         return
     fixed = results.table("trend_target", outcome=measure.name).iloc[0]
     latest = table[table["period"] == years[-1]]
     rose, fell = int((latest["change_lower"] > 0).sum()), int((latest["change_upper"] < 0).sum())
-    by_chance = 1 - results.study.estimation.confidence
+    by_chance = 1 - results.brief.estimation.confidence
     yield Text(
         f"Since {years[-2]}, the result clearly rose at {rose:,} and fell at {fell:,} of "
         f"{count(int(latest['change'].notna().sum()), 'provider')} with a result in both years. "
@@ -86,7 +86,8 @@ def _lines(measure: Measure, table: pd.DataFrame) -> Chart:
 
 
 def _drift(results: Results, measure: Measure) -> Iterator[Block]:
-    if not results.has("drift") or (table := results.table("drift", outcome=measure.name)).empty:
+    table = results.table("drift", outcome=measure.name)
+    if table.empty:
         return
     earlier, moved = table["earlier_period"].iloc[0], table["drifted"]
     names = {drift.COUNT: "Number of ", drift.EXCLUDED: "Share left out: "}

@@ -9,7 +9,7 @@ import pandas as pd
 import pyarrow as pa
 from pyarrow import csv
 
-from casemix.errors import InputError
+from casemix.common.errors import InputError
 from casemix.synthetic.demo.claims import FEWEST_LINES, claim_lines, enrolment
 from casemix.synthetic.demo.registry import LANDMARK, Registry, simulate, true_rates
 

@@ -3,7 +3,7 @@
 import importlib
 from types import ModuleType
 
-from casemix.errors import InputError, suggest
+from casemix.common.errors import InputError, suggest
 
 DESIGNS = {
     "coverage": "how often the default intervals cover the truth",

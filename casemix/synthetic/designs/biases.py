@@ -11,9 +11,9 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from casemix.methods.biases.doubts import Doubts
+from casemix.methods.biases.doubts import BiasChecks
 from casemix.methods.biases.immortal_time import Hazard, Spells, pushed_sides, timing
-from casemix.methods.biases.patients import Patients
+from casemix.methods.biases.patients import PatientsRead
 from casemix.methods.core import Outcome, targets
 from casemix.methods.core.cohort import NO_OUTCOME, assemble
 from casemix.methods.core.families.binary import BINARY
@@ -40,7 +40,7 @@ TITLES = {
 
 
 @dataclass(frozen=True)
-class Registry:
+class FlawedRegistry:
     """Arrays are (patients,), and days count from diagnosis.
 
     first, later  the provider seen first, on day `seen`, and the one seen 90 days on by those who live
@@ -88,7 +88,7 @@ class Registry:
     def moved(self) -> np.ndarray:
         return (self.later != self.first) & (self.death >= self.seen + MOVE_AFTER)
 
-    def patients(self, remedied: bool) -> Patients:
+    def patients(self, remedied: bool) -> PatientsRead:
         """The remedies are those that the warnings name: a landmark, the missing outcomes, `death_date`."""
         undated = ENROLMENT in self.faults and not remedied
         y = np.where(self.hidden & (not remedied), np.nan, self.death <= HORIZON)
@@ -102,9 +102,9 @@ class Registry:
         provider = pd.Series(NAMES[np.where(self.moved, self.later, self.first)])
         provider = provider.mask((fails[0] | (fails[1] & (not undated)) | fails[2]) & self.attributed)
         outcome = Outcome(y, BINARY, "result", "lower")
-        return Patients(pd.DataFrame({"age": self.age}), provider, reasons, outcome, ["age"], [], 0)
+        return PatientsRead(pd.DataFrame({"age": self.age}), provider, reasons, outcome, ["age"], [], 0)
 
-    def timing(self, patients: Patients) -> pd.DataFrame:
+    def timing(self, patients: PatientsRead) -> pd.DataFrame:
         kept, moved = patients.analysed, self.moved
         linked = kept | (patients.reasons == NO_OUTCOME)
         leaving, day = linked & moved, self.seen + MOVE_AFTER * moved
@@ -134,7 +134,7 @@ def simulate(plan: Plan) -> Iterator[tuple[str, pd.DataFrame]]:
 
 def _once(cell: dict[str, Any], rng: np.random.Generator) -> dict[str, float]:
     """`unguarded` is the test with no flag withheld and every provider in the average."""
-    registry = Registry.drawn(rng, FAULTS[cell["fault"]], HAZARD_RATIOS[cell["providers"]])
+    registry = FlawedRegistry.drawn(rng, FAULTS[cell["fault"]], HAZARD_RATIOS[cell["providers"]])
     unguarded, guarded, warnings = judged(registry, remedied=False)
     _, remedied, left = judged(registry, remedied=True)
     flags = {"unguarded": unguarded, "as_run": guarded, "remedied": remedied}
@@ -150,12 +150,13 @@ def _once(cell: dict[str, Any], rng: np.random.Generator) -> dict[str, float]:
     }
 
 
-def judged(registry: Registry, remedied: bool) -> tuple[pd.Series, pd.Series, set[str]]:
+def judged(registry: FlawedRegistry, remedied: bool) -> tuple[pd.Series, pd.Series, set[str]]:
     """The flags without and with the doubts, and the faults that are warned of."""
     patients, at_landmark, pushed = registry.patients(remedied), None, None
     steps = patients.check_exclusions(STEPS, advice={EARLY_DEATH: None}).tables["excluded_outcomes"]
     table = registry.timing(patients) if registry.attributed and not remedied else None
-    if matters := table is not None and table["matters"].any():
+    matters = table is not None and table["matters"].any()
+    if matters:
         if ENROLMENT in registry.faults:
             pushed = pushed_sides(table, steps[steps["step"] == NO_CLAIMS])
         else:
@@ -165,12 +166,12 @@ def judged(registry: Registry, remedied: bool) -> tuple[pd.Series, pd.Series, se
     cohort = assemble(patients.values.iloc[kept], patients.provider.iloc[kept], ["age"], [], outcome.y)
     plain = Analysis(cohort, outcome.take(cohort.positions), targets.of_system(cohort))
     lapsing = steps["differs"][steps["step"] == ENROLMENT_GAP].any()
-    doubts = Doubts(patients, None, at_landmark, pushed, ENROLMENT_GAP if lapsing else None)
-    guarded = plain.varied(doubts=doubts)
+    bias_checks = BiasChecks(patients, None, at_landmark, pushed, ENROLMENT_GAP if lapsing else None)
+    guarded = plain.varied(bias_checks=bias_checks)
     guarded.given(plain_tests=plain.plain_tests)
     warned = {
         FIRST_VISIT: matters,
-        MISSINGNESS: patients.check_completeness().notes or guarded.reservations.notes,
+        MISSINGNESS: patients.check_completeness().notes or guarded.withheld_for_bias.notes,
         ENROLMENT: lapsing,
     }
     first, second = (each.flags.set_index("provider")["flag"] for each in (plain, guarded))

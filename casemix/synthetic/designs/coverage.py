@@ -15,7 +15,7 @@ from casemix.methods.core.families.binary import BINARY
 from casemix.methods.core.families.continuous import CONTINUOUS
 from casemix.methods.standardize.analysis import Analysis
 from casemix.methods.standardize.estimation_options import Bootstrap, Options
-from casemix.methods.standardize.estimators import GENERAL
+from casemix.methods.standardize.estimators import general_methods
 from casemix.synthetic.designs.plan import Plan
 from casemix.synthetic.providers import population
 
@@ -66,7 +66,9 @@ class World:
 
 def simulate(plan: Plan) -> Iterator[tuple[str, pd.DataFrame]]:
     tables = ("default", "methods", "bootstrap")
-    chosen = plan.select(table=tables, outcome=OUTCOMES, target=TARGETS, method=list(GENERAL), scheme=SCHEMES)
+    chosen = plan.select(
+        table=tables, outcome=OUTCOMES, target=TARGETS, method=general_methods(), scheme=SCHEMES
+    )
     plan.progress.expect(len(chosen["table"]))
     if "default" in chosen["table"]:
         found = pd.concat(plan.repeat(_intervals, chosen | {"method": ["layered"]}, 200))

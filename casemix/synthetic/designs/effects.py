@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 from scipy.special import expit, ndtr
 from scipy.stats import false_discovery_control, rankdata
 
-from casemix.methods.compare.equality import equality_test
+from casemix.methods.compare.tables import equality_test
 from casemix.methods.core import Cohort
 from casemix.methods.core.cohort import assemble
 from casemix.methods.core.outcome import code_outcome
@@ -145,7 +145,8 @@ def trial(
 def _yardstick(analysis: Analysis) -> np.ndarray:
     """The plain signed-root likelihood-ratio test, with the same control of false discoveries."""
     plain = analysis.tests.plain.undispersed()
-    gain = plain.at(peak := plain.peak())[0] - plain.at(0 * peak)[0]
+    peak = plain.peak()
+    gain = plain.at(peak)[0] - plain.at(0 * peak)[0]
     return (
         false_discovery_control(2 * ndtr(-np.sqrt(2 * gain[analysis.tests.patients > 0].clip(min=0)))) <= 0.05
     )

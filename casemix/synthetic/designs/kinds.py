@@ -11,8 +11,7 @@ import pandas as pd
 
 from casemix.methods.core import Outcome, targets
 from casemix.methods.core.outcome import code_outcome
-from casemix.methods.core.outcome_definition import Definition
-from casemix.methods.core.outcome_reading import read_columns
+from casemix.methods.core.outcome_reading import Definition, read_columns
 from casemix.methods.model.preparation import Specification, prepare
 from casemix.methods.standardize.analysis import Analysis
 from casemix.synthetic import follow_up

@@ -12,7 +12,7 @@ from casemix.methods.core import Outcome
 from casemix.methods.core.families.binary import BINARY
 from casemix.methods.monitoring.cusum import cusum
 from casemix.methods.monitoring.monitored import RiskSource, Timing, monitored
-from casemix.methods.monitoring.signals import WORSE, Earlier, daily_table
+from casemix.methods.monitoring.signals import WORSE, EarlierCharts, daily_table
 from casemix.synthetic.designs.plan import Plan
 
 PROVIDERS, BASELINE, HORIZON, RUNS = 25, 2000, 30, 12
@@ -89,5 +89,5 @@ def signalling(data: pd.DataFrame, runs: int, planned: bool, seed: int) -> np.nd
         ).series
         fixed = earlier.limits(series, WORSE) if earlier else None
         chart = cusum(series, 2, 0.05, seed, fixed, share if planned else None)
-        earlier = Earlier(daily_table(series, {WORSE: chart}), pd.DataFrame())
+        earlier = EarlierCharts(daily_table(series, {WORSE: chart}), pd.DataFrame())
     return series.daily.assign(signal=chart.signals).groupby("provider")["signal"].any().to_numpy()

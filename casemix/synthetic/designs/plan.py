@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from casemix.errors import InputError, listing, suggest
+from casemix.common.errors import InputError, listing, suggest
+from casemix.common.progress import Progress
 from casemix.methods.core import Mapper
 from casemix.methods.core.parallel import in_process, one_thread, repeat
-from casemix.progress import Progress
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,8 @@ class Plan:
                 raise InputError(
                     f"--only: no factor {name!r}.{suggest(name, factors)} There are {', '.join(factors)}."
                 )
-            if unknown := [value for value in wanted if value not in map(str, factors[name])]:
+            unknown = [value for value in wanted if value not in map(str, factors[name])]
+            if unknown:
                 raise InputError(
                     f"--only: {name} has no value {unknown[0]!r}. It has {listing(factors[name], 20)}."
                 )

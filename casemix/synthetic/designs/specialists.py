@@ -29,7 +29,7 @@ PATIENT = {"age": 70.0, "sex": "f", "severity": 0.0, "band": "young"}
 
 
 @dataclass(frozen=True)
-class Registry:
+class SpecialistRegistry:
     """`data` has a row a patient. `effects` is (providers, 2): for the young, and for the old."""
 
     outcome: str
@@ -52,7 +52,7 @@ def simulate(plan: Plan) -> Iterator[tuple[str, pd.DataFrame]]:
     yield f"A specialist among {PROVIDERS} synthetic providers; ranks are medians", pd.DataFrame(rows)
 
 
-def registry(rng: np.random.Generator, outcome: str, specialist: bool) -> Registry:
+def registry(rng: np.random.Generator, outcome: str, specialist: bool) -> SpecialistRegistry:
     """Provider 0 has 600 patients, of whom five in six are over 80. Of the others' 250, a third are."""
     provider = np.repeat(np.arange(PROVIDERS), [600] + [250] * (PROVIDERS - 1))
     size = len(provider)
@@ -72,14 +72,16 @@ def registry(rng: np.random.Generator, outcome: str, specialist: bool) -> Regist
     mean = _mean(outcome, _common(data) + effects[provider, (age > 80).astype(int)])
     if outcome == "time":
         struck, lost = rng.exponential(-HORIZON / np.log1p(-mean)), rng.exponential(4 * HORIZON, size)
-        return Registry(outcome, data.assign(y=struck <= lost, time=np.minimum(struck, lost)), effects)
+        return SpecialistRegistry(
+            outcome, data.assign(y=struck <= lost, time=np.minimum(struck, lost)), effects
+        )
     draws = {
         "binary": lambda: rng.random(size) < mean,
         "continuous": lambda: rng.normal(mean),
         "skewed": lambda: mean * rng.lognormal(-0.5, 1, size),
         "count": lambda: rng.poisson(mean * rng.gamma(2, 0.5, size)),
     }
-    return Registry(outcome, data.assign(y=draws[outcome]()), effects)
+    return SpecialistRegistry(outcome, data.assign(y=draws[outcome]()), effects)
 
 
 def _common(patients: pd.DataFrame) -> np.ndarray:

@@ -1,19 +1,79 @@
-"""What changed from one run to another."""
+"""How two runs differ, in their manifests and their results, and whether a rerun equals its original."""
 
+import json
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from casemix.errors import count, listing
+from casemix.common.errors import count, listing
 from casemix.methods.clustering.clusters import cluster_name
 from casemix.methods.core.values import natural
-from casemix.reports.band_changes import band_and_signal_changes
+from casemix.reports.console import band_and_signal_changes
 from casemix.reports.results import Measure, Results
-from casemix.store.runs import Run
-from casemix.tasks.audit.manifests import changed_keys, input_changes, setting_changes, software_changes
-from casemix.tasks.history.comparable_runs import differing, population
+from casemix.store.database import Database, quoted
+from casemix.store.formats import release_of
+from casemix.store.runs import RunFolder
+from casemix.study import Study
+from casemix.tasks.audit.description import rows_read
+from casemix.tasks.history import differing, population
+
+Manifest = dict[str, Any]
+
+
+def _flat(value: Any, key: str = "") -> Iterator[tuple[str, Any]]:
+    if isinstance(value, dict):
+        for name, inner in value.items():
+            yield from _flat(inner, f"{key}.{name}" if key else name)
+    elif value is not None:
+        yield key, value
+
+
+def changed_keys(old: Any, new: Any) -> dict[str, tuple[Any, Any]]:
+    """By dotted key. None stands for a key that is absent."""
+    before, after = dict(_flat(old)), dict(_flat(new))
+    return {
+        key: (before.get(key), after.get(key)) for key in before | after if before.get(key) != after.get(key)
+    }
+
+
+def setting_changes(old: Manifest, new: Manifest) -> list[str]:
+    def shown(value: Any) -> str:
+        return "not set" if value is None else json.dumps(value, ensure_ascii=False)
+
+    found = changed_keys(*({"period": each["period"], **each["study"]} for each in (old, new)))
+    return [f"{key}: {shown(before)} -> {shown(after)}" for key, (before, after) in found.items()]
+
+
+def software_changes(old: Manifest, new: Manifest) -> list[str]:
+    found = changed_keys(
+        *({"casemix": release_of(each), **each["platform"], **each["dependencies"]} for each in (old, new))
+    )
+    lines = [
+        f"{name}: {before or 'absent'} -> {after or 'absent'}" for name, (before, after) in found.items()
+    ]
+    if old["code"] != new["code"] and "casemix" not in found:
+        lines.insert(0, f"casemix: both {release_of(new)}, but its code differs")
+    return lines
+
+
+def input_changes(old: Manifest, new: Manifest) -> list[str]:
+    lines = []
+    for role in dict.fromkeys(each["role"] for each in old["inputs"] + new["inputs"]):
+        before, after = ([each for each in side["inputs"] if each["role"] == role] for side in (old, new))
+        if [each["sha256"] for each in before] != [each["sha256"] for each in after]:
+            lines.append(f"{role}:")
+            for word, side, other in (("was", before, after), ("now", after, before)):
+                same = {each["sha256"] for each in other}
+                lines += [
+                    f"  {word} {each['path']}, {rows_read(each)}, SHA-256 {each['sha256'][:12]}"
+                    for each in side
+                    if each["sha256"] not in same
+                ]
+    return lines
+
 
 LARGEST = 5
 NAMED = 20
@@ -25,9 +85,7 @@ SAME = 1e-9
 class Pair:
     old: Results
     new: Results
-
-    def has(self, table: str) -> bool:
-        return self.old.has(table) and self.new.has(table)
+    studies: list[Study]
 
     def tables(self, name: str, **equal: object) -> tuple[pd.DataFrame, pd.DataFrame]:
         return self.old.table(name, **equal), self.new.table(name, **equal)
@@ -56,16 +114,15 @@ class Pair:
 
 def _by_members(results: Results, outcome: str, table: pd.DataFrame) -> pd.DataFrame:
     """With each cluster named by its members. Runs that number clusters in order reuse the names."""
-    if not results.has("clusters"):
-        return table
     names = results.table("clusters", outcome=outcome).groupby("provider")["member"].agg(cluster_name)
     return table.assign(provider=[names.get(provider, provider) for provider in table["provider"]])
 
 
-def changes(earlier: Run, later: Run) -> list[str]:
+def changes(earlier: RunFolder, later: RunFolder) -> list[str]:
     old, new = earlier.manifest, later.manifest
     with earlier.open() as before, later.open() as after:
-        pair = Pair(Results.of_run(earlier, before), Results.of_run(later, after))
+        studies = [Study.checked(run.manifest["study"]) for run in (earlier, later)]
+        pair = Pair(Results.of_run(earlier, before), Results.of_run(later, after), studies)
         warnings = [f"Warning: {text}" for text in _incomparable(pair)]
         parts = {
             "Inputs": input_changes(old, new),
@@ -83,19 +140,21 @@ def changes(earlier: Run, later: Run) -> list[str]:
 
 
 def _incomparable(pair: Pair) -> Iterator[str]:
-    if not pair.measures and not (pair.old.study.totals and pair.new.study.totals):
+    if not pair.measures and not (pair.old.brief.totals and pair.new.brief.totals):
         yield "The runs have no outcome in common, so no results are compared."
-    if keys := differing(population(pair.old.study), population(pair.new.study)):
+    keys = differing(*map(population, pair.studies))
+    if keys:
         yield f"The runs define a provider's patients differently, in {listing(keys)}."
     for measure in pair.measures:
         old, new = (
-            each.study.outcomes[measure.name].model_dump(exclude={"label", "better"})
+            each.brief.outcomes[measure.name].model_dump(exclude={"label", "better"})
             for each in (pair.old, pair.new)
         )
         if changed_keys(old, new):
             yield f"Outcome {measure.name} is defined differently in the two runs."
     for measure, target in pair.views:
-        if difference := _target_difference(pair, measure.name, target):
+        difference = _target_difference(pair, measure.name, target)
+        if difference:
             yield (
                 f"The targets differ for {measure.name}, target {target}: {difference}. "
                 "A provider's estimate can change for that reason alone."
@@ -106,7 +165,8 @@ def _target_difference(pair: Pair, outcome: str, target: str) -> str:
     old, new = (
         each.set_index("column")["mean"] for each in pair.tables("targets", outcome=outcome, target=target)
     )
-    if unshared := list(old.index.symmetric_difference(new.index)):
+    unshared = list(old.index.symmetric_difference(new.index))
+    if unshared:
         return f"only one run has {listing(unshared)}"
     shifts = (new - old).abs() / pair.new.table("columns", outcome=outcome).set_index("column")["sd"]
     if not (shifts > SAME).any():
@@ -123,7 +183,7 @@ def _cohort(pair: Pair) -> Iterator[str]:
         for name in old | new:
             if old.get(name, 0) != new.get(name, 0):
                 yield f"{measure.name}, {name}: {old.get(name, 0):,} -> {new.get(name, 0):,}"
-        if pair.has("estimates"):
+        if pair.old.targets and pair.new.targets:
             before, after = (
                 set(
                     _by_members(each, measure.name, each.table("estimates", outcome=measure.name))["provider"]
@@ -173,8 +233,6 @@ def _interval(measure: Measure, row: dict, side: str) -> str:
 
 
 def _flags(pair: Pair) -> Iterator[str]:
-    if not pair.has("ranks"):
-        return
     for measure, target in pair.views:
         both = pair.by_provider("ranks", measure.name, target)
         flags = both[["flag_old", "flag_new"]].fillna("").replace("", "no flag")
@@ -182,3 +240,77 @@ def _flags(pair: Pair) -> Iterator[str]:
             if old != new:
                 named = listing(list(rows["provider"]), NAMED)
                 yield f"{measure.name}, target {target}, {old} -> {new}: {named}"
+
+
+# What may say where a difference is. A patient's identifier may not.
+PLACES = ("outcome", "target", "method", "provider", "column", "subgroup", "component", "period", "replicate")
+SHOWN = 3
+
+
+def compare(original: RunFolder, again: RunFolder) -> tuple[bool, list[str]]:
+    """Whether every table is identical, and what to tell the user."""
+    old, new = original.manifest["tables"], again.manifest["tables"]
+    differing = [table for table in old | new if old.get(table) != new.get(table)]
+    software = [f"  {line}" for line in software_changes(original.manifest, again.manifest)]
+    lines = [f"Run {again.id} repeats run {original.id}."]
+    if not differing:
+        lines.append(
+            f"All {count(len(new), 'table')} are identical" + (", on other software:" if software else ".")
+        )
+        return True, lines + software
+    lines.append(f"Tables that differ: {len(differing)} of {len(old | new)}.")
+    with original.open() as before, again.open() as after:
+        for table in differing:
+            if table in old and table in new:
+                lines += [f"  {table}", *(f"    {line}" for line in _differences(before, after, table))]
+            else:
+                lines.append(f"  {table}: only in the {'original' if table in old else 'rerun'}")
+    if original.manifest["format"] < again.manifest["format"]:
+        lines.append(
+            "The original is from an earlier release, so some tables are new and some results have been "
+            "corrected. The manual's page on upgrading lists them."
+        )
+    if software:
+        return False, [*lines, "Software that differs:", *software]
+    return False, [*lines, "The software and the platform are the same, so this is a fault in casemix."]
+
+
+def _differences(before: Database, after: Database, table: str) -> list[str]:
+    old, new = before.types(table), after.types(table)
+    lines = []
+    unlike = [name for name in old | new if old.get(name) != new.get(name)]
+    if unlike:
+        lines.append(f"columns added, removed or of another type: {listing(unlike)}")
+    sizes = (before.count(table), after.count(table))
+    if sizes[0] != sizes[1]:
+        return [*lines, f"rows: {sizes[0]:,} -> {sizes[1]:,}"]
+    found = [_column(before, after, table, name) for name in old if name not in unlike]
+    ranked = [line for _, line in sorted(filter(None, found), key=lambda each: -each[0])]
+    more = [f"and {count(len(ranked) - SHOWN, 'more column')}"] if len(ranked) > SHOWN else []
+    return [*lines, *ranked[:SHOWN], *more] or ["the same values, with the columns in another order"]
+
+
+def _column(before: Database, after: Database, table: str, name: str) -> tuple[float, str] | None:
+    """How large the difference is, and a sentence. A column at a time, as a table can be very large."""
+    old, new = (
+        each.connection.sql(f"SELECT {quoted(name)} FROM {quoted(table)}").df().iloc[:, 0]
+        for each in (before, after)
+    )
+    unequal = ~((old == new).fillna(False) | (old.isna() & new.isna())).to_numpy(bool)
+    if not unequal.any():
+        return None
+    text = f"{name}: {count(int(unequal.sum()), 'row')}"
+    if old.dtype.kind not in "fiu":
+        return np.inf, f"{text}, first at {_place(after, table, int(unequal.argmax()))}"
+    a, b = (each.to_numpy(float, na_value=np.nan) for each in (old, new))
+    gaps = np.zeros(len(a))
+    gaps[unequal] = np.nan_to_num(np.abs(b[unequal] - a[unequal]), nan=np.inf, posinf=np.inf)
+    row = int(gaps.argmax())
+    size = f"by up to {gaps[row]:.3g}" if np.isfinite(gaps[row]) else "some missing in one run only"
+    return gaps[row], f"{text}, {size}: {a[row]:.9g} -> {b[row]:.9g} at {_place(after, table, row)}"
+
+
+def _place(database: Database, table: str, row: int) -> str:
+    values = database.connection.sql(f"FROM {quoted(table)} LIMIT 1 OFFSET {row}").df().iloc[0]
+    named = [f"{name} {values[name]}" for name in PLACES if name in values and not pd.isna(values[name])]
+    return ", ".join(named) or f"row {row + 1:,}"

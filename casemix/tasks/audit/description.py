@@ -3,13 +3,14 @@
 import re
 from collections.abc import Iterator
 
-from casemix.errors import InputError, count
+from casemix.common.errors import InputError, count
 from casemix.methods.monitoring.signals import BETTER, EARLIER, NEW, WITHDRAWN, WORSE
 from casemix.store.database import Database
-from casemix.store.runs import REPORT, Run
+from casemix.store.formats import release_of
+from casemix.store.runs import REPORT, RunFolder
 
 
-def one_line(run: Run) -> str:
+def one_line(run: RunFolder) -> str:
     try:
         manifest = run.manifest
     except InputError as error:
@@ -19,17 +20,17 @@ def one_line(run: Run) -> str:
     return f"{run.id}  {manifest['created']}  {period:<4}  {title}{repeats}"
 
 
-def describe(run: Run) -> list[str]:
+def describe(run: RunFolder) -> list[str]:
     manifest = run.manifest
     lines = [manifest["study"]["title"], *(f"{name}: {value}" for name, value in run.facts.items())]
     lines += [
         f"Made: {manifest['created']} by {manifest['user']} on {manifest['host']}",
-        f"Software: casemix {manifest['casemix']}, Python {manifest['platform']['python']}, "
+        f"Software: casemix {release_of(manifest)}, Python {manifest['platform']['python']}, "
         f"solver {manifest['solver']}, seed {manifest['seed']}",
         "Inputs:",
     ]
     lines += [
-        f"  {each['role']}: {each['path']}, {rows(each)}, SHA-256 {each['sha256']}"
+        f"  {each['role']}: {each['path']}, {rows_read(each)}, SHA-256 {each['sha256']}"
         for each in manifest["inputs"]
     ]
     lines.append("Stages:")
@@ -39,11 +40,11 @@ def describe(run: Run) -> list[str]:
     return lines
 
 
-def rows(entry: dict) -> str:
+def rows_read(entry: dict) -> str:
     return count(int(entry["rows"] or 0), "row")
 
 
-def markdown_summary(run: Run) -> str:
+def markdown_summary(run: RunFolder) -> str:
     """For Prefect, which more people can read than may see results: totals, and no provider or note."""
     facts = {**run.facts, "Report": str(run.folder / REPORT)}
     lines = [f"# {_plain(run.manifest['study']['title'])}", ""]
@@ -60,8 +61,8 @@ def _outcomes(database: Database) -> Iterator[str]:
     for outcome in database.read("outcomes").to_dict("records"):
         last = database.read("cohort_flow", outcome=outcome["outcome"]).iloc[-1]
         flagged = "–"
-        if database.has("ranks"):
-            flags = database.read("ranks", outcome=outcome["outcome"], target="system")["flag"]
+        flags = database.read("ranks", outcome=outcome["outcome"], target="system")["flag"]
+        if len(flags):
             flagged = f"{(flags.fillna('') != '').sum():,}"
         yield f"| {_plain(outcome['label'])} | {last['patients']:,} | {last['providers']:,} | {flagged} |"
 
@@ -74,7 +75,7 @@ def _bands(database: Database) -> Iterator[str]:
 
 def _signals(database: Database) -> Iterator[str]:
     """Counts only. The report says whose they are."""
-    if not database.has("signals"):
+    if database.read("monitoring_summary").empty:
         return
     yield from ("", "| Monitored outcome | New signals: worse | New signals: better | Earlier | Withdrawn |")
     yield "|---|--:|--:|--:|--:|"

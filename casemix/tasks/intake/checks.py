@@ -1,30 +1,138 @@
-"""The checks that a study implies, as Great Expectations expectations."""
+"""The checks that a study implies for its files' columns, cells and outcomes."""
 
 import json
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 
+import numpy as np
 import pandas as pd
 
-from casemix.errors import listing, suggest
+from casemix.common.conditions import Condition
+from casemix.common.errors import listing, suggest
 from casemix.methods.core.columns import MAX_LEVELS
-from casemix.methods.core.values import token, tokens
-from casemix.readers.numbers import NUMBER
+from casemix.methods.core.outcome import meant_as_yes_no
+from casemix.methods.core.values import NO, YES, token, tokens
+from casemix.readers.cells import NUMBER
 from casemix.study import Study
-from casemix.tasks.intake.cell_checks import SPREADSHEET_ERROR, cell_checks, repair_formulas
-from casemix.tasks.intake.check_builders import (
+from casemix.study.outcomes import OutcomeSettings
+from casemix.tasks.intake.columns import LONG, Input, InputColumn
+from casemix.tasks.intake.expectations import (
+    Check,
     between,
     missing,
     missingness,
+    none_of,
     not_before,
     one_of,
     present,
     written_as,
 )
-from casemix.tasks.intake.columns import LONG, Input
-from casemix.tasks.intake.expectations import Check
 from casemix.tasks.intake.identifiers import identifier_checks
-from casemix.tasks.intake.inputs import Column
-from casemix.tasks.intake.outcome_checks import outcome_checks
+
+SPREADSHEET_ERROR = r"#(REF!|DIV/0!|VALUE!|NAME\?|NUM!|SPILL!|CALC!|UNCALCULATED!|####+)|Err:5\d\d"
+# Dates that are this many years from all the others belong to another century.
+FAR_YEARS = 80
+
+
+def cell_checks(study: Study, given: Input) -> Iterator[Check]:
+    """Only those that find something, as a wide file would otherwise add hundreds."""
+    for name, column in given.columns.items():
+        # Among numbers and dates, an error cell already fails as what cannot be read.
+        errors = column.text[column.text.str.startswith(("#", "Err:")).fillna(False) & ~column.unread]
+        errors = errors[errors.str.fullmatch(SPREADSHEET_ERROR)]
+        if len(errors):
+            yield none_of(errors, "holds no spreadsheet errors", repair_formulas(given.role), True)
+        if column.conflicts is not None and len(column.conflicts):
+            remedy = (
+                "The patient's rows disagree. Correct them, or say which value to take, as in "
+                f'take = {{ "{name}" = "first" }} in [patients], or "last", "min" or "max".'
+            )
+            yield none_of(column.text[column.conflicts], "has one value a patient", remedy, True)
+        # Spans of cover often run from 1900 or until 2999, and mean it.
+        if "date" in column.kinds and "birth" not in column.kinds and given.role != "enrolment":
+            yield from _far_dates(study, given.role, name, column)
+
+
+def repair_formulas(role: str) -> str:
+    return f"Repair the formulas and save the workbook, or list the errors in {role}.missing."
+
+
+def _far_dates(study: Study, role: str, name: str, column: InputColumn) -> Iterator[Check]:
+    years = column.typed.dt.year
+    present = np.sort(years.dropna().unique())
+    starts = present[1:][np.diff(present) >= FAR_YEARS]
+    if not len(starts):
+        return
+    eras = np.where(years.isna(), -1, np.searchsorted(starts, years, "right"))
+    sizes = np.bincount(eras[eras >= 0], column.rows[eras >= 0])
+    # In a column of deaths, a far date that stands for "alive" may be the commonest.
+    usual = 0 if "death" in column.kinds and (years[eras == 0] > 1930).any() else sizes.argmax()
+    far = (eras >= 0) & (eras != usual)
+    # A late date for "not yet", or a claim outside every window, does no harm to the result.
+    open_ended = (
+        name in (study.patients.death_date, study.patients.follow_up_date) and eras[far].min() > usual
+    )
+    harmless = (role != "patients" or open_ended) and years[far].max() < 2200
+    remedy = (
+        f"Correct them. If they are codes, list them in {role}.missing if the date is unknown, "
+        f"or in {role}.blank if there is none."
+    )
+    yield none_of(column.text[far], "holds no date a century from the rest", remedy, not harmless)
+
+
+def outcome_checks(
+    name: str, outcome: OutcomeSettings, columns: Mapping[str, InputColumn], study: Study
+) -> Iterator[Check]:
+    for column in present(columns, [outcome.time, outcome.exposure]):
+        yield between(column.typed, 0, None, "Correct them, or leave them blank.")
+        yield missingness(column.text, study, column.advice)
+    for column in present(columns, [outcome.column]):
+        values = tokens(column.text, outcome.missing)
+        yield from _values(name, outcome, column, values)
+        # Patients who all have the event can still differ in when, or in their exposure.
+        if outcome.time is None and outcome.exposure is None:
+            yield Check(
+                str(values.name),
+                "takes more than one value",
+                f"Outcome {name!r} is constant or empty, so there is nothing to compare.",
+                "ExpectColumnUniqueValueCountToBeBetween",
+                values,
+                {"min_value": 2},
+            )
+        yield missingness(values, study)
+
+
+def _values(name: str, outcome: OutcomeSettings, column: InputColumn, values: pd.Series) -> Iterator[Check]:
+    counts = values.value_counts().sort_index().sort_values(ascending=False, kind="stable")
+    remedy = (
+        f"In [outcomes.{name}], say which value is the event with event = ..., and which mean unknown with "
+        "missing = [...]."
+    )
+    event, counted = outcome.event, outcome.exposure is not None or outcome.type == "count"
+    ranged = isinstance(event, Condition) and event.is_range
+    if outcome.time is not None or (isinstance(event, Condition) and not ranged):
+        return
+    if event is not None and not ranged:
+        others = [value for value in counts.index if value != token(event)]
+        remedy += f" If every other value is a non-event, give the event as a list: [{event!r}]."
+        yield one_of(
+            values, {token(event), *others[:1]}, f"is the event, {event}, or one other value", remedy
+        )
+    elif not (ranged or counted) and meant_as_yes_no(counts, outcome.type):
+        remedy += ' If it is a count or a score, set type = "continuous".'
+        yield one_of(values, set(YES | NO), "is 0/1, yes/no or true/false", remedy)
+    elif not (counted and {*counts.index} <= YES | NO):
+        measured = replace(column, text=values, unread=column.unread & values.notna())
+        yield written_as(measured, "holds numbers", NUMBER, column.remedy or f"Correct them. {remedy}")
+        if counted and not ranged:
+            events = pd.to_numeric(values, errors="coerce")
+            remedy = (
+                "Give the number of events rather than their rate, and list codes for unknown in missing."
+            )
+            yield none_of(
+                values[(events < 0) | (events % 1 > 0)], "holds whole numbers of 0 or more", remedy, True
+            )
+
 
 # Totals are exact decimals of 18 digits.
 LARGEST_COST = 1e10
@@ -61,7 +169,8 @@ def checks(study: Study, role: str, inputs: Mapping[str, Input], period: str | N
     if role == "enrolment" and study.enrolment:
         yield from not_before(columns, study.enrolment.end, study.enrolment.start)
         yield from (missing(c.text, 0.0, False) for c in present(columns, [study.enrolment.start]))
-    if cost_column := getattr(study.sources[role], "cost", None):
+    cost_column = getattr(study.sources[role], "cost", None)
+    if cost_column:
         for cost in present(columns, given.spelt_out([cost_column])):
             yield between(cost.typed, -LARGEST_COST, LARGEST_COST, "Check that it is the column of amounts.")
     # With [stays] and no file of providers, each is described by a summary of its episodes.
@@ -69,7 +178,7 @@ def checks(study: Study, role: str, inputs: Mapping[str, Input], period: str | N
         yield from _providers(study, columns)
 
 
-def patient_checks(study: Study, columns: Mapping[str, Column]) -> Iterator[Check]:
+def patient_checks(study: Study, columns: Mapping[str, InputColumn]) -> Iterator[Check]:
     """For those of the columns of an analysed row that are given."""
     patients = study.patients
     for name, outcome in study.outcomes.items():
@@ -94,7 +203,7 @@ def patient_checks(study: Study, columns: Mapping[str, Column]) -> Iterator[Chec
             yield one_of(tokens(column.text), set(map(token, levels)), rule, remedy)
 
 
-def _providers(study: Study, columns: Mapping[str, Column]) -> Iterator[Check]:
+def _providers(study: Study, columns: Mapping[str, InputColumn]) -> Iterator[Check]:
     described = dict.fromkeys(use.column for use in study.characteristics if use.kind != "identifier")
     for ids in present(columns, [study.provider_id]):
         for name in (name for name in described if name in columns):
@@ -104,7 +213,7 @@ def _providers(study: Study, columns: Mapping[str, Column]) -> Iterator[Check]:
     yield from map(_few_levels, present(columns, study.providers.categorical if study.providers else ()))
 
 
-def _few_levels(column: Column) -> Check:
+def _few_levels(column: InputColumn) -> Check:
     return Check(
         str(column.text.name),
         f"has at most {MAX_LEVELS} levels",

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from casemix.errors import InputError, count, listing
+from casemix.common.errors import InputError, count, listing
 from casemix.methods.clustering.clusters import find_clusters
 from casemix.methods.core import Note
 from casemix.methods.core.cohort import LAST_STEPS, NO_OUTCOME, cohort_flow, exclusion_reasons
@@ -11,7 +11,7 @@ from casemix.methods.core.outcome import require_variation
 from casemix.methods.core.values import natural
 from casemix.tasks.context import Context, Stage
 from casemix.tasks.intake import attribution, eligibility
-from casemix.tasks.intake.episode_steps import EPISODE_STEPS
+from casemix.tasks.intake.eligibility import EPISODE_STEPS
 from casemix.tasks.stored_patients import OUTCOME, all_patients, user_columns
 
 STEPS = (*eligibility.REASONS, *attribution.REASONS, eligibility.EARLY_EVENT, *EPISODE_STEPS, *LAST_STEPS)

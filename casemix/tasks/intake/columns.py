@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from casemix.errors import listing
+from casemix.common.errors import listing
 from casemix.methods.core import Note
 from casemix.readers.request import VALUE
 
@@ -17,7 +17,7 @@ LONG = ("claims", "stays")
 
 
 @dataclass(frozen=True)
-class Column:
+class InputColumn:
     """Series are indexed by position in the stored table. See `Cells`.
 
     A `LONG` file's have each distinct text once, at its first position, and `rows` says how often it occurs.
@@ -47,7 +47,7 @@ class Column:
         values = pa.chunked_array([[]], kind) if texts.empty else pa.array(texts.array).cast(kind)
         return pd.Series(values.to_numpy(zero_copy_only=False), texts.index, name=texts.name)
 
-    def take(self, places: np.ndarray) -> "Column":
+    def take(self, places: np.ndarray) -> "InputColumn":
         """A row for each of these places."""
         index = pd.RangeIndex(len(places))
         parts = {name: getattr(self, name) for name in ("raw", "text", "unread", "unknown", "stated")}
@@ -74,7 +74,7 @@ class Input:
 
     role: str
     name: str
-    columns: dict[str, Column]
+    columns: dict[str, InputColumn]
     absent: dict[str, tuple[str, list[str]]]
     files: pd.DataFrame
     skipped: pd.DataFrame

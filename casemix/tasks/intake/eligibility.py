@@ -1,19 +1,19 @@
-"""Who is in the study before any provider is considered: period, conditions, enrolment and landmark."""
+"""Who is in the study before any provider is considered, and the reasons for leaving a row out."""
 
 from collections.abc import Iterator, Mapping
 
 import numpy as np
 import pandas as pd
 
-from casemix.conditions import describe
-from casemix.errors import InputError
+from casemix.common.conditions import describe
+from casemix.common.errors import InputError
 from casemix.methods.core import Note
 from casemix.methods.core.matching import matches
 from casemix.store.database import registered, sql_file
 from casemix.study import Study
 from casemix.tasks.context import Context
-from casemix.tasks.intake.columns import Input
-from casemix.tasks.intake.inputs import Column, locate, stored_input
+from casemix.tasks.intake.columns import Input, InputColumn
+from casemix.tasks.intake.inputs import locate, stored_input
 
 NO_PERIOD_DATE = "no date to place in a period"
 OTHER_PERIOD = "outside the period"
@@ -52,7 +52,8 @@ def _tests(context: Context, patients: Input, reasons: np.ndarray) -> Iterator[t
         yield INELIGIBLE, ~matches(data, one), f"In eligibility.where, check that {describe(one)}."
     if (study.claims or study.enrolment) and (name := study.patients.index_date):
         yield NO_INDEX_DATE, columns[name].text.isna().to_numpy(), f"Column {name!r} is empty."
-    if (landmark := study.attribution.landmark_days) is not None and study.patients.death_date:
+    landmark = study.attribution.landmark_days
+    if landmark is not None and study.patients.death_date:
         lived = columns[study.patients.death_date].typed - columns[study.patients.index_date or ""].typed
         yield EARLY_DEATH, (lived.dt.days <= landmark).to_numpy(), "Lower attribution.landmark_days."
     if study.enrolment:
@@ -66,7 +67,8 @@ def _tests(context: Context, patients: Input, reasons: np.ndarray) -> Iterator[t
 
 def clock_starts(study: Study, starts: Mapping[str, pd.Series]) -> dict[str, pd.Series]:
     """The dates from which an outcome's clock may run. A landmark takes the place of them all."""
-    if (landmark := study.attribution.landmark_days) is None:
+    landmark = study.attribution.landmark_days
+    if landmark is None:
         return dict(starts)
     return dict.fromkeys(starts, starts["index_date"] + np.timedelta64(landmark, "D"))
 
@@ -82,7 +84,9 @@ def ended_by_the_landmark(study: Study, outcome: str, values: pd.DataFrame) -> n
     return np.any([np.zeros(len(values), bool), *(each <= landmark for each in days)], axis=0)
 
 
-def link(context: Context, other: Input, ids: Column, sought: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def link(
+    context: Context, other: Input, ids: InputColumn, sought: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """The position in the registry of each of `ids`, or −1, and which patients have any. Stores the rates."""
     patients = stored_input(context, "patients")
     registry = patients.columns[context.study.patients.id or ""].text
@@ -124,3 +128,22 @@ def _longest_gaps(context: Context, patients: Input, spans: Input, owners: np.nd
         window = dict(zip(("first_day", "last_day"), settings.window_days, strict=True))
         found = connection.execute(sql_file("enrolment"), window).df()
     return found.set_index("position")["longest_gap"].reindex(index.index).to_numpy(float)
+
+
+NOT_INDEX = "not an index episode"
+WASHED_OUT = "within the wash-out after another episode"
+NOT_CHOSEN = "another episode of the patient was chosen"
+OUTCOME_CONDITION = "left out by the outcome's conditions"
+DIED_IN_STAY = "died in the episode"
+SHORT_FOLLOW_UP = "follow-up ends inside the window"
+UNKNOWN_DEATH = "date of death unknown"
+
+EPISODE_STEPS = (
+    NOT_INDEX,
+    WASHED_OUT,
+    NOT_CHOSEN,
+    OUTCOME_CONDITION,
+    DIED_IN_STAY,
+    SHORT_FOLLOW_UP,
+    UNKNOWN_DEATH,
+)

@@ -5,13 +5,12 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 import pandas as pd
 
-from casemix.conditions import Where
+from casemix.common.conditions import Where
 from casemix.methods.core.matching import matches
 from casemix.methods.core.values import level_key
 from casemix.study import Study
-from casemix.tasks.intake.check_builders import none_of, suspects
 from casemix.tasks.intake.columns import Input
-from casemix.tasks.intake.expectations import Check
+from casemix.tasks.intake.expectations import Check, none_of, suspects
 from casemix.tasks.intake.inputs import locate
 
 AS_TEXT = "Export the file again with this column as text."

@@ -1,26 +1,69 @@
-"""From the text that `read` stored to typed columns, and helpers for joining them."""
+"""From the text that `read` stored to typed columns, with one row for each patient and look-ups for SQL.
+
+Python decides what each distinct text means, so that SQL only ever looks text up.
+"""
 
 import json
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
+from typing import Any
 
+import duckdb
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from casemix.conditions import columns_like
-from casemix.errors import count, listing
+from casemix.common.conditions import Condition, columns_like
+from casemix.common.errors import count, listing
 from casemix.methods.core import Note
+from casemix.methods.core.matching import meets
+from casemix.methods.core.values import tokens
 from casemix.readers.cells import TEXT, Cells, clean
+from casemix.readers.dates import YEARS
 from casemix.readers.request import VALUE, find_columns, spelt_out
-from casemix.store.database import Database, quoted
+from casemix.store.database import Database, quoted, registered
 from casemix.study import Study
 from casemix.study.section import Use
+from casemix.study.sources import Patients
 from casemix.tasks.context import Context
-from casemix.tasks.intake.columns import LONG, Column, Input
-from casemix.tasks.intake.merging import merged
+from casemix.tasks.intake.columns import LONG, Input, InputColumn
 
-__all__ = ["Column", "Input", "in_full", "locate", "stored_input"]
+
+def merged(given: Input, settings: Patients) -> Input:
+    """Each column takes the value of whichever of a patient's rows has one. Validation reports conflicts."""
+    if settings.id not in given.columns:
+        return given
+    owners, ids = pd.factorize(given.columns[settings.id].text)
+    # A row with no id stays by itself, for validation to name.
+    owners[owners < 0] = len(ids) + np.arange((owners < 0).sum())
+    if owners.max() + 1 == len(owners):
+        return given
+    columns = {name: _merge(column, owners, settings.taken(name)) for name, column in given.columns.items()}
+    return replace(given, columns=columns, owners=owners)
+
+
+def _merge(column: InputColumn, owners: np.ndarray, take: str | None) -> InputColumn:
+    values = tokens(column.text) if "outcome" in column.kinds else column.typed
+    ranks = pd.factorize(values, sort=take in ("min", "max"))[0]
+    places = np.arange(len(owners))
+    preference = {"last": -places, "min": ranks, "max": -ranks}.get(take or "first", places)
+    whole = np.ones(len(owners), bool) if column.stated is None else column.stated.isna().to_numpy()
+    # What cannot be read comes first so that it is reported, and a coded unknown comes before a blank.
+    standing = np.select([column.unread, (ranks >= 0) & whole, ranks >= 0, column.unknown], [0, 1, 2, 3], 4)
+    order = np.lexsort([preference, standing, owners])
+    chosen = order[np.flatnonzero(np.diff(owners[order], prepend=-1))]
+    result = column.take(chosen)
+    if take is not None:
+        return result
+    differs = (ranks >= 0) & (ranks != ranks[chosen][owners])
+    if column.stated is not None:
+        # A date that gives only its month agrees with any day of that month.
+        vague = np.flatnonzero(differs & ~whole)
+        days = result.text.take(owners[vague])
+        differs[vague] = [not d.startswith(s) for d, s in zip(days, column.stated.take(vague), strict=True)]
+    return replace(result, conflicts=np.unique(owners[differs]))
 
 
 def locate(keys: pd.Series, known: pd.Series) -> np.ndarray:
@@ -30,7 +73,8 @@ def locate(keys: pd.Series, known: pd.Series) -> np.ndarray:
 
 
 def stored_input(context: Context, role: str) -> Input:
-    if (key := ("input", role)) not in context.memo:
+    key = ("input", role)
+    if key not in context.memo:
         study = context.study
         given = _understand(context.database, study, role)
         if role == "patients":
@@ -45,7 +89,7 @@ def stored_input(context: Context, role: str) -> Input:
     return context.memo[key]
 
 
-def in_full(context: Context, given: Input, name: str, positions: np.ndarray | None = None) -> Column:
+def in_full(context: Context, given: Input, name: str, positions: np.ndarray | None = None) -> InputColumn:
     """A column with a row for each of these rows of the file, or for all, even if the file is a long one."""
     column = given.columns[name]
     if given.role not in LONG:
@@ -106,13 +150,15 @@ def _span(pattern: str, names: list[str]) -> Note:
     return Note(f"{pattern} stands for the columns {shown}.", warning=len(set(numbered)) > 1)
 
 
-def _column(name: str, cells: Cells, places: np.ndarray, role: str) -> Column:
+def _column(name: str, cells: Cells, places: np.ndarray, role: str) -> InputColumn:
     index = pd.Index(places) if role in LONG else cells.raw.index
     raw, text, unread, unknown, stated = (
         None if part is None else part.rename(name).set_axis(index)
         for part in (cells.raw, cells.text, cells.unread, cells.unknown, cells.stated)
     )
-    column = Column(raw, text, unread, unknown, stated, cells.rows, cells.kinds, cells.remedy, cells.advice)
+    column = InputColumn(
+        raw, text, unread, unknown, stated, cells.rows, cells.kinds, cells.remedy, cells.advice
+    )
     return column if role in LONG else column.take(places)
 
 
@@ -134,7 +180,8 @@ def _in_order(given: Input, earlier: str | None, later: str | None) -> Input:
         return given
     columns, notes = dict(given.columns), list(given.notes)
     for name, other in ((later, earlier), (earlier, later)):
-        if (stated := columns[name].stated) is not None:
+        stated = columns[name].stated
+        if stated is not None:
             days = columns[other].text
             backwards = stated.notna() & (columns[later].typed < columns[earlier].typed)
             moved = [k for k in np.flatnonzero(backwards) if days[k].startswith(stated[k])]
@@ -146,3 +193,58 @@ def _in_order(given: Input, earlier: str | None, later: str | None) -> Input:
                     Note(f"In {rows}, the filled {name} was moved to {other}, to keep them in order.")
                 )
     return replace(given, columns=columns, notes=notes)
+
+
+FIRST_DAY = np.datetime64(f"{YEARS.start}-01-01")
+
+
+def day_numbers(dates: Any) -> np.ndarray:
+    """Days since the earliest date that can be read, so that none is negative. NaN where missing."""
+    return (np.asarray(dates, "datetime64[D]") - FIRST_DAY) / np.timedelta64(1, "D")
+
+
+class LookUps:
+    """Builds one query over a stored input. Each column is joined once, however much is asked of it."""
+
+    def __init__(self, given: Input) -> None:
+        self.given = given
+        self._values: dict[str, dict[str, np.ndarray]] = {}
+
+    def value(self, name: str, values: Any, default: str = "NULL") -> str:
+        """SQL for a row's value, from one for each distinct text of this column. NaN stands for NULL."""
+        fields = self._values.setdefault(name, {})
+        field = f"v{len(fields)}"
+        fields[field] = np.asarray(values)
+        found = f"look_up_{list(self._values).index(name)}.{field}"
+        return found if default == "NULL" else f"coalesce({found}, {default})"
+
+    def day(self, name: str) -> str:
+        return self.value(name, day_numbers(self.given.columns[name].typed)) + "::INTEGER"
+
+    def meets(self, names: Sequence[str], condition: Condition, several: bool, codes: bool = False) -> str:
+        """SQL for whether a row meets the condition in its one column or, with `several`, in any of them."""
+        sought, wanted = condition.over_several_columns() if several else (condition, True)
+        columns = self.given.columns
+        tests = [self.value(name, meets(columns[name].typed, sought, codes), "false") for name in names]
+        return f"({'' if wanted else 'NOT '}({' OR '.join(tests)}))"
+
+    def meets_all(self, where: Mapping[str, Condition]) -> str:
+        tests = [
+            self.meets(self.given.spelt_out([name]), condition, name in self.given.members)
+            for name, condition in where.items()
+        ]
+        return " AND ".join(tests) or "true"
+
+    @contextmanager
+    def joined(self, connection: duckdb.DuckDBPyConnection) -> Iterator[str]:
+        """The query's FROM clause, in which the input is called `given`."""
+        frames, clause = {}, f"input_{self.given.role} AS given"
+        for k, (name, values) in enumerate(self._values.items()):
+            column = self.given.columns[name]
+            frame = pd.DataFrame({"text": column.raw.array, **values})
+            frames[f"look_up_{k}"] = frame = frame[column.text.notna().to_numpy()]
+            # A blank has a meaning only where `recode` gives it one.
+            equals = "IS NOT DISTINCT FROM" if frame["text"].isna().any() else "="
+            clause += f" LEFT JOIN look_up_{k} ON given.{quoted(VALUE + name)} {equals} look_up_{k}.text"
+        with registered(connection, **frames):
+            yield clause

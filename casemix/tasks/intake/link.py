@@ -3,19 +3,19 @@
 import numpy as np
 import pandas as pd
 
-from casemix.errors import count
+from casemix.common.errors import count
 from casemix.methods.core import Note
 from casemix.readers.request import VALUE
 from casemix.study.intake import AGE
 from casemix.tasks.context import Context, Stage
 from casemix.tasks.intake.attribution import attribute
+from casemix.tasks.intake.columns import Input
 from casemix.tasks.intake.comorbidity import comorbidities
-from casemix.tasks.intake.derived import completed_years, with_derived
 from casemix.tasks.intake.eligibility import clock_starts, ineligibility
 from casemix.tasks.intake.episodes import link_episodes
-from casemix.tasks.intake.inputs import Input, in_full, locate, stored_input
-from casemix.tasks.intake.look_ups import day_numbers
+from casemix.tasks.intake.inputs import day_numbers, in_full, locate, stored_input
 from casemix.tasks.intake.outcomes import derive_outcomes
+from casemix.tasks.intake.validate import completed_years, with_derived
 
 
 def link(context: Context) -> None:
@@ -93,7 +93,8 @@ def _store_names(context: Context, column: str) -> None:
     given, columns = stored_input(context, role), {"provider": id_column or "", "name": column}
     pairs = pd.DataFrame({key: in_full(context, given, name).text for key, name in columns.items()})
     counts = pairs.value_counts().reset_index().sort_values(["count", "name"], ascending=[False, True])
-    if renamed := counts.loc[counts["provider"].duplicated(), "provider"].nunique():
+    renamed = counts.loc[counts["provider"].duplicated(), "provider"].nunique()
+    if renamed:
         context.note(
             [Note(f"{column} has several names for {count(renamed, 'provider')}. The commonest is used.")]
         )

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from casemix.errors import InputError, count
+from casemix.common.errors import InputError, count
 from casemix.methods.core import Note
 from casemix.readers.files import expand, read_file
 from casemix.readers.request import VALUE, Reading, Request
@@ -40,7 +40,8 @@ def _files(study: Study, base: Path, period: str | None) -> dict[str, dict[str, 
 def _check_period(study: Study, period: str | None) -> None:
     patients = study.patients
     if period is None:
-        if yearly := [role for role, source in study.sources.items() if PERIOD in source.path]:
+        yearly = [role for role, source in study.sources.items() if PERIOD in source.path]
+        if yearly:
             raise InputError(f"{yearly[0]}.path holds {PERIOD}. Say which year, with --period.")
     elif not re.fullmatch("[0-9]{4}", period):
         raise InputError(f"The period is {period!r}. Give a year, such as 2024.")
@@ -91,10 +92,11 @@ def _record(context: Context, role: str, readings: Mapping[str, Reading]) -> Non
         context.database.append("skipped_rows", skipped, {"role": role, "path": name})
         context.note(reading.notes)
         for reason, words in {"above the header": "above the header", "blank": "with nothing in"}.items():
-            if rows := int((skipped["reason"] == reason).sum()):
+            rows = int((skipped["reason"] == reason).sum())
+            if rows:
                 context.note([Note(f"In {name}, reading passed over {count(rows, 'row')} {words}.")])
         if not reading.rows:
             context.note([Note(f"{name} has no rows of data.", warning=True)])
 
 
-STAGE = Stage("read", "Read files", read, ROLES, reads_files=True)
+STAGE = Stage("read", "Read files", read, (*ROLES, "totals"), reads_files=True)

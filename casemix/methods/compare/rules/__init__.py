@@ -9,7 +9,7 @@ from typing import Annotated
 import numpy as np
 from pydantic import AfterValidator
 
-from casemix.errors import suggest
+from casemix.common.errors import suggest
 from casemix.methods.compare.rules.standard import Standard
 
 RULES = {

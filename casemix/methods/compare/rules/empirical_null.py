@@ -82,7 +82,7 @@ def learn(observed: np.ndarray, expected: np.ndarray) -> Standard:
         at = _fit(scores, size, at, WINDOW * np.sqrt(np.exp(at[1]) + at[2] * size))
     level += at[0] / np.sqrt(typical * np.exp(level))
     text = f"With under {FEW_PROVIDERS} providers, the empirical null is poorly estimated."
-    notes = (Note(text, warning=True),) * (len(observed) < FEW_PROVIDERS)
+    notes = (Note(text, warning=True),) if len(observed) < FEW_PROVIDERS else ()
     return EmpiricalNull(float(level), float(np.exp(at[1])), float(at[2] / typical), notes)
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from casemix.errors import count
+from casemix.common.errors import count
 from casemix.methods.compare.rules.standard import TAIL, Standard, Z
 from casemix.methods.core import Note
 
@@ -57,13 +57,15 @@ def learn(observed: np.ndarray, expected: np.ndarray) -> Standard:
 
 def _cautions(observed: np.ndarray, expected: np.ndarray) -> list[Note]:
     notes = []
-    if none := int((observed == 0).sum()):
+    none = int((observed == 0).sum())
+    if none:
         text = (
             f"The shmi rule takes logarithms, so half an event stands in at {count(none, 'provider')} with "
             "none. Such a provider is lower only if an exact Poisson test agrees."
         )
         notes.append(Note(text))
-    if small := int((expected < FEW_EVENTS).sum()):
+    small = int((expected < FEW_EVENTS).sum())
+    if small:
         text = (
             f"The shmi rule is meant for large counts. At {count(small, 'provider')} with under {FEW_EVENTS} "
             "expected events, it says lower too readily and higher too seldom."

@@ -24,9 +24,12 @@ def outcome_row(name: str, label: str, family: Family, better: str | None) -> di
 
 
 def stored_family(row: Mapping[Any, Any]) -> Family:
-    # The first release stored only `binary`.
-    name = row.get("type", BINARY.name if row["binary"] else CONTINUOUS.name)
+    name = row["type"]
     return TIMED[name](float(row["horizon"])) if name in TIMED else FAMILIES[name]
+
+
+def better_of(row: Mapping[Any, Any]) -> str | None:
+    return None if pd.isna(row["better"]) else row["better"]
 
 
 def family_of_estimates(table: pd.DataFrame) -> Family:

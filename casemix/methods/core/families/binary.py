@@ -24,6 +24,7 @@ class Binary(Family):
     name = "binary"
     link = Link.LOGIT
     model = "events"
+    regression = "logistic regression"
     wording = Wording("percent", "points", ".1~%", 100, "percentage points")
     known_variance = counts_events = takes_risks = True
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from casemix.methods.core.families.continuous import CONTINUOUS
-from casemix.methods.core.families.family import Family, Scatter
+from casemix.methods.core.families.family import MID_P, Family, Scatter
 from casemix.methods.core.groups import Groups
 from casemix.methods.core.links import Link
 
@@ -31,6 +31,8 @@ class Count(Family):
     name = "count"
     link = Link.LOG
     model = "rates"
+    regression = "negative binomial regression"
+    test = MID_P
     counts_events = takes_cap = True
 
     @property

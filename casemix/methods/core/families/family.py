@@ -1,4 +1,4 @@
-"""What every kind of outcome knows about itself, so that no other code need ask which kind it is."""
+"""What every kind of outcome knows about itself, so that other code asks for a trait and not for a kind."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -8,6 +8,9 @@ import numpy as np
 
 from casemix.methods.core.groups import Groups
 from casemix.methods.core.links import Link
+
+SIGNED_ROOT = "a signed-root likelihood-ratio test with a saddlepoint correction"
+MID_P = "the mid-p value of its number of events"
 
 
 @dataclass(frozen=True)
@@ -19,6 +22,22 @@ class Wording:
     axis_format: str = ",.4~r"
     scale: int = 1
     unit: str = ""
+
+
+@dataclass(frozen=True)
+class AgainstExpected:
+    """How a provider's observed total is set against its expected, and the value at which the two agree."""
+
+    name: str
+    middle: float
+    volume_title: str
+    value_title: str
+
+
+RATIO = AgainstExpected("Ratio", 1.0, "Number expected, allowing for precision", "Observed over expected")
+DIFFERENCE = AgainstExpected(
+    "Difference", 0.0, "Patients, allowing for precision", "Observed less expected, on average"
+)
 
 
 @dataclass(frozen=True)
@@ -50,6 +69,9 @@ class Family(ABC):
     counts_events   a provider's total is a number of events, which is set against its expected as a ratio
     timed           the outcome sums up a time to an event, which may be censored
     takes_risks     each patient's outcome can be set against a predicted risk of it
+    rises           the result rises with the risk of the event; survival does not
+    regression      its risk model, as a methods paragraph names it
+    test            likewise, its test of a provider
     takes_cap       its values have no upper bound, so that one can be extreme
     """
 
@@ -62,6 +84,18 @@ class Family(ABC):
     timed: ClassVar[bool] = False
     takes_risks: ClassVar[bool] = False
     takes_cap: ClassVar[bool] = False
+    rises: ClassVar[bool] = True
+    regression: ClassVar[str] = "regression"
+    test: ClassVar[str] = SIGNED_ROOT
+
+    @property
+    def against_expected(self) -> AgainstExpected:
+        return RATIO if self.counts_events else DIFFERENCE
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether a result is simply the mean of the patients' values, with no time or exposure."""
+        return self == self.plain
 
     @property
     def bounds(self) -> tuple[float, float]:

@@ -6,7 +6,6 @@ outside the bounds. Where nobody is censored they are the outcomes themselves.
 
 from abc import abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar
 
 import numpy as np
 
@@ -18,14 +17,11 @@ from casemix.methods.core.follow_up import FollowUp, Incidence
 
 @dataclass(frozen=True)
 class TimeToEvent(Family):
-    """`rises` says whether the result rises with the hazard."""
-
     horizon: float
 
     model = "hazards"
     timed = counts_events = True
     takes_risks = takes_cap = False
-    rises: ClassVar[bool]
 
     @property
     @abstractmethod

@@ -13,7 +13,7 @@ from typing import Any
 from numba import njit
 from numba.core.caching import FunctionCache
 
-from casemix.memory import collector_paused
+from casemix.system.process import collector_paused
 
 _OPTIONS = {
     "error_model": "numpy",

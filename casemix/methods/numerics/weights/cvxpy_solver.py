@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from casemix.errors import InputError, import_extra
+from casemix.common.errors import InputError, import_extra
 
 FEASIBLE = 1e-7
 

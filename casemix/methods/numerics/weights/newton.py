@@ -1,4 +1,6 @@
-"""The parts of a semismooth Newton step on the dual of one provider's weighting problem.
+"""A semismooth Newton method on the dual of each provider's problem, compiled, with its checks.
+
+Arrays may be larger than the problem, whose size is passed beside them.
 
 Let aᵢ = (1, xᵢ − target), θ = (ν, β) and uᵢ = n·wᵢ = clip(aᵢᵀθ, 0, cap). Both problems minimise
 
@@ -10,8 +12,73 @@ Arrays named `a` have a row for each of the `size` unknowns, and a column for ea
 
 import numpy as np
 
-from casemix.methods.numerics.weights.compiler import kernel
-from casemix.methods.numerics.weights.dense import solve_positive
+from casemix.methods.numerics.weights.compiler import entry, kernel
+
+
+@kernel
+def combine(rows: np.ndarray, size: int, n: int, coefficients: np.ndarray, out: np.ndarray) -> None:
+    """out = coefficients @ rows."""
+    for i in range(n):
+        out[i] = 0.0
+    for k in range(size):
+        coefficient = coefficients[k]
+        if coefficient != 0.0:
+            for i in range(n):
+                out[i] += coefficient * rows[k, i]
+
+
+@kernel
+def project(rows: np.ndarray, size: int, n: int, vector: np.ndarray, out: np.ndarray) -> None:
+    """out = rows @ vector."""
+    for k in range(size):
+        total = 0.0
+        for i in range(n):
+            total += rows[k, i] * vector[i]
+        out[k] = total
+
+
+@kernel
+def add_gram(rows: np.ndarray, size: int, n: int, scale: np.ndarray, gram: np.ndarray) -> None:
+    """Add (rows * scale) @ rows.T to the symmetric `gram`."""
+    for k in range(size):
+        # Four sums share each load of row k. The last block repeats a row rather than run past the end.
+        for block in range(k // 4 + 1):
+            a = 4 * block
+            b, c, d = a + (a < k), a + 2 if a + 2 < k else k, a + 3 if a + 3 < k else k
+            sum_a = sum_b = sum_c = sum_d = 0.0
+            for i in range(n):
+                value = scale[i] * rows[k, i]
+                sum_a += value * rows[a, i]
+                sum_b += value * rows[b, i]
+                sum_c += value * rows[c, i]
+                sum_d += value * rows[d, i]
+            # Read before writing, so that a repeated row is not added twice.
+            sums = (gram[k, a] + sum_a, gram[k, b] + sum_b, gram[k, c] + sum_c, gram[k, d] + sum_d)
+            gram[k, a], gram[k, b], gram[k, c], gram[k, d] = sums
+        for a in range(k):
+            gram[a, k] = gram[k, a]
+
+
+@kernel
+def solve_positive(matrix: np.ndarray, vector: np.ndarray, size: int) -> bool:
+    """Solve the leading `size` equations in place, from the upper triangle; False unless definite."""
+    for k in range(size):
+        if not matrix[k, k] > 0.0:
+            return False
+        inverse = 1.0 / matrix[k, k]
+        for row in range(k + 1, size):
+            factor = matrix[k, row] * inverse
+            vector[row] -= factor * vector[k]
+            # Unsigned indices spare the wrap-around test that would stop vectorisation.
+            for column in range(np.uint64(row), np.uint64(size)):
+                matrix[row, column] -= factor * matrix[k, column]
+    for k in range(size - 1, -1, -1):
+        total = vector[k]
+        for column in range(np.uint64(k + 1), np.uint64(size)):
+            total -= matrix[k, column] * vector[column]
+        vector[k] = total / matrix[k, k]
+    return True
+
 
 CONVERGED = 1e-11
 
@@ -156,3 +223,121 @@ def step_length(
             high, at_high = length, here
         length = low + clip(at_low / (at_low - at_high), 0.1, 0.9) * (high - low)
     return low
+
+
+UNVERIFIED, SOLVED, INFEASIBLE = 0, 1, 2
+ACCEPTED = 1e-9
+MAX_STEPS = 200
+
+
+def workspace(columns: int, patients: int) -> list[np.ndarray]:
+    """The last arguments of `solve_block`, for providers with up to this many patients."""
+    size = columns + 1
+    return [
+        *np.empty((2, size, patients)),
+        *np.empty((2, size, size)),
+        *np.empty((5, patients)),
+        *np.empty((5, size)),
+        *np.empty((2, size), np.int64),
+    ]
+
+
+@entry
+def solve_block(
+    x: np.ndarray,
+    starts: np.ndarray,
+    target: np.ndarray,
+    use: np.ndarray,
+    providers: np.ndarray,
+    penalty: float,
+    tolerance: float,
+    max_weight: float,
+    weights: np.ndarray,
+    status: np.ndarray,
+    duals: np.ndarray,
+    a: np.ndarray,
+    moved: np.ndarray,
+    hessian: np.ndarray,
+    system: np.ndarray,
+    score: np.ndarray,
+    change: np.ndarray,
+    own: np.ndarray,
+    inside: np.ndarray,
+    factors: np.ndarray,
+    theta: np.ndarray,
+    gradient: np.ndarray,
+    step: np.ndarray,
+    move: np.ndarray,
+    signs: np.ndarray,
+    free: np.ndarray,
+    chosen: np.ndarray,
+) -> None:
+    """Write weights, status and duals for these providers; `solve.Solution` has their shapes.
+
+    `duals` has one more column, for ν, and comes in as the place to start from.
+
+    Each step works out the weights from θ and the data alone, so the last one is the check: the weights are
+    optimal exactly when θ is stationary, and none exist when θ separates the patients from the target.
+    """
+    for place in range(providers.size):
+        j = providers[place]
+        first, n = starts[j], starts[j + 1] - starts[j]
+        # With a literal 1, Numba would compile each kernel twice.
+        size, theta[0] = np.int64(1), duals[j, -1]
+        for k in range(x.shape[1]):
+            if use[j, k]:
+                chosen[size], theta[size] = k, duals[j, k]
+                size += 1
+        for k in range(size):
+            for other in range(size):
+                hessian[k, other] = 0.0
+        for i in range(n):
+            a[0, i], inside[i] = 1.0, 0.0
+            for k in range(1, size):
+                a[k, i] = x[first + i, chosen[k]] - target[chosen[k]]
+        cap, trust, share = clip(max_weight * n, 1.0, np.inf), 1e-2, 1.0 / n
+        for steps in range(MAX_STEPS + 1):
+            combine(a, size, n, theta, score)
+            for i in range(n):
+                own[i] = clip(score[i], 0.0, cap) * share
+            project(a, size, n, own, gradient)
+            total = gradient[0]
+            gradient[0] -= 1.0
+            for k in range(1, size):
+                gradient[k] += penalty * theta[k]
+            residual = violation(gradient, theta, size, tolerance)
+            if not residual > CONVERGED or steps == MAX_STEPS:
+                status[j] = SOLVED * (residual <= ACCEPTED)
+                break
+            least = separation(score, theta, size, n) if penalty == 0.0 else 0.0
+            if least > tolerance + CONVERGED:
+                status[j] = INFEASIBLE * (least > tolerance + ACCEPTED)
+                break
+            # Only patients who entered or left the unclipped set change the Hessian.
+            width = np.int64(0)
+            for i in range(n):
+                now = (score[i] > 0.0) & (score[i] < cap)
+                if now != inside[i]:
+                    factors[width], inside[i] = (now - inside[i]) * share, now
+                    for k in range(size):
+                        moved[k, width] = a[k, i]
+                    width += 1
+            if width:
+                add_gram(moved, size, width, factors, hessian)
+            # Collinear columns, or fewer weighted patients than columns, leave the Hessian singular.
+            damping = clip(trust * residual, 1e-12, np.inf)
+            if not direction(
+                hessian, gradient, theta, size, penalty, tolerance, damping, step, system, move, signs, free
+            ):
+                trust = 100 * damping / residual
+                continue
+            combine(a, size, n, step, change)
+            length = step_length(score, change, theta, step, size, n, penalty, tolerance, cap)
+            trust = trust / 10 if length == 1.0 else clip(trust * 2, 0.0, 1.0)
+            for k in range(size):
+                theta[k] += length * step[k]
+        for i in range(n):
+            weights[first + i] = own[i] / total
+        duals[j, -1] = theta[0]
+        for k in range(1, size):
+            duals[j, chosen[k]] = theta[k]

@@ -8,7 +8,7 @@ import numpy as np
 
 from casemix.methods.core.parallel import thread_count
 from casemix.methods.numerics.weights import cvxpy_solver, minimax
-from casemix.methods.numerics.weights.compiled import (
+from casemix.methods.numerics.weights.newton import (
     ACCEPTED,
     INFEASIBLE,
     SOLVED,
@@ -23,7 +23,7 @@ IN_REPLICATES = "newton, in replicates"
 
 
 @dataclass(frozen=True)
-class Solution:
+class SolvedWeights:
     """Weights and what is known about them.
 
     weights   (patients,) sum to 1 in each solved provider, NaN elsewhere
@@ -53,7 +53,7 @@ def solve(
     solver: str = "newton",
     threads: int | None = None,
     advance: Callable[[int], None] = lambda done: None,
-) -> Solution:
+) -> SolvedWeights:
     """Penalized weights if `penalty` is given, else stable balancing weights within `tolerance`.
 
     Provider j owns rows starts[j]:starts[j + 1] of x. `use`, (columns,) or (providers, columns), marks the
@@ -71,7 +71,7 @@ def solve(
     limits = (float(penalty), float(tolerance), np.inf if max_weight is None else float(max_weight))
     theta = np.zeros((shape[0], shape[1] + 1))
     theta[:, -1] = 1
-    found = Solution(
+    found = SolvedWeights(
         weights=np.empty(len(x)),
         status=np.full(shape[0], UNVERIFIED),
         smallest=np.full(shape[0], np.nan),
@@ -120,7 +120,9 @@ def solve(
     return found
 
 
-def _measure_shortfall(found: Solution, j: int, gaps: np.ndarray, use: np.ndarray, tolerance: float) -> None:
+def _measure_shortfall(
+    found: SolvedWeights, j: int, gaps: np.ndarray, use: np.ndarray, tolerance: float
+) -> None:
     """The smallest tolerance counts only if its bounds meet: the direction's and the weights'."""
     weights, direction = minimax.closest(gaps)
     lower, upper = _proved(direction, gaps), np.abs(gaps @ weights).max(initial=0)
@@ -136,7 +138,7 @@ def _proved(direction: np.ndarray, gaps: np.ndarray) -> float:
 
 
 def _through_cvxpy(
-    found: Solution,
+    found: SolvedWeights,
     j: int,
     rows: slice,
     gaps: np.ndarray,

@@ -9,11 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import stdtrit
 
-from casemix.errors import count, listing
+from casemix.common.errors import count, listing
 from casemix.methods.core import Fit, Note, Target, Weights
 from casemix.methods.core.fit import UNIDENTIFIED
 from casemix.methods.model.basis import Form
-from casemix.methods.model.effects import Audience
+from casemix.methods.model.effects import TargetFeatures
 from casemix.methods.model.outcome_model import OutcomeModel, WholeModel
 from casemix.methods.model.risk import Linked
 from casemix.methods.model.shape import CLEAR, OVERALL_RISK, term_names
@@ -21,15 +21,12 @@ from casemix.methods.model.shrinkage import Grid, posterior
 from casemix.methods.numerics.design import split_directions
 from casemix.methods.numerics.target_patients import at_risk
 from casemix.methods.standardize.estimation_options import Options
-from casemix.methods.standardize.estimators import layered
 from casemix.methods.standardize.estimators.linear import identified
 
 # The prior chance that the weights find no fault in the model.
 FAULTLESS = 0.9
 # Shrinking a level by less than a fifth, or adding less than a fifth of the residual, goes unremarked.
 NOTABLE = 0.2
-
-weigh = layered.weigh
 
 
 @dataclass(frozen=True)
@@ -92,7 +89,7 @@ def fit(model: OutcomeModel, target: Target, weights: Weights, options: Options)
 
 
 def _predict(
-    whole: WholeModel, patients: Audience, weights: np.ndarray, repeats: np.ndarray, confidence: float
+    whole: WholeModel, patients: TargetFeatures, weights: np.ndarray, repeats: np.ndarray, confidence: float
 ) -> Prediction:
     """`weights` are the balancing weights. As for any method, errors leave out the design effects."""
     scale, effects = whole.learned.scale, whole.effects

@@ -1,4 +1,4 @@
-"""Choose the columns to balance, solve for weights, and say in words why a provider has none."""
+"""Balancing weights: the columns to balance, the four ways to ask for them, and what became of them."""
 
 import itertools
 from dataclasses import replace
@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from casemix.errors import listing
-from casemix.methods.core import Cohort, Target, Weights
-from casemix.methods.core.fit import FAILED, INFEASIBLE, closed_form
-from casemix.methods.numerics.weights import compiled
+from casemix.common.errors import listing
+from casemix.methods.core import Advance, Cohort, Target, Weights
+from casemix.methods.core.fit import FAILED, INFEASIBLE, RELAXED, SOLVED, closed_form
+from casemix.methods.numerics.weights import newton
 from casemix.methods.numerics.weights.solve import IN_REPLICATES, solve
 from casemix.methods.standardize.estimation_options import Options
 
@@ -59,6 +59,61 @@ def balance(
         closed_form(found.weights, use), smallest_tolerance=found.smallest, fallback=found.fallback
     )
     failed = "No solver found weights that passed the checks."
-    weights = weights.marked(found.status == compiled.UNVERIFIED, FAILED, failed)
+    weights = weights.marked(found.status == newton.UNVERIFIED, FAILED, failed)
     why = "" if options.solver == IN_REPLICATES else obstacles
-    return weights.marked(found.status == compiled.INFEASIBLE, INFEASIBLE, why)
+    return weights.marked(found.status == newton.INFEASIBLE, INFEASIBLE, why)
+
+
+def stable_weights(cohort: Cohort, target: Target, options: Options, advance: Advance) -> Weights:
+    """Stable balancing weights (Zubizarreta 2015): SBW(ℝ₀⁺, X) in the targeted paper's Table A2."""
+    return balance(cohort, target, options, tolerance=options.tolerance, advance=advance)
+
+
+RELAXED_PENALTY = 0.003
+
+
+def layered_weights(cohort: Cohort, target: Target, options: Options, advance: Advance) -> Weights:
+    """Weight what can be weighted and model the rest: {SBW(ℝ₀⁺, X_null^c), WR(X)} in the targeted paper."""
+    use = weighable(cohort, target, options)
+    weights = balance(cohort, target, options, use, tolerance=options.tolerance, advance=advance)
+    stuck = np.flatnonzero(weights.status == INFEASIBLE)
+    second = balance(cohort, target, options, use, penalty=RELAXED_PENALTY, providers=stuck)
+    relaxed = second.status == SOLVED
+    return replace(
+        weights,
+        values=np.where(cohort.spread(relaxed), second.values, weights.values),
+        status=np.where(relaxed, RELAXED, weights.status),
+        fallback=weights.fallback | second.fallback,
+    )
+
+
+# Any further, and rounding spoils the certificates of infeasibility.
+STRETCH = 100.0
+
+
+def signed_weights(cohort: Cohort, target: Target, options: Options, advance: Advance) -> Weights:
+    """Stable balancing weights of either sign, which extrapolate where non-negative ones cannot reach.
+
+    Solve for non-negative weights on patients stretched about their provider's mean, and stretch back.
+
+    That is the same problem with the floor on a weight moved from 0 to (1 − STRETCH)/n, so the solver's
+    checks and certificates still hold.
+    """
+    means = cohort.spread(cohort.case_mix)
+    fixed = cohort.spread(np.isfinite(cohort.fixed))
+    x = np.where(fixed, cohort.x, means + STRETCH * (cohort.x - means))
+    found = stable_weights(replace(cohort, coded=replace(cohort.coded, x=x)), target, options, advance)
+    floored = cohort.sums(found.values * cohort.spread(cohort.sizes) < 1e-6) > 0
+    text = f"The target is so far off that a weight was held at −{STRETCH - 1:g} times the average."
+    equal = cohort.equal_weights
+    return replace(found, values=equal + STRETCH * (found.values - equal)).marked(floored, RELAXED, text)
+
+
+def penalized_weights(cohort: Cohort, target: Target, options: Options, advance: Advance) -> Weights:
+    """Approximate balancing weights: equation (3) of the Kenya paper, after Keele et al."""
+    cap = options.max_weight
+    weights = balance(cohort, target, options, penalty=options.penalty, max_weight=cap, advance=advance)
+    if cap is None:
+        return weights
+    text = f"Too few patients for weights under {cap:g}; all have equal weight."
+    return weights.marked(cohort.sizes * cap < 1 - 1e-12, RELAXED, text)

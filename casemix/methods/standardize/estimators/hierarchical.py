@@ -17,12 +17,10 @@ from casemix.methods.numerics.design import with_intercept
 from casemix.methods.numerics.hazards import two_stage
 from casemix.methods.numerics.logistic import fitted_exactly
 from casemix.methods.numerics.mixed import Mixed, fit_count_mixed, fit_mixed
-from casemix.methods.numerics.risk_curve import Response, RiskCurve, risk_curve, unseen_risk
-from casemix.methods.numerics.target_patients import at_risk
+from casemix.methods.numerics.target_patients import Response, RiskCurve, at_risk, risk_curve, unseen_risk
 from casemix.methods.standardize.estimation_options import Options
 from casemix.methods.standardize.estimators import refusals
 from casemix.methods.standardize.estimators.indirect import ratios
-from casemix.methods.standardize.estimators.linear import equal_weights
 from casemix.methods.standardize.estimators.log_linear import NO_EVENTS_IN_TARGET, rests_on_no_events
 from casemix.methods.standardize.estimators.refusals import no_estimates
 
@@ -36,8 +34,6 @@ NO_SPREAD = Note(
     "The hierarchical model finds no more spread than chance gives, so every provider has the same estimate. "
     "The intervals allow for a spread that the data cannot rule out."
 )
-
-weigh = equal_weights
 
 
 @dataclass(frozen=True)
@@ -86,7 +82,7 @@ def fit(cohort: Cohort, target: Target, weights: Weights, outcome: Outcome, opti
             return no_estimates(cohort, UNIDENTIFIED, refusals.SEPARATED_TARGET)
         if not logistic and rests_on_no_events(cohort, patients, slopes):
             return no_estimates(cohort, UNIDENTIFIED, NO_EVENTS_IN_TARGET)
-        notes += patients.notes + (refusals.SEPARATED,) * bool(logistic and fitted_exactly(score).any())
+        notes += patients.notes + ((refusals.SEPARATED,) if logistic and fitted_exactly(score).any() else ())
     else:
         loadings = with_intercept(np.tile(target.means, (len(levels), 1)))
         direct = _Standardizer(model, levels + target.means @ slopes, loadings, None)

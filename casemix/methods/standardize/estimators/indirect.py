@@ -6,8 +6,9 @@ Each provider is judged on its own patients, so two providers' results are not o
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import expit, gammaincinv, logit
+from scipy.special import expit, logit
 
+from casemix.methods.compare.rules.poisson import poisson_interval
 from casemix.methods.core import Cohort, Fit, LinearMap, Link, Outcome, Target, Weights
 from casemix.methods.core.families.binary import Bernoulli
 from casemix.methods.core.families.time_to_event import TimeToEvent
@@ -17,15 +18,11 @@ from casemix.methods.numerics.counts import Counts, fit_counts, within_providers
 from casemix.methods.numerics.design import orthonormal, with_intercept
 from casemix.methods.numerics.hazards import two_stage
 from casemix.methods.numerics.logistic import firth_levels, fit_logistic
-from casemix.methods.numerics.risk_curve import RiskCurve, risk_curve
-from casemix.methods.numerics.target_patients import at_risk
+from casemix.methods.numerics.target_patients import RiskCurve, at_risk, risk_curve
 from casemix.methods.standardize.estimation_options import Options
-from casemix.methods.standardize.estimators.linear import equal_weights
 from casemix.methods.standardize.estimators.log_linear import NONE_EXPECTED, Levels
 from casemix.methods.standardize.estimators.refusals import NOT_CONVERGED, SEPARATED, no_estimates
 from casemix.methods.standardize.intervals import Redraw, pooled_fit
-
-weigh = equal_weights
 
 
 def fit(cohort: Cohort, target: Target, weights: Weights, outcome: Outcome, options: Options) -> Fit:
@@ -37,13 +34,6 @@ def fit(cohort: Cohort, target: Target, weights: Weights, outcome: Outcome, opti
     by_link = {Link.LOGIT: _by_ratio, Link.IDENTITY: _by_difference, Link.LOG: _by_rate}
     method = _by_hazard if outcome.family.timed else by_link[outcome.family.link]
     return replace(method(cohort, weights, outcome, options.confidence), borrowed=True)
-
-
-def poisson_interval(events: np.ndarray, confidence: float) -> tuple[np.ndarray, np.ndarray]:
-    """Garwood's exact limits for the mean of a count."""
-    tail = (1 - confidence) / 2
-    lower = np.where(events > 0, gammaincinv(np.maximum(events, 1e-9), tail), 0)
-    return lower, gammaincinv(events + 1, 1 - tail)
 
 
 def ratios(totals: np.ndarray, expected: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -85,7 +75,7 @@ def _by_ratio(cohort: Cohort, weights: Weights, outcome: Outcome, confidence: fl
         np.where(lost, "The model gives each of its patients a risk of 0% or 100%.", weights.reason),
         True,
         Redraw(linear, rate * ratio, Bernoulli(own)),
-        (SEPARATED,) * separated,
+        ((SEPARATED,) if separated else ()),
         _columns(observed, expected, ratio, low, high),
     )
 

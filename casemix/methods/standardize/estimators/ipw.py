@@ -15,14 +15,13 @@ from casemix.methods.numerics.multinomial import Multinomial, fit_multinomial
 from casemix.methods.numerics.target_patients import tilt
 from casemix.methods.standardize.estimation_options import Options
 from casemix.methods.standardize.estimators.balancing import weighable
-from casemix.methods.standardize.estimators.linear import weighted_mean
 
 # A provider whose patients are this much less like the target than the average patient has none like it.
 UNLIKE = 1e-4
 
 
 @dataclass(frozen=True)
-class Assignment:
+class ProviderChoice:
     """`own` is (patients,): the chance of being at one's own provider. Separate fits have no `model`."""
 
     model: Multinomial | None
@@ -50,20 +49,21 @@ def weigh(cohort: Cohort, target: Target, options: Options, advance: Advance) ->
         f"Target {target.name} has no patients of its own, so the inverse-probability weights aim at "
         "the cohort, reweighted as little as possible to have its means."
     )
-    return replace(weights, notes=(Note(text),) * (target.rows is None))
+    return replace(weights, notes=((Note(text),) if target.rows is None else ()))
 
 
-def _jointly(cohort: Cohort, x: np.ndarray) -> Assignment:
+def _jointly(cohort: Cohort, x: np.ndarray) -> ProviderChoice:
     model = fit_multinomial(x, cohort.labels, len(cohort))
-    return Assignment(model, model.own(x, cohort.labels), model.converged)
+    return ProviderChoice(model, model.own(x, cohort.labels), model.converged)
 
 
-def _separately(cohort: Cohort, x: np.ndarray) -> Assignment:
+def _separately(cohort: Cohort, x: np.ndarray) -> ProviderChoice:
     labels, own, converged = cohort.labels, np.empty(len(x)), True
     for provider in range(len(cohort)):
-        model = fit_logistic(x, (rows := labels == provider).astype(float))
+        rows = labels == provider
+        model = fit_logistic(x, rows.astype(float))
         own[rows], converged = model.probabilities(x[rows]), converged and model.converged
-    return Assignment(None, own, converged)
+    return ProviderChoice(None, own, converged)
 
 
 def _likeness(cohort: Cohort, target: Target, x: np.ndarray, model: Multinomial | None) -> np.ndarray:
@@ -78,6 +78,3 @@ def _likeness(cohort: Cohort, target: Target, x: np.ndarray, model: Multinomial 
             return fit_logistic(x, target.rows.astype(float)).probabilities(x)
         return np.concatenate([probabilities @ share for _, probabilities in model.blocks(x)])
     return fit_logistic(cohort.x, target.rows.astype(float)).probabilities(cohort.x)
-
-
-fit = weighted_mean

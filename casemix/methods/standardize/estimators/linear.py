@@ -1,13 +1,13 @@
-"""Estimators that are linear in the outcome: a weighted mean, with or without a regression behind it."""
+"""Estimators that are linear in the outcome: a weighted mean, with or without a regression's correction."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from casemix.errors import count, listing
+from casemix.common.errors import count, listing
 from casemix.methods.core import Advance, Cohort, Fit, LinearMap, Note, Outcome, Target, Weights
 from casemix.methods.core.fit import NEGLIGIBLE, UNIDENTIFIED, closed_form
-from casemix.methods.core.products import weighted_gram
+from casemix.methods.core.groups import weighted_gram
 from casemix.methods.numerics.design import split_directions
 from casemix.methods.standardize.estimation_options import Options
 from casemix.methods.standardize.intervals import pooled_fit
@@ -74,7 +74,7 @@ def identified(cohort: Cohort, weights: Weights, gaps: np.ndarray, unknown: np.n
         f"{listing(cohort.names_of(beyond[lost].any(axis=0)))} cannot be learned within any provider. "
         "A covariate that describes the provider rather than the patient should be removed."
     )
-    return replace(weights, notes=(Note(text, warning=True),) * bool(lost.any()))
+    return replace(weights, notes=((Note(text, warning=True),) if lost.any() else ()))
 
 
 def unweighted_slopes(cohort: Cohort, outcome: Outcome | None = None) -> Slopes:
@@ -103,3 +103,32 @@ def absorbed_slopes(cohort: Cohort, within: np.ndarray, weights: np.ndarray | fl
     if root.size:
         solver += unknown @ root @ root.T @ (rest.T - (rest.T @ cohort.x) @ solver)
     return Slopes(within, solver, unknown @ still_unknown, notes if root.size else ())
+
+
+def fixed_effects_weights(cohort: Cohort, target: Target, options: Options, advance: Advance) -> Weights:
+    """The implied weights (Chattopadhyay and Zubizarreta 2023) that fall on a provider's own patients.
+
+    They sum to 1 and barely move its case mix: nearly all the adjustment is borrowed from other providers.
+    """
+    equal = equal_weights(cohort, target, options, advance)
+    gaps = cohort.case_mix - target.means
+    tilt = np.einsum("nk,kn->n", cohort.spread(gaps), unweighted_slopes(cohort).solver)
+    return replace(equal, values=equal.values - tilt)
+
+
+def fixed_effects(
+    cohort: Cohort, target: Target, weights: Weights, outcome: Outcome, options: Options
+) -> Fit:
+    """Linear regression with provider indicators: {·, FE(X)} in the targeted paper's Table A2."""
+    equal = replace(weights, values=outcome.shares(cohort, cohort.equal_weights))
+    return corrected_mean(cohort, target, equal, unweighted_slopes(cohort, outcome), outcome, options)
+
+
+def bias_corrected(
+    cohort: Cohort, target: Target, weights: Weights, outcome: Outcome, options: Options
+) -> Fit:
+    """The bias-corrected estimator: {LW(X_null^c), FE(X)} in the targeted paper's Table A2.
+
+    The fixed-effects prediction at the target, plus the weighted mean of the provider's residuals.
+    """
+    return corrected_mean(cohort, target, weights, unweighted_slopes(cohort, outcome), outcome, options)

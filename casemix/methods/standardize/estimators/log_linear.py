@@ -1,15 +1,25 @@
-"""From a provider's level in a model of counts or hazards to its result on the target, with an interval."""
+"""Cox, Poisson and negative binomial regression with a level for each provider, averaged over the target.
 
-from dataclasses import dataclass
+With competing events it is Fine and Gray's model, so that the result is a cumulative incidence.
+"""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import gammaincinv
 
-from casemix.methods.core import Cohort, Fit, Weights
-from casemix.methods.core.fit import UNIDENTIFIED, Masked
+from casemix.methods.core import Cohort, Fit, Link, Outcome, Target, Weights
+from casemix.methods.core.families.time_to_event import Survival, TimeToEvent
+from casemix.methods.core.fit import FAILED, INAPPLICABLE, RELAXED, UNIDENTIFIED, Masked
+from casemix.methods.numerics.counts import CountModel, Counts, fit_counts, slope_errors, within_providers
+from casemix.methods.numerics.design import Absorbed, split_directions
+from casemix.methods.numerics.hazards import Hazards, with_levels
 from casemix.methods.numerics.logistic import fitted_exactly
-from casemix.methods.numerics.risk_curve import RiskCurve
-from casemix.methods.numerics.target_patients import Population
+from casemix.methods.numerics.short_follow_up import too_short
+from casemix.methods.numerics.target_patients import RiskCurve, TargetPatients, at_risk, risk_curve
+from casemix.methods.standardize.estimation_options import Options
+from casemix.methods.standardize.estimators.linear import identified
+from casemix.methods.standardize.estimators.refusals import NOT_CONVERGED, no_estimates
 
 # Fewer expected events than this are the model's way of saying none.
 NONE_EXPECTED = 1e-4
@@ -19,7 +29,7 @@ NO_EVENTS_IN_TARGET = (
 )
 
 
-def rests_on_no_events(cohort: Cohort, patients: Population, slopes: np.ndarray) -> bool:
+def rests_on_no_events(cohort: Cohort, patients: TargetPatients, slopes: np.ndarray) -> bool:
     usual = np.quantile(cohort.x @ slopes, 0.9)
     return bool(patients.shares @ fitted_exactly(np.minimum(patients.x @ slopes - usual, 0)) > 0.5)
 
@@ -79,3 +89,106 @@ class Levels:
         se = np.where(np.isnan(estimate), np.nan, self.standard_errors())
         redraw = Masked(self, known)
         return Fit(estimate, se, lower, upper, weights.status, weights.reason, True, redraw, weights.notes)
+
+
+# For standard errors only, the baseline is taken to be uncertain in this many pieces.
+PIECES = 8
+NEEDS_TIMES = 'Method "cox" needs a time to an event: give time and horizon, or an outcome from dates.'
+CARRIED_ON = "Its follow-up runs out before the horizon, so the model carries its hazard on to the end."
+
+
+def cox(cohort: Cohort, target: Target, weights: Weights, outcome: Outcome, options: Options) -> Fit:
+    follow_up = outcome.follow_up
+    if follow_up is None:
+        return no_estimates(cohort, INAPPLICABLE, NEEDS_TIMES)
+    # `alive_days` is a binary outcome when nobody is censored, and still has its times.
+    family = outcome.family if isinstance(outcome.family, TimeToEvent) else Survival(follow_up.horizon)
+    hazards = with_levels(cohort, follow_up) if follow_up.events.any() else None
+    if hazards is None or not hazards.model.converged:
+        return no_estimates(cohort, FAILED, NOT_CONVERGED)
+    model, patients = hazards.model, at_risk(cohort, target, outcome)
+    if rests_on_no_events(cohort, patients, model.slopes):
+        return no_estimates(cohort, UNIDENTIFIED, NO_EVENTS_IN_TARGET)
+    curve = risk_curve(patients, model.slopes, hazards.response(family), family.bounds)
+    events, expected = cohort.sums(follow_up.events), cohort.sums(hazards.expected)
+    centres = curve.derivatives(np.log((events + 0.5) / (expected + 1e-300)).clip(max=50))[1]
+    levels = Levels(
+        curve, events, expected, np.ones(len(cohort)), _loadings(cohort, hazards, centres, family)
+    )
+    weights = identified(cohort, weights, cohort.case_mix - target.means, model.unknown)
+    carried = (too_short(outcome, cohort, False) != "") & (weights.status != UNIDENTIFIED)
+    found = levels.fit(weights.marked(carried, RELAXED, CARRIED_ON), levels.limits(options.confidence))
+    expected *= events.sum() / expected.sum()
+    ratio = events / np.where(np.isnan(found.estimate), np.nan, expected)
+    extra = {"observed": events, "expected": expected, "hazard_ratio": ratio}
+    return replace(found, extra=extra).noting(*patients.notes)
+
+
+def _loadings(cohort: Cohort, hazards: Hazards, centres: np.ndarray, family: TimeToEvent) -> np.ndarray:
+    """Error in the slopes and in the baseline's shape, as far as the target differs from a provider in them.
+
+    `centres` is (providers, columns): the target's case mix, weighted by how much each patient matters.
+    """
+    sets, steps = hazards.sets, hazards.steps
+    piece = (np.maximum(sets.deaths.cumsum() - 1, 0) * PIECES // sets.deaths.sum()).astype(int)
+    shares = np.column_stack([sets.accrued(steps * (piece == k)) for k in range(PIECES)])
+    shares /= hazards.accrued[:, None] + 1e-300
+    fitted = hazards.expected * cohort.spread(np.exp(hazards.model.levels))
+    columns = np.hstack([cohort.x, shares])
+    information = Absorbed.of(columns, fitted, cohort.groups).reduced
+    information[-PIECES:, -PIECES:] += np.diag(fitted @ shares) - (shares.T * fitted) @ shares
+    matters = np.bincount(
+        piece[1:], steps[1:] * np.abs(family.struck(sets.times[1:]) - family.spared), PIECES
+    )
+    wanted = np.hstack([centres, np.tile(matters / matters.sum(), (len(cohort), 1))])
+    own = cohort.sums(hazards.expected[:, None] * columns) / (cohort.sums(hazards.expected)[:, None] + 1e-300)
+    return (wanted - own) @ split_directions(information, 1000 * len(columns))[0]
+
+
+def poisson(cohort: Cohort, target: Target, weights: Weights, outcome: Outcome, options: Options) -> Fit:
+    return fit_levels(cohort, target, weights, outcome, options, overdispersed=False)
+
+
+def negative_binomial(
+    cohort: Cohort, target: Target, weights: Weights, outcome: Outcome, options: Options
+) -> Fit:
+    """As R's `MASS::glm.nb` fits it."""
+    return fit_levels(cohort, target, weights, outcome, options, overdispersed=True)
+
+
+def fit_levels(
+    cohort: Cohort, target: Target, weights: Weights, outcome: Outcome, options: Options, overdispersed: bool
+) -> Fit:
+    """Either way, the intervals take the variance from the negative binomial model."""
+    if outcome.family.link is not Link.LOG:
+        reason = f'Method "{options.method}" needs a count: set type = "count", or give an exposure.'
+        return no_estimates(cohort, INAPPLICABLE, reason)
+    noise = within_providers(cohort, outcome)
+    model = noise if overdispersed else fit_counts(cohort.x, Counts.of(outcome), cohort.groups, False)
+    if not model.converged:
+        return no_estimates(cohort, FAILED, NOT_CONVERGED)
+    patients = at_risk(cohort, target, outcome)
+    if rests_on_no_events(cohort, patients, model.slopes):
+        return no_estimates(cohort, UNIDENTIFIED, NO_EVENTS_IN_TARGET)
+    curve = risk_curve(patients, model.slopes, Link.LOG, outcome.family.bounds)
+    expected, observed = cohort.sums(model.expected), cohort.sums(outcome.events)
+    events, average = expected * np.exp(model.levels), observed.sum() / expected.sum()
+    own, root = slope_errors(cohort, model, noise)
+    loadings = (curve.derivatives(np.zeros(1))[1] - own) @ root
+    levels = Levels(curve, events, expected, _dispersion(cohort, model, noise, events, average), loadings)
+    weights = identified(cohort, weights, cohort.case_mix - target.means, model.unknown)
+    found = levels.fit(weights, levels.limits(options.confidence))
+    ratio = np.where(np.isnan(found.estimate), np.nan, np.exp(model.levels) / average)
+    extra = {"observed": observed, "rate_ratio": ratio, "overdispersion": np.full(len(cohort), noise.alpha)}
+    return replace(found, extra=extra).noting(*patients.notes)
+
+
+def _dispersion(
+    cohort: Cohort, model: CountModel, noise: CountModel, events: np.ndarray, average: float
+) -> np.ndarray:
+    """At the provider's own level, or the average if higher: a low count understates its own variance."""
+    levels = np.maximum(events / (cohort.sums(model.expected) + 1e-300), average)
+    means = model.expected * cohort.spread(levels) + 1e-150
+    weights = means / (1 + model.alpha * means)
+    variance = cohort.sums(weights**2 * noise.dispersion(means) / means)
+    return cohort.sums(means) * variance / cohort.sums(weights) ** 2

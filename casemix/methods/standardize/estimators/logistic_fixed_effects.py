@@ -9,18 +9,15 @@ from scipy.special import expit, logit, ndtri
 from casemix.methods.core import Cohort, Fit, Link, Outcome, Target, Weights
 from casemix.methods.core.fit import FAILED, INAPPLICABLE, RELAXED, UNIDENTIFIED
 from casemix.methods.numerics.logistic import ProviderLogistic, fit_provider_logistic
-from casemix.methods.numerics.risk_curve import RiskCurve, risk_curve, unseen_risk
-from casemix.methods.numerics.target_patients import population
+from casemix.methods.numerics.target_patients import RiskCurve, population, risk_curve, unseen_risk
 from casemix.methods.standardize.estimation_options import Options
 from casemix.methods.standardize.estimators import refusals
-from casemix.methods.standardize.estimators.linear import equal_weights, identified
+from casemix.methods.standardize.estimators.linear import identified
 from casemix.methods.standardize.estimators.refusals import no_estimates
-
-weigh = equal_weights
 
 
 @dataclass(frozen=True)
-class _Redraw:
+class _LevelRedraw:
     """`centres` is (providers, columns), and NaN where there is no estimate."""
 
     model: ProviderLogistic
@@ -68,8 +65,8 @@ def fit(cohort: Cohort, target: Target, weights: Weights, outcome: Outcome, opti
         weights.status,
         weights.reason,
         True,
-        _Redraw(model, curve, known[:, None] * centres),
-        patients.notes + weights.notes + (refusals.SEPARATED,) * model.separated,
+        _LevelRedraw(model, curve, known[:, None] * centres),
+        patients.notes + weights.notes + ((refusals.SEPARATED,) if model.separated else ()),
         {"observed": events, "log_odds_ratio": known * (model.intercepts - common)},
     )
 

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from pathlib import Path
 
-from casemix.errors import InputError
+from casemix.common.errors import InputError
 from casemix.readers.request import find_columns
 from casemix.study.sources import Source
 from casemix.tasks.intake.drafting.extract import draft_extract, survey

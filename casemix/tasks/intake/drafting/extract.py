@@ -6,12 +6,11 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from casemix.errors import InputError, suggest
+from casemix.common.errors import InputError, suggest
 from casemix.readers.files import FORMATS, expand, read_header
 from casemix.readers.request import find_columns
 from casemix.study.sources import Source
-from casemix.tasks.intake.drafting.layouts import Layout, one_pattern
-from casemix.tasks.intake.drafting.sampling import Sample, table_name, toml
+from casemix.tasks.intake.drafting.layouts import FileSample, Layout, one_pattern, table_name, toml
 
 ENDINGS = {*FORMATS, ".csv", ".tsv", ".txt", ".psv", ".gz", ".bz2", ".xz", ".zip"}
 MOST_NEIGHBOURS = 200
@@ -43,14 +42,16 @@ def survey(source: Source) -> dict[str, Files]:
     """The kinds of file at the source's path and, for the kinds that it lacks, in the same folder."""
     path, found = Path(source.path), {}
     if not path.is_dir():
-        layout = Layout(read_header(first := next(iter(expand(Path(), source.path).values())), source))
+        first = next(iter(expand(Path(), source.path).values()))
+        layout = Layout(read_header(first, source))
         found[layout.kind or "patients"], path = Files(source, layout, True), first.parent
     groups: dict[tuple[str, ...], list[str]] = {}
     for other in sorted(each for each in path.iterdir() if each.suffix.lower() in ENDINGS)[:MOST_NEIGHBOURS]:
         with suppress(InputError):
             groups.setdefault(tuple(read_header(other, Source(path=other.name))), []).append(other.name)
     for header, names in groups.items():
-        if (kind := Layout(header).kind) and kind not in found:
+        kind = Layout(header).kind
+        if kind and kind not in found:
             pattern = Path(glob.escape(str(path)), one_pattern(names)) if names[1:] else path / names[0]
             # The pattern must not take in files of another kind.
             if {each.name for each in expand(Path(), str(pattern)).values()} != set(names):
@@ -69,7 +70,8 @@ def draft_extract(files: Mapping[str, Files], provider: str | None, outcome: str
         hint = suggest(provider, lines.layout.header)
         raise InputError(f"{lines.source.path} has no column {provider!r}.{hint}")
     found = lines.layout.column("provider") if role == "stays" else lines.layout.group("provider")
-    if not isinstance(chosen := provider or found, str):
+    chosen = provider or found
+    if not isinstance(chosen, str):
         raise InputError(f"Which column of {lines.source.path} names the provider? Give it with --provider.")
     draft = _stays if role == "stays" else _claims
     start = "# Drafted from the names of the columns. Check each of them."
@@ -84,7 +86,8 @@ def _patients(patients: Files) -> Iterator[str]:
 
 def _covariates(patients: Files, lines: Files, date: str | None) -> Iterator[str]:
     numeric = ["age"] if patients.layout.column("birth_date") else []
-    if diagnoses := lines.layout.group("diagnoses"):
+    diagnoses = lines.layout.group("diagnoses")
+    if diagnoses:
         first = diagnoses[0] if isinstance(diagnoses, list) else diagnoses
         first = lines.layout.header[find_columns(lines.layout.header, [first])[first][0]]
         yield from ("\n[comorbidity]", 'index = "charlson"  # or "elixhauser"', _system(lines, first, date))
@@ -101,7 +104,7 @@ def _covariates(patients: Files, lines: Files, date: str | None) -> Iterator[str
 
 def _system(lines: Files, column: str, date: str | None) -> str:
     """V and E codes are in both systems, so only the others tell."""
-    sample = Sample(lines.source, [column, *filter(None, [date])])
+    sample = FileSample(lines.source, [column, *filter(None, [date])])
     cells = sample.read_as({column: "code"} | ({date: "date"} if date else {}))
     codes = sample.by_row(column, cells[column].text).fillna("")
     nine, ten = codes.str.match("[0-9]{3}"), codes.str.match("(?i)[A-DF-UW-Z][0-9]")
@@ -112,7 +115,7 @@ def _system(lines: Files, column: str, date: str | None) -> str:
 
 
 def _last_day(lines: Files, column: str) -> str:
-    cells = Sample(lines.source, [column]).read_as({column: "date"})[column]
+    cells = FileSample(lines.source, [column]).read_as({column: "date"})[column]
     days = cells.text[~cells.unread].dropna()
     if days.empty:
         return f"# Give follow_up_end, the date up to which the files are complete. {cells.remedy}"
@@ -165,7 +168,8 @@ def _claims(claims: Files, patients: Files, provider: str, outcome: str | None) 
     cost = cost if isinstance(cost, str) and ("*" in cost) == ("*" in provider) else None
     named = {"patient": column("patient"), "provider": provider, "date": column("date"), "cost": cost}
     yield from claims.table("claims", **named, diagnoses=group("diagnoses"))
-    if isinstance(services := group("services"), str):
+    services = group("services")
+    if isinstance(services, str):
         yield f'# where = {{ {toml(services)} = {{ ranges = [["99201", "99215"]] }} }}  # only office visits'
     yield '\n[attribution]\nrule = "plurality"\nwindow_days = [0, 180]'
     yield from ["landmark_days = 180"] if patients.layout.column("death_date") else ()

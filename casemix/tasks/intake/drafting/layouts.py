@@ -1,9 +1,69 @@
-"""Recognise a claims extract from its column names: stays, claim lines, and files of patients."""
+"""Read a sample of a file for a draft, and recognise a claims extract from its column names."""
 
+import json
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import takewhile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from casemix.common.errors import InputError, suggest
+from casemix.readers.cells import Cells, clean
+from casemix.readers.files import expand, read_file
+from casemix.readers.request import VALUE, Request, find_columns
+from casemix.store.database import Database, quoted
+from casemix.study.sources import Source
+
+
+class FileSample:
+    """The `named` columns of a source as text and, with `everything`, the others too."""
+
+    def __init__(self, source: Source, named: list[str], everything: bool = False) -> None:
+        self.source, self.separators = source, set[str]()
+        with Database.create(None) as database:
+            connection = database.connection
+            connection.execute(
+                f"CREATE TABLE data ({', '.join(f'{quoted(VALUE + c)} VARCHAR' for c in named)})"
+            )
+            for name, path in expand(Path(), source.path).items():
+                reading = read_file(
+                    Request(path, name, "patients", source, named, connection, "data", everything)
+                )
+                for column in set(named) - set(find_columns(reading.header, named)):
+                    raise InputError(f"{name} has no column {column!r}.{suggest(column, reading.header)}")
+                self.separators.add(reading.separator or "")
+            data = database.read("data")
+        if data.empty:
+            raise InputError(f"{source.path} is empty: it has no rows of data.")
+        # For each column, each row's place among the distinct texts, and those texts.
+        self.columns = {
+            str(name).removeprefix(VALUE): pd.factorize(data[name].astype("string"), use_na_sentinel=False)
+            for name in data
+        }
+
+    def read_as(self, kinds: dict[str, str]) -> dict[str, Cells]:
+        cells = {
+            name: Cells(pd.Series(self.columns[name][1]), np.bincount(self.columns[name][0]), {kind})
+            for name, kind in kinds.items()
+        }
+        clean(cells, self.source, "patients", self.separators)
+        return cells
+
+    def by_row(self, name: str, values: pd.Series) -> pd.Series:
+        """From a value for each of the column's distinct texts."""
+        return values.take(self.columns[name][0]).reset_index(drop=True)
+
+
+def toml(value: str | list[str]) -> str:
+    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
+
+
+def table_name(name: str) -> str:
+    return name if name.isascii() and name.replace("_", "").replace("-", "").isalnum() else toml(name)
+
 
 # Medicare's names, England's, MIMIC's, and plain words. Each is matched in full, in order of preference.
 NAMES = {
@@ -47,7 +107,8 @@ class Layout:
     def group(self, role: str) -> str | list[str] | None:
         """Numbered columns as a pattern, or as a list if that would take in others. Else one column."""
         stems = {parts[1]: parts[1] for name in self.header if (parts := NUMBERED.fullmatch(name))}
-        if (stem := next(self._fitting(role, stems), None)) is None:
+        stem = next(self._fitting(role, stems), None)
+        if stem is None:
             return self.column(role)
         starting = [name for name in self.header if name.casefold().startswith(stem.casefold())]
         numbered = [name for name in starting if name[len(stem) :].isdigit()]

@@ -5,13 +5,12 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 import pandas as pd
 
-from casemix.errors import InputError
+from casemix.common.errors import InputError
 from casemix.methods.biases.covariates import suspect_covariates
 from casemix.methods.core.values import NO, YES, tokens
 from casemix.readers.cells import Cells
 from casemix.study.sources import Source
-from casemix.tasks.intake.drafting.layouts import Layout
-from casemix.tasks.intake.drafting.sampling import Sample, table_name, toml
+from casemix.tasks.intake.drafting.layouts import FileSample, Layout, table_name, toml
 
 FEW_LEVELS, MANY_LEVELS = 12, 60
 USUAL_MINIMUM = 30
@@ -20,7 +19,7 @@ USUAL_MINIMUM = 30
 def draft_one_file(source: Source, provider: str, outcome: str, layout: Mapping[str, str]) -> str:
     if provider.casefold() == outcome.casefold():
         raise InputError(f"{provider!r} cannot be both the provider and the outcome.")
-    sample = Sample(source, [provider, outcome], everything=True)
+    sample = FileSample(source, [provider, outcome], everything=True)
     text = sample.read_as(
         dict.fromkeys(sample.columns, "category") | {provider: "identifier", outcome: "outcome"}
     )
@@ -61,7 +60,11 @@ def draft_one_file(source: Source, provider: str, outcome: str, layout: Mapping[
         *(f"{key} = {toml(value)}" for key, value in layout.items()),
         f"provider = {toml(provider)}",
         *_repeats(text),
-        *(["# These look like hospital stays. For readmissions, run init again without --outcome."] * stays),
+        *(
+            ["# These look like hospital stays. For readmissions, run init again without --outcome."]
+            if stays
+            else []
+        ),
         "",
         "# Uncomment what was true of a patient before care began, and nothing that came after.",
         "# Until you do, results are not adjusted for case mix.",
@@ -102,7 +105,7 @@ def _repeats(text: Mapping[str, Cells]) -> Iterator[str]:
 
 
 def _remarks(
-    sample: Sample,
+    sample: FileSample,
     provider: pd.Series,
     y: pd.Series,
     numeric: Mapping[str, Cells],
@@ -139,7 +142,8 @@ def _outcome(name: str, cells: Cells) -> Iterator[str]:
     if cells.remedy:
         yield f"# Some of these cannot be read as numbers. {cells.remedy}"
     elif set(codes) & YES and set(codes) & NO and (len(codes) <= 4 or len(words) == len(codes)):
-        if others := [code for code in codes if code not in YES | NO]:
+        others = [code for code in codes if code not in YES | NO]
+        if others:
             counted = "" if words else ' If it is a count, write type = "continuous" instead.'
             yield f"missing = {toml(others)}  # check: neither yes nor no.{counted}"
     elif len(codes) == 2 or len(codes) == len(words) <= FEW_LEVELS:

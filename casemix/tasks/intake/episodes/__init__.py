@@ -7,23 +7,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from casemix.errors import InputError, count
+from casemix.common.errors import InputError, count
 from casemix.methods.core import Note
 from casemix.readers.request import VALUE
 from casemix.store.database import quoted, registered
 from casemix.study.intake import AGE
 from casemix.tasks.context import Context
 from casemix.tasks.intake.checks import patient_checks
+from casemix.tasks.intake.columns import Input
 from casemix.tasks.intake.comorbidity import comorbidities
-from casemix.tasks.intake.derived import completed_years, with_derived
 from casemix.tasks.intake.episodes.building import Episodes, build_episodes
 from casemix.tasks.intake.episodes.deaths import DIED
-from casemix.tasks.intake.episodes.measures import measure
-from casemix.tasks.intake.episodes.selection import REASONS, left_out
-from casemix.tasks.intake.inputs import Input, in_full, stored_input
-from casemix.tasks.intake.look_ups import FIRST_DAY
+from casemix.tasks.intake.episodes.measures import REASONS, left_out, measure
+from casemix.tasks.intake.inputs import FIRST_DAY, in_full, stored_input
 from casemix.tasks.intake.outcomes import derive_outcomes
-from casemix.tasks.intake.validate import apply_checks
+from casemix.tasks.intake.validate import apply_checks, completed_years, with_derived
 from casemix.tasks.stored_patients import OUTCOME
 
 
@@ -74,7 +72,8 @@ def _derive(context: Context, episodes: Episodes, patients: Input) -> dict[str, 
 
 
 def _short_look_backs(admitted: np.ndarray, kept: np.ndarray, days: int) -> Iterator[Note]:
-    if early := int((admitted[kept] < admitted.min() + days).sum()):
+    early = int((admitted[kept] < admitted.min() + days).sum())
+    if early:
         yield Note(
             f"The look-back of {count(early, 'episode')} reaches before the first stay in the file, so "
             "they may show fewer comorbidities than later ones. To use the earliest stays only as history, "
@@ -110,7 +109,7 @@ def _store(context: Context, name: str, columns: dict[str, Any]) -> None:
     with registered(connection, incoming=pd.DataFrame(columns, copy=False)):
         # Conditions are many columns of mostly zeros, and choosing their compression takes half the time.
         definitions = ", ".join(
-            f"{quoted(column)} {kind}" + " USING COMPRESSION rle" * (kind == "TINYINT")
+            f"{quoted(column)} {kind}" + (" USING COMPRESSION rle" if kind == "TINYINT" else "")
             for column, kind, *_ in connection.execute(f"DESCRIBE SELECT {select} FROM incoming").fetchall()
         )
         connection.execute(f"CREATE TABLE {name} ({definitions})")

@@ -6,17 +6,16 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from casemix.conditions import Where
-from casemix.errors import InputError, count, listing
+from casemix.common.conditions import Where
+from casemix.common.errors import InputError, count, listing
 from casemix.methods.core import Note
 from casemix.readers.request import VALUE
 from casemix.store.database import quoted, sql_file
 from casemix.study.stays import CODE_GROUPS, DIAGNOSES, PRINCIPAL, PROCEDURES
 from casemix.tasks.context import Context
-from casemix.tasks.intake.comorbidity.coding_checks import check_coding
-from casemix.tasks.intake.comorbidity.diagnoses import NO_DIAGNOSES, diagnosis_columns
-from casemix.tasks.intake.inputs import Input, locate
-from casemix.tasks.intake.look_ups import LookUps, day_numbers
+from casemix.tasks.intake.columns import Input
+from casemix.tasks.intake.comorbidity import NO_DIAGNOSES, check_coding, diagnosis_columns
+from casemix.tasks.intake.inputs import LookUps, day_numbers, locate
 
 # Each with its test. A stay is left out for the first that holds.
 FAULTS = {

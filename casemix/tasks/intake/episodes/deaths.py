@@ -3,12 +3,12 @@
 import numpy as np
 import pandas as pd
 
-from casemix.errors import count, listing
+from casemix.common.errors import count, listing
 from casemix.methods.core import Note
 from casemix.store.database import quoted
 from casemix.study import Study
 from casemix.tasks.context import Context, Stage
-from casemix.tasks.intake.episode_steps import DIED_IN_STAY
+from casemix.tasks.intake.eligibility import DIED_IN_STAY
 from casemix.tasks.stored_patients import OUTCOME
 
 DIED = "died."
@@ -33,15 +33,14 @@ def count_deaths(context: Context) -> None:
         )
         table = database.connection.execute(query, [name]).df()
         within = database.read("exclusions", outcome=name, reason=DIED_IN_STAY)["provider"]
-        if database.has("clusters"):
-            within = within.map(
-                database.read("clusters", outcome=name).set_index("member")["provider"]
-            ).fillna(within)
+        clusters = database.read("clusters", outcome=name).set_index("member")["provider"]
+        within = within.map(clusters).fillna(within)
         table["died_in_episode"] = table["provider"].map(within.value_counts()).fillna(0).astype("int64")
         table["many_deaths"] = _many_deaths(table)
         database.append("readmission_deaths", table, {"outcome": name})
         few = table["readmitted"] / table["episodes"] < table["readmitted"].sum() / table["episodes"].sum()
-        if named := list(table.loc[table["many_deaths"] & few, "provider"]):
+        named = list(table.loc[table["many_deaths"] & few, "provider"])
+        if named:
             text = (
                 f"At {count(len(named), 'provider')}, "
                 "a low readmission rate goes with unusually many deaths in "

@@ -1,18 +1,133 @@
-"""An episode's outcomes: readmission, death, length of stay and cost."""
+"""Which episodes are analysed, and their outcomes: readmission, death, length of stay and cost."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
+from casemix.common.conditions import describe
+from casemix.common.errors import InputError
 from casemix.methods.core import Note, Outcome
 from casemix.methods.core.families.binary import BINARY
 from casemix.methods.core.families.continuous import CONTINUOUS
+from casemix.methods.core.matching import matches
+from casemix.store.database import registered, sql_file
 from casemix.tasks.context import Context
-from casemix.tasks.intake.episode_steps import DIED_IN_STAY, OUTCOME_CONDITION, SHORT_FOLLOW_UP, UNKNOWN_DEATH
+from casemix.tasks.intake import eligibility
+from casemix.tasks.intake.columns import Input
+from casemix.tasks.intake.eligibility import (
+    DIED_IN_STAY,
+    EPISODE_STEPS,
+    NOT_CHOSEN,
+    NOT_INDEX,
+    OUTCOME_CONDITION,
+    SHORT_FOLLOW_UP,
+    UNKNOWN_DEATH,
+    WASHED_OUT,
+)
 from casemix.tasks.intake.episodes.building import Episodes
-from casemix.tasks.intake.episodes.selection import REASONS
-from casemix.tasks.intake.inputs import Input
-from casemix.tasks.intake.look_ups import day_numbers
+from casemix.tasks.intake.inputs import FIRST_DAY, day_numbers, stored_input
+
+# Episodes are many, so a reason is kept as its place here, and −1 stands for none.
+REASONS = (*eligibility.REASONS, *EPISODE_STEPS)
+
+
+def left_out(context: Context, episodes: Episodes, given: Input) -> np.ndarray:
+    """The first reason to leave out each episode. `given` has the columns that the study uses."""
+    reasons = np.full(len(episodes.rows), -1, np.int8)
+    for reason, fails, advice in _tests(context, episodes, given, reasons):
+        reasons[(reasons < 0) & fails] = REASONS.index(reason)
+        if (reasons >= 0).all():
+            raise InputError(f"No episode is left: the last went as {reason!r}. {advice}")
+    return reasons
+
+
+def _tests(
+    context: Context, episodes: Episodes, given: Input, reasons: np.ndarray
+) -> Iterator[tuple[str, np.ndarray, str]]:
+    study, settings = context.study, context.study.stays
+    assert settings is not None
+    if context.period:
+        years = _years(episodes)
+        span = f"The period is {context.period}, and admissions run from {years.min()} to {years.max()}."
+        yield eligibility.OTHER_PERIOD, years != int(context.period), span
+    for name, condition in study.eligibility.where.items():
+        one = {name: condition}
+        advice = f"In eligibility.where, check that {describe(one)}."
+        yield eligibility.INELIGIBLE, ~matches(given.frame(one), one), advice
+    if study.enrolment:
+        found, gaps = _enrolment(context, episodes, reasons < 0)
+        yield eligibility.NO_ENROLMENT, ~found, "Check enrolment.patient."
+        advice = "Check window_days, max_gap_days and where in [enrolment]."
+        yield eligibility.ENROLMENT_GAP, ~(gaps <= study.enrolment.max_gap_days), advice
+    index = np.ones(len(reasons), bool)
+    if settings.where:
+        index = episodes.meet(study.stay_conditions_at("stays.where"), "first")
+        yield NOT_INDEX, ~index, "Check stays.where."
+    if settings.washout_days:
+        yield WASHED_OUT, _washed_out(episodes, index, settings.washout_days), "Shorten stays.washout_days."
+    if settings.one_episode:
+        yield NOT_CHOSEN, ~_one_each(context, episodes, np.flatnonzero(reasons < 0)), ""
+
+
+def _years(episodes: Episodes) -> np.ndarray:
+    return (FIRST_DAY + episodes["admitted"]).astype("datetime64[Y]").astype(int) + 1970
+
+
+def _washed_out(episodes: Episodes, index: np.ndarray, days: int) -> np.ndarray:
+    """Those that begin soon after an episode that met the index conditions, analysed or not."""
+    at, washed = np.flatnonzero(index), np.zeros(len(index), bool)
+    earlier, later = at[:-1], at[1:]
+    same = episodes["patient"][earlier] == episodes["patient"][later]
+    washed[later] = same & (episodes["admitted"][later] - episodes["discharged"][earlier] <= days)
+    return washed
+
+
+def _one_each(context: Context, episodes: Episodes, candidates: np.ndarray) -> np.ndarray:
+    study, settings = context.study, context.study.stays
+    assert settings is not None
+    patient, order = episodes["patient"][candidates], episodes["admitted"][candidates]
+    spells = patient.astype(np.int64) * 10_000
+    spells += _years(episodes)[candidates] if settings.one_episode_per == "year" else 0
+    if settings.one_episode == "random":
+        # Drawn from the id and the date, so that neither the order of rows nor other patients matter.
+        ids = stored_input(context, "patients").columns[study.patients.id or ""].text
+        drawn = pd.util.hash_array(ids.to_numpy(object))[patient] + np.uint64(study.seed % 2**64)
+        order = pd.util.hash_array(pd.util.hash_array(drawn) + order.astype(np.uint64))
+    ranked = np.lexsort([order, spells])
+    chosen = np.zeros(len(episodes.rows), bool)
+    chosen[candidates[ranked[np.diff(spells[ranked], prepend=-1) != 0]]] = True
+    return chosen
+
+
+def _enrolment(context: Context, episodes: Episodes, sought: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Whether each episode's patient has any span, and the longest gap around its admission."""
+    study, settings, connection = context.study, context.study.enrolment, context.database.connection
+    assert settings is not None
+    patients, spans, patient = (
+        stored_input(context, "patients"),
+        stored_input(context, "enrolment"),
+        episodes["patient"],
+    )
+    wanted = np.bincount(patient[sought], minlength=patients.size) > 0
+    owners, found = eligibility.link(context, spans, spans.columns[settings.patient], wanted)
+    candidates = pd.DataFrame({"position": np.arange(len(patient)), "patient": patient})
+    candidates["index_date"] = FIRST_DAY + episodes["admitted"]
+    death = study.patients.death_date
+    candidates["death_date"] = patients.columns[death].typed.to_numpy()[patient] if death else pd.NaT
+    days = {"first_day": spans.columns[settings.start].typed, "last_day": spans.columns[settings.end].typed}
+    counted = pd.DataFrame({"patient": owners, **days})[matches(spans.frame(settings.where), settings.where)]
+    with registered(connection, candidates=candidates[sought], counted=counted):
+        connection.execute(
+            "CREATE TEMP VIEW spans AS "
+            "SELECT position, first_day, last_day FROM candidates JOIN counted USING (patient)"
+        )
+        window = dict(zip(("first_day", "last_day"), settings.window_days, strict=True))
+        gaps = connection.execute(sql_file("enrolment"), window).df()
+        connection.execute("DROP VIEW spans")
+    return found[patient], gaps.set_index("position")["longest_gap"].reindex(candidates.index).to_numpy(float)
+
 
 # An extract that stops this long before the stated end of follow-up is not complete up to it.
 QUIET_DAYS, MANY_EPISODES = 30, 1000

@@ -1,0 +1,10 @@
+# Through make, so that the versions are those pinned in requirements.txt.
+repos:
+  - repo: local
+    hooks:
+      - id: lint
+        name: ruff and mypy
+        entry: make lint
+        language: system
+        types: [python]
+        pass_filenames: false

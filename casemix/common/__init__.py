@@ -1,0 +1,1 @@
+"""What every layer shares: errors, the base of all settings, conditions on columns, and progress."""

@@ -1,5 +1,0 @@
-"""Treatment effects in subgroups."""
-
-from casemix.tasks.subgroups import effects
-
-STAGES = (effects.STAGE,)
