@@ -41,7 +41,7 @@ def released(data, threshold=11, steps=()):
     excluded = [0, *steps]
     flow = {"step": ["read", *map(str, range(len(steps)))], "excluded": excluded, "outcome": "y"}
     stored = {
-        "outcomes": pd.DataFrame({"outcome": ["y"], "label": "y", "binary": True, "better": None}),
+        "outcomes": pd.DataFrame({"outcome": ["y"], "label": "y", "type": "binary", "better": None}),
         "patients": rows.rename(columns={"y": "outcome.y"}),
         "cohort": rows.assign(outcome="y"),
         "cohort_flow": pd.DataFrame(flow).assign(patients=len(data) + sum(steps) - np.cumsum(excluded)),
@@ -50,11 +50,11 @@ def released(data, threshold=11, steps=()):
         "ranks": estimates.assign(flag=""),
         "equality": pd.DataFrame([{**keys, "p_value": 0.5, "average": data["y"].mean()}]),
         "notes": pd.DataFrame(
-            columns=["stage", "outcome", "target", "method", "text", "warning"], dtype="string"
+            columns=["stage", "outcome", "target", "method", "text", "warning", "code"], dtype="string"
         ),
     }
     public = release(Results(Brief.of(STUDY), {}, stored, stored.__getitem__), threshold)
-    return {name: public.table(name) for name in public.names}
+    return {name: public.load(name) for name in public.names}
 
 
 def moved(cells, source, destination):

@@ -84,8 +84,8 @@ def test_every_count_in_a_block_is_published_alike(kind):
         inner.table("equality")["average"].item(), rel=0.05
     )
     assert not {"rank", "se", "reliability", "observed", "p_value"} & {
-        *low.table("smoothed"),
-        *low.table("ranks"),
+        *low.load("smoothed"),
+        *low.load("ranks"),
     }
 
 

@@ -70,7 +70,7 @@ def test_words_in_a_path_are_not_taken_for_damage(reason, remedy, tmp_path):
 HALFWAY = """
 import pathlib, tempfile
 from casemix.cli.surroundings import contained
-from casemix.files import writing
+from casemix.system.files import writing
 with contained(), writing(pathlib.Path("patients.csv"), private=True) as draft:
     draft.write_text("a patient")
     print(tempfile.mkstemp()[1], flush=True)

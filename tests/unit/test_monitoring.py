@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.optimize import minimize
+from scipy.optimize import brentq, minimize
 from scipy.special import expit
 
 from casemix import InputError, monitor
@@ -109,8 +109,11 @@ def test_risks_come_from_the_baseline_alone():
         return np.sum(np.logaddexp(0, score) - y * score)
 
     # The slope is learned within providers, and then one level is set for all.
-    b = minimize(lambda at: loss(design @ at), np.zeros(design.shape[1]), tol=1e-10).x[-1]
-    a = minimize(lambda at: loss(at + b * x), 0, tol=1e-10).x
+    def slope(at):
+        return (expit(design @ at) - y.to_numpy(float)) @ design
+
+    b = minimize(lambda at: loss(design @ at), np.zeros(design.shape[1]), jac=slope, tol=1e-10).x[-1]
+    a = brentq(lambda at: (expit(at + b * x) - y).sum(), -9, 9)
     assert np.allclose(result.chart["expected"], expit(a + b * data["score"][~past]), atol=1e-5)
     assert result.chart.index.equals(data.index[~past]) and "themselves" not in str(result)
     assert "monitored patients themselves" in str(monitor(data, **ROLES, numeric="score"))

@@ -343,7 +343,7 @@ def test_a_stored_run_answers_for_a_new_patient_without_fitting(reading, tmp_pat
 
 
 def test_readers_are_told_both_things_about_a_specialist(tmp_path):
-    from casemix.tasks.publishing import TargetFeatures, publication
+    from casemix.tasks.publishing import Audience, publication
 
     data = specialist().data
     data.loc[(data["provider"] == 0) & (data["band"] == "old") & (data.index % 5 == 0), "y"] = False
@@ -352,8 +352,8 @@ def test_readers_are_told_both_things_about_a_specialist(tmp_path):
     report = (run.folder / "report.html").read_text("utf-8")
     assert "worse than expected for Age band: young" in report
     assert "0 did better with its own patients, but would probably do worse with these" in report
-    with publication(tmp_path / "out", None, TargetFeatures()) as internal:
+    with publication(tmp_path / "out", None, Audience()) as internal:
         sheet = internal.sheets(["0"], None)[0].read_text("utf-8")
     assert "worse than expected for Age band: young" in sheet and "learn from you" not in sheet
-    with publication(tmp_path / "out", None, TargetFeatures(public=True)) as public:
+    with publication(tmp_path / "out", None, Audience(public=True)) as public:
         assert "Age band: young" not in public.report(None).read_text("utf-8")

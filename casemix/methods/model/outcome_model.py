@@ -16,6 +16,7 @@ import numpy as np
 
 from casemix.methods.core import Cohort, Outcome
 from casemix.methods.core.columns import Column
+from casemix.methods.core.groups import Blocks
 from casemix.methods.core.steps import step
 from casemix.methods.model import counts, events, measurements
 from casemix.methods.model.departures import Departures
@@ -119,19 +120,25 @@ class OutcomeModel:
     @step
     def form(self) -> ModelForm:
         form = FORMS[self.form_name](self.cohort, self.outcome)
-        # One patient's rows must not pass for independent evidence of a term.
+        # One patient's rows must not pass for independent evidence.
         return replace(form, scale=form.scale.inflated(self.repeats))
 
     @step
     def _taught(self) -> Learned:
-        cohort, scale, search = self.cohort, self.form.scale, self.shaping == "learned"
-        if len(cohort) <= 2 * TEACHERS:
+        cohort, scale, rows = self.cohort, self.form.scale, np.ones(len(self.cohort.x), bool)
+        if self.outcome.patient is not None:
+            # One person's rows agree with each other, which would pass for a slope of their provider's own.
+            rows, scale = _one_row_each(cohort, self.outcome.patient), scale.inflated(1 / self.repeats)
+        if len(cohort) > 2 * TEACHERS:
+            # Evenly spaced in an order that neither names nor rows can change.
+            order = np.lexsort([cohort.means(scale.y), *cohort.case_mix.T.round(9), cohort.sizes])
+            teachers = np.zeros(len(cohort), bool)
+            teachers[order[np.linspace(0, len(cohort) - 1, TEACHERS).astype(int)]] = True
+            rows &= cohort.spread(teachers)
+        search = self.shaping == "learned"
+        if rows.all():
             return learn(cohort.x, scale, search)
-        # Evenly spaced in an order that neither names nor rows can change.
-        order = np.lexsort([cohort.means(scale.y), *cohort.case_mix.T.round(9), cohort.sizes])
-        teachers = np.zeros(len(cohort), bool)
-        teachers[order[np.linspace(0, len(cohort) - 1, TEACHERS).astype(int)]] = True
-        return learn(cohort.x[cohort.spread(teachers)], scale.among(teachers), search)
+        return learn(cohort.x[rows], scale.among(rows), search)
 
     @step
     def learned(self) -> Learned:
@@ -183,3 +190,13 @@ class OutcomeModel:
         columns = (*self.cohort.coded.columns, Column("(target)", "(target)", "yes", 0.0, 1.0))
         x = np.column_stack([self.cohort.x, marker])
         return WholeModel.of(with_marker(self.learned, rows), x, columns)
+
+
+def _one_row_each(cohort: Cohort, patient: np.ndarray) -> np.ndarray:
+    """A mask of one row for each person at each provider. Rows are sorted, so people take turns at which."""
+    blocks = Blocks.of(cohort, patient).of_row
+    sizes = np.bincount(blocks)
+    by_block = np.argsort(blocks, kind="stable")
+    rows = np.zeros(len(patient), bool)
+    rows[by_block[np.cumsum(sizes) - 1 - np.arange(len(sizes)) % sizes]] = True
+    return rows

@@ -123,14 +123,14 @@ class Scale(ABC):
         factors = self.groups.spread(factors)
         return replace(self, inflation=self.inflation * factors, weights=self.weights / factors)
 
-    def among(self, providers: np.ndarray) -> Self:
-        """For the providers in a mask."""
-        rows = self.groups.spread(providers)
+    def among(self, rows: np.ndarray) -> Self:
+        """For the patients in a mask. A provider with none of them is left out."""
+        sizes = self.groups.sums(rows.astype(int))
         kept = {
-            each.name: getattr(self, each.name)[providers if each.name in ("levels", "freedom") else rows]
+            each.name: getattr(self, each.name)[sizes > 0 if each.name in ("levels", "freedom") else rows]
             for each in fields(self)[1:]
         }
-        return replace(self, groups=self.groups.select(providers), **kept)
+        return type(self)(Groups.of_sizes(sizes[sizes > 0]), **kept)
 
     def updated(self, solution: Solution, design: np.ndarray, simple: np.ndarray) -> Self:
         """Linearised afresh, a step towards the solution. The noise may depend on the `simple` columns."""

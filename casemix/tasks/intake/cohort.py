@@ -95,4 +95,4 @@ def _cluster(context: Context, outcome: str, described: pd.DataFrame, sizes: pd.
     return labels
 
 
-STAGE = Stage("cohort", "Select the cohort", select, ("small_providers",))
+STAGE = Stage("cohort", "Select the cohort", select)

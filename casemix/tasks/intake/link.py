@@ -102,4 +102,4 @@ def _store_names(context: Context, column: str) -> None:
     context.database.append("provider_names", names[["provider", "name"]])
 
 
-STAGE = Stage("link", "Link patients to providers", link, ("attribution", "comorbidity"))
+STAGE = Stage("link", "Link patients to providers", link, ("attribution",))

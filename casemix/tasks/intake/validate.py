@@ -68,7 +68,12 @@ def _stray_settings(study: Study, given: Input) -> Iterator[str]:
             yield f"{given.role}.{setting} names the column {column!r}, which {given.name} lacks.{hint}"
 
 
-STAGE = Stage("validate", "Validate", validate, ("covariates", "outcomes", "validation", "eligibility"))
+STAGE = Stage(
+    "validate",
+    "Validate",
+    validate,
+    ("covariates", "outcomes", "validation", "eligibility", "comorbidity", "small_providers"),
+)
 
 
 def completed_years(born: np.ndarray, on: np.ndarray) -> np.ndarray:
