@@ -102,10 +102,13 @@ def _stray_codes(values: pd.Series, type: str | None) -> list[Note]:
 
 
 def select(
-    data: pd.DataFrame, provider: str, outcome: Outcome, min_patients: int
+    data: pd.DataFrame, provider: str, outcome: Outcome, min_patients: int, reasons: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The positions to analyse, and each row's reason for being left out."""
-    reasons = exclusion_reasons(data[provider], outcome.y, min_patients, outcome.name)
+    """The positions to analyse, and each row's reason for being left out. Some may have `reasons` already."""
+    reasons = np.full(len(data), "", object) if reasons is None else reasons.copy()
+    open_rows = reasons == ""
+    providers, y = data[provider][open_rows], outcome.y[open_rows]
+    reasons[open_rows] = exclusion_reasons(providers, y, min_patients, outcome.name)
     kept = np.flatnonzero(reasons == "")
     require_variation(outcome.y[kept], outcome.name)
     return kept, reasons

@@ -49,13 +49,13 @@ class StandardizeArguments(Estimation):
     false_discovery_rate: float = Field(gt=0, le=0.5)
     use_volume: bool = True
     shape: Literal["learned", "as_given"] = "learned"
+    verdict: Literal["flags", "limits", "spread"] = "flags"
+    against: Literal["average", "group"] = "average"
     features: Features
 
     @property
     def inference(self) -> Inference:
-        return Inference(
-            false_discovery_rate=self.false_discovery_rate, use_volume=self.use_volume, shape=self.shape
-        )
+        return Inference.checked(self.model_dump(include=set(Inference.model_fields)))
 
     @property
     def estimation(self) -> Estimation:
@@ -102,6 +102,14 @@ class Reporting:
             return summarize_risk(self.analysis)
 
     @cached_property
+    def over_time(self) -> Output:
+        analysis, given = self.analysis, self.given
+        with one_thread():
+            return outputs.over_time(
+                analysis.outcome, analysis.history, given.confidence, given.false_discovery_rate
+            )
+
+    @cached_property
     def _results(self) -> "Results":
         from casemix.reports.results import Results
 
@@ -119,6 +127,7 @@ class Reporting:
                 *survival_outputs(analyses),
                 risk_output(analysis, self.risk),
             ]
+            found += [self.over_time] if analysis.window else []
         return Results.of_outputs(self._brief(), found, analysis.target.name)
 
     def _brief(self) -> "Brief":

@@ -23,16 +23,19 @@ from casemix.api.standardize_result import Standardization
 from casemix.common.errors import InputError
 from casemix.methods.biases.doubts import BiasChecks
 from casemix.methods.biases.patients import PatientsRead
+from casemix.methods.compare.comparison_options import require_groups
 from casemix.methods.core import Cohort, Outcome, Output, targets
-from casemix.methods.core.cohort import cohort_flow
+from casemix.methods.core.cohort import LAST_STEPS, NO_PERIOD_DATE, OTHER_PERIOD, cohort_flow
 from casemix.methods.core.groups import person_numbers
+from casemix.methods.core.levels import periods_in
 from casemix.methods.core.outcome_reading import Definition, counted
 from casemix.methods.core.parallel import one_thread
 from casemix.methods.core.targets import of_earlier
 from casemix.methods.core.values import factorize
 from casemix.methods.model.preparation import Specification, prepare
 from casemix.methods.standardize import outputs
-from casemix.methods.standardize.analysis import Analyses, AnalysisKey
+from casemix.methods.standardize.analyses import Analyses
+from casemix.methods.standardize.analysis import AnalysisKey
 from casemix.methods.standardize.estimation_options import Bootstrap
 
 
@@ -74,6 +77,10 @@ def standardize(
     use_volume: bool = True,
     shape: str = "learned",
     cap: float | None = None,
+    verdict: str = "flags",
+    within: str | Sequence[str] | None = None,
+    against: str = "average",
+    period: str | None = None,
 ) -> Standardization:
     """Estimate how each provider would do on the same patients.
 
@@ -89,6 +96,9 @@ def standardize(
     min_patients          the size under which a provider is left out, counted after leaving out the patients
                           with no provider or no outcome
     features              curves and interactions to add, written as a study file's `[features]` table
+    within                the columns of the groups above a provider, nearest first
+    period                a column of periods, such as years; results are for the latest, and best estimates
+                          draw on the earlier ones
 
     These say how to read the outcome. A column of 0/1, yes/no or true/false, or a measurement, needs none of
     them.
@@ -116,6 +126,9 @@ def standardize(
     solver                "newton", or "clarabel" or "mosek" to solve through CVXPY
     confidence            the level of every interval
     false_discovery_rate  the share of flags that may be false
+    verdict               the rule behind each verdict: "flags" allows for the number of providers,
+                          "limits" uses alerts and alarms, and "spread" widens those by the usual spread
+    against               with `within`, "group" judges each provider against its nearest group
     use_volume            whether a provider's size may inform its best estimate
     shape                 "learned" finds the curves and interactions that expected outcomes need; "as_given"
                           uses only the covariates and features listed
@@ -143,11 +156,16 @@ def standardize(
         false_discovery_rate=false_discovery_rate,
         use_volume=use_volume,
         shape=shape,
+        verdict=verdict,
+        against=against,
         features=features or {},
     )
-    roles = {"time": time, "exposure": exposure, "patient": patient, "expected": expected}
+    roles = {"time": time, "exposure": exposure, "patient": patient, "expected": expected, "period": period}
     others = {role: column for role, column in roles.items() if column is not None}
     require_columns(data, {role: [column] for role, column in others.items()} | {"outcome": [outcome]})
+    within = names(within)
+    require_columns(data, {"provider": [provider], "outcome": [outcome], "within": within})
+    require_groups(given.inference, within, (*numeric, *categorical))
     if time is not None and time in (*numeric, *categorical):
         raise InputError(
             f"{time!r} is the outcome's time, so it cannot also be a covariate. Remove it there."
@@ -168,11 +186,15 @@ def standardize(
         remarks += counted(
             factorize(data[patient])[0] < 0, f"A row with no {patient} is a patient of its own."
         )
-    kept, reasons = select(data, provider, everyone, min_patients)
+    periods, places = ([], np.full(len(data), -1)) if period is None else periods_in(data[period])
+    untimely = np.select([places == len(periods) - 1, places < 0], ["", NO_PERIOD_DATE], OTHER_PERIOD)
+    kept, reasons = select(data, provider, everyone, min_patients, untimely.astype(object))
     exclusions, notes = excluded(reasons, data.index)
 
     with one_thread():
-        specification = Specification(numeric, categorical, given.features, expected, recalibrate, cap)
+        specification = Specification(
+            numeric, categorical, given.features, expected, recalibrate, cap, within
+        )
         used = data[specification.columns].iloc[kept]
         analysed = replace(everyone.take(kept), better=better)
         prepared = prepare(used, data[provider].iloc[kept], analysed, specification)
@@ -182,9 +204,15 @@ def standardize(
         notes += prepared.notes
         bias_checks, steps = _look_for_biases(data, provider, everyone, reasons, specification, given)
         analyses = Analyses(given.seed)
-        analyses.add(prepared, [aim])
+        analyses.add(prepared, [aim], periods[-1:], min_patients)
+        for place, earlier in enumerate(periods[:-1]):
+            then = np.flatnonzero(places == place)
+            patients = data[specification.columns].iloc[then], data[provider].iloc[then]
+            notes += analyses.add_period(
+                earlier, *patients, replace(everyone.take(then), better=better), specification
+            )
         key = AnalysisKey(outcome, aim.name, given.method)
-        analysis = analyses.at(key, given, inference=given.inference, bias_checks=bias_checks)
+        analysis = analyses.at(key, given, history=True, inference=given.inference, bias_checks=bias_checks)
         steps += [step(analysis) for step in outputs.ESTIMATION]
         estimates, draws = analysis.estimates, None
         notes += remarks + outputs.unused_settings(given)
@@ -194,7 +222,8 @@ def standardize(
             estimates = estimates.join(drawn.intervals.add_prefix("bootstrap_"))
             steps.append(Output(analysis.keys, {}, drawn.notes))
 
-    flow = {"cohort_flow": cohort_flow(pd.Series(factorize(data[provider])[0]).replace(-1, np.nan), reasons)}
+    codes = pd.Series(factorize(data[provider])[0]).replace(-1, np.nan)
+    flow = {"cohort_flow": cohort_flow(codes, reasons, (NO_PERIOD_DATE, OTHER_PERIOD, *LAST_STEPS))}
     steps.insert(0, Output({"outcome": outcome}, flow, notes))
     return Standardization(
         estimates=pd.DataFrame(analysis.keys, index=estimates.index).join(estimates),

@@ -55,6 +55,8 @@ class Standardization(Displayed):
         """Every fill, fallback and caution, in words."""
         with one_thread():
             later = [*model_notes(self._analysis.model), *comparison_notes(self._analysis)]
+        if self._analysis.singles:
+            later += self._reporting.over_time.notes
         earlier = [note for step in self._reporting.steps for note in step.notes]
         return tuple(map(str, earlier + later))
 
@@ -92,6 +94,37 @@ class Standardization(Displayed):
         with one_thread():
             return self._analysis.specialties.copy()
 
+    @property
+    def groups(self) -> pd.DataFrame:
+        """With `within`, each group's totals, its typical provider's result on all patients, and its flag."""
+        if not self._analysis.within:
+            raise InputError("This result has no groups. Name their columns in within.")
+        with one_thread():
+            return self._analysis.groups.copy()
+
+    @property
+    def levels(self) -> pd.DataFrame:
+        """With `within` or `period`, the standard deviation of true results at each level, and its share."""
+        with one_thread():
+            if not self._analysis.relations:
+                raise InputError("This result has one level and one period. Give within or period.")
+            return self._analysis.levels.copy()
+
+    @property
+    def history(self) -> pd.DataFrame:
+        """With `period`, each provider's totals, best estimate and verdict on each period's own patients."""
+        if not self._analysis.window:
+            raise InputError("This result has no periods. Name their column in period.")
+        with one_thread():
+            return self._analysis.history.copy()
+
+    @property
+    def changes(self) -> pd.DataFrame:
+        """With `period`, each provider's trend against the national one, in the result's units a period."""
+        if not self._analysis.singles:
+            raise InputError("A trend needs two or more periods. Name their column in period.")
+        return self._reporting.over_time.tables["changes"].copy()
+
     @cached_property
     def sensitivity(self) -> pd.DataFrame:
         """For each flagged provider, the `strength` of an unrecorded factor that would remove its flag."""
@@ -102,6 +135,7 @@ class Standardization(Displayed):
     def ranks(self) -> pd.DataFrame:
         """Each provider's test against the average, and its rank by `estimates` with cautious ranges.
 
+        `verdict` is the one to act on. With `within`, `flag_within` is against its nearest group.
         `flag` allows for the number of providers. `signal` is "alert" or "alarm" on either side, which
         `direction` names. `extreme` is beyond even the usual spread. `withheld` says why there is no verdict.
         """

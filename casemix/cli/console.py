@@ -22,11 +22,11 @@ Out = Annotated[Path, typer.Option("--out", metavar="DIR", help="The folder that
 RunId = Annotated[
     str | None, typer.Option("--run", metavar="ID", help="A run's id, or its start. Default: the latest.")
 ]
-Period = Annotated[str | None, typer.Option("--period", metavar="YEAR", help="The year to analyse.")]
+Period = Annotated[str | None, typer.Option("--period", metavar="PERIOD", help="The year, quarter or month.")]
 Periods = Annotated[
     str | None,
     typer.Option(
-        "--period", metavar="YEARS", help="The year to analyse, or several: 2021-2024 or 2021,2024."
+        "--period", metavar="PERIODS", help="The year, quarter or month, or several: 2021-2024 or 2021,2024."
     ),
 ]
 Dask = Annotated[

@@ -4,7 +4,7 @@ import os
 import re
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -21,6 +21,9 @@ from casemix.cli.console import (
 from casemix.common.errors import InputError
 from casemix.flows.isolation import VARIABLE, checked_dask
 
+if TYPE_CHECKING:
+    from casemix.study.periods import Periods as Calendar
+
 MOST_PERIODS = 100
 
 
@@ -30,8 +33,8 @@ def run(study: StudyFile, out: Out = DEFAULT_OUT, period: Periods = None, dask: 
     from casemix.study import load_study
 
     # A mistake in the study file or the options should not wait for Prefect to start.
-    load_study(study)
-    todo, dask = periods(period), checked_dask(dask)
+    calendar = load_study(study).calendar
+    todo, dask = periods(period, calendar), checked_dask(dask)
     full_out = out.absolute()
     paths = str(study.absolute()), str(full_out)
     with StageDisplay() as display, orchestrated(display, dask, load_libraries) as caller:
@@ -45,18 +48,25 @@ def run(study: StudyFile, out: Out = DEFAULT_OUT, period: Periods = None, dask: 
                 summarize(full_out, run_id, out)
 
 
-def periods(given: str | None) -> list[str | None]:
-    """Oldest first, as each year's trend needs the years before it."""
+def periods(given: str | None, calendar: "Calendar") -> list[str | None]:
+    """Oldest first, as each period's trend needs those before it."""
     if given is None:
         return [None]
-    years: set[int] = set()
+    numbers: set[int] = set()
     for piece in given.split(","):
-        found = re.fullmatch(r"([1-9][0-9]{3})(?:-([1-9][0-9]{3}))?", piece.strip())
-        span = range(int(found[1]), int(found[2] or found[1]) + 1) if found else range(0)
+        ends = re.split(r"-(?=\d{4})|\.\.", piece.strip(), maxsplit=1)
+        try:
+            span = range(calendar.number(ends[0]), calendar.number(ends[-1]) + 1)
+        except InputError:
+            span = range(0)
         if not 0 < len(span) <= MOST_PERIODS:
-            raise InputError(f"--period is {given!r}. Give a year, or several as 2021-2024 or 2021,2024.")
-        years.update(span)
-    return [str(year) for year in sorted(years)]
+            first, last = (calendar.name(year * calendar.in_a_year) for year in (2021, 2024))
+            raise InputError(
+                f"--period is {given!r}. Give a {calendar.length}, or several as "
+                f"{first}-{last} or {first},{last}."
+            )
+        numbers.update(span)
+    return [calendar.name(number) for number in sorted(numbers)]
 
 
 def summarize(out: Path, run_id: str, as_given: Path) -> None:

@@ -65,9 +65,10 @@ _DESCRIBED = (
         "ranks",
         since=1,
         keys="outcome target method provider",
-        text="flag signal direction withheld remark withheld_code remark_code",
+        text="flag signal direction withheld remark withheld_code remark_code verdict flag_within",
         counts="rank rank_lower rank_upper simultaneous_lower simultaneous_upper tested",
-        numbers="chance_top chance_bottom difference p_value q_value tested_raw observed expected",
+        numbers="chance_top chance_bottom difference p_value q_value tested_raw observed expected "
+        "expected_within p_value_within",
         flags="extreme",
     ),
     StoredTable(
@@ -547,6 +548,37 @@ _DESCRIBED = (
     StoredTable("subgroup_exclusions", since=1, keys="outcome row", text="patient reason", counts="row"),
     # Only in a public export, as are estimates.flag, smoothed.approximate and outcomes.overall
     StoredTable("withheld", since=2, keys="outcome target", text="tilt", counts="providers approximate"),
+    # Groups and periods
+    StoredTable(
+        "groups",
+        since=3,
+        keys="outcome level group",
+        text="flag",
+        counts="providers n",
+        numbers="observed expected estimate lower upper p_value q_value",
+    ),
+    StoredTable("members", since=3, keys="outcome level group provider", counts="patients"),
+    StoredTable("levels", since=3, keys="outcome level", numbers="sd lower upper share persistence"),
+    StoredTable("periods", since=3, keys="period", numbers="time", flags="in_window"),
+    StoredTable(
+        "period_cohort", since=3, keys="outcome row", text="patient provider", counts="row", numbers="time"
+    ),
+    StoredTable(
+        "history",
+        since=3,
+        keys="outcome provider period",
+        text="verdict",
+        counts="n least",
+        numbers="observed expected estimate lower upper average time deviate information scale",
+    ),
+    StoredTable(
+        "changes",
+        since=3,
+        keys="outcome provider",
+        text="flag",
+        counts="periods",
+        numbers="slope lower upper p_value",
+    ),
     # From one run to the next
     StoredTable(
         "trend",
@@ -554,7 +586,7 @@ _DESCRIBED = (
         keys="outcome method period provider",
         text="status reason",
         counts="n",
-        numbers="raw estimate se lower upper change change_lower change_upper",
+        numbers="raw estimate se lower upper change change_lower change_upper best best_lower best_upper",
         flags="extrapolated",
     ),
     StoredTable("trend_target", since=1, keys="outcome target column", text="period", numbers="mean"),
@@ -576,6 +608,7 @@ TABLES = {table.name: table for table in _DESCRIBED}
 _COPIED = (
     replace(TABLES["profile"], name="earlier_profile", keys="period outcome kind column level"),
     replace(TABLES["trend"], name="earlier_trend"),
+    replace(TABLES["history"], name="earlier_history"),
     replace(TABLES["signals"], name="earlier_signals"),
     replace(TABLES["monitored_days"], name="earlier_monitored_days"),
     replace(TABLES["monitoring_summary"], name="earlier_monitoring_summary"),

@@ -8,6 +8,7 @@ from pydantic import Field, model_validator
 from casemix.common.conditions import Where
 from casemix.study.cohort import Attribution, Covariates, Eligibility, SmallProviders, Validation
 from casemix.study.outcomes import OutcomeSettings
+from casemix.study.periods import Periods
 from casemix.study.section import REFINEMENTS, StudyTable, Use
 from casemix.study.sources import Claims, Enrolment, Patients, Providers, Source
 from casemix.study.stays import CODE_GROUPS, EPISODE_COLUMNS, PROCEDURES, Comorbidity, Stays, stay_uses
@@ -29,6 +30,7 @@ class IntakeTables(StudyTable):
     providers: Providers | None = None
     small_providers: SmallProviders = SmallProviders()
     validation: Validation = Validation()
+    periods: Periods | None = None
 
     @model_validator(mode="before")
     @classmethod
@@ -37,7 +39,7 @@ class IntakeTables(StudyTable):
         if not isinstance(given, dict) or not given.get("stays"):
             return given
         listed = given.get("providers") or {}
-        if not isinstance(listed, dict) or listed.keys() - {"name"}:
+        if not isinstance(listed, dict) or listed.keys() - {"name", "within", "merged"}:
             return given
         tables: dict[str, Any] = {key: table for key, table in given.items() if isinstance(table, dict)}
         small, covariates = tables.get("small_providers", {}), tables.get("covariates", {})
@@ -58,6 +60,25 @@ class IntakeTables(StudyTable):
     def attributes(self) -> bool:
         """Whether claims decide each patient's provider."""
         return self.claims is not None and self.claims.provider is not None and self.stays is None
+
+    @property
+    def calendar(self) -> Periods:
+        """With no [periods], --period names a calendar year."""
+        return self.periods or Periods()
+
+    @property
+    def period_column(self) -> str | None:
+        """The patients' dates that place them in a period. An episode has its admission instead."""
+        return self.patients.period_date or self.patients.index_date
+
+    @property
+    def within(self) -> tuple[str, ...]:
+        return self.providers.within if self.providers else ()
+
+    @property
+    def groups_by_provider(self) -> list[Use]:
+        """The columns of groups, if they are in a file of providers."""
+        return list(self.providers.groups("providers")) if self.providers and self.providers.path else []
 
     @property
     def merges_patients(self) -> bool:
@@ -117,7 +138,7 @@ class IntakeTables(StudyTable):
             return [use for use in read if use not in shared]
         uses = list(self.sources[role].columns(role))
         if role == "providers":
-            return self.characteristics or uses
+            return (self.characteristics or uses) + self.groups_by_provider
         diagnoses = getattr(self.sources[role], "diagnoses", ())
         if self.comorbidity and diagnoses:
             uses += self.comorbidity.columns(role)
@@ -232,12 +253,17 @@ def unmet_needs(study: IntakeTables) -> Iterator[str]:
     if study.attribution.landmark_days is not None and not patients.death_date:
         yield "attribution.landmark_days needs patients.death_date, to tell who is alive on that day."
     described = [use for use in study.characteristics if use.kind != "identifier"]
-    named = study.providers is not None and study.providers.name is not None
+    listed = study.providers
+    named = listed is not None and bool(listed.name or listed.within or listed.merged)
+    if study.periods and not (study.period_column or study.stays):
+        yield "[periods] needs the column of dates that places each patient: give patients.period_date."
+    if listed and {*listed.within} & {study.patients.provider, listed.id}:
+        yield "providers.within names the provider's own column. Give only the groups above it."
     if ((study.providers and not named) or study.small_providers.action == "cluster") and not described:
         yield "Nothing describes the providers. List columns in providers.numeric or .categorical."
     if (described or named) and not study.has_providers:
         yield "[providers] and clustering need patients.provider or [claims]."
-    if (described or named) and study.attributes and "providers" not in study.sources:
+    if (described or (listed and listed.name)) and study.attributes and "providers" not in study.sources:
         yield "With [claims], providers' characteristics need a file: give providers.path and .id."
 
 

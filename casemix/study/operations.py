@@ -5,6 +5,7 @@ from zoneinfo import ZoneInfo
 
 from pydantic import Field, field_validator
 
+from casemix.study.periods import Periods
 from casemix.study.section import StudyTable
 
 
@@ -13,8 +14,8 @@ class Schedule(StudyTable):
     timezone: str = "UTC"
     years_back: int = Field(default=1, ge=0, le=100)
 
-    def period_at(self, scheduled: datetime) -> str:
-        return str(scheduled.astimezone(ZoneInfo(self.timezone)).year - self.years_back)
+    def period_at(self, scheduled: datetime, calendar: Periods) -> str:
+        return calendar.due(scheduled.astimezone(ZoneInfo(self.timezone)).date(), self.years_back)
 
     @field_validator("cron")
     @classmethod

@@ -11,6 +11,7 @@ from typing import Any, Self
 from pydantic import Field, SerializerFunctionWrapHandler, model_serializer, model_validator
 
 from casemix.common.errors import InputError, listing, suggest
+from casemix.methods.compare.comparison_options import require_groups
 from casemix.study.analyses import (
     TOTALS_KEYS,
     DecompositionTables,
@@ -72,7 +73,9 @@ class Study(
     def period_due(self, scheduled: datetime) -> str | None:
         """What a scheduled run covers. Monitoring and totals take whole files, unless they are yearly."""
         yearly = any("{period}" in source.path for source in self.sources.values())
-        return None if (self.monitoring or self.totals) and not yearly else self.schedule.period_at(scheduled)
+        if (self.monitoring or self.totals) and not yearly:
+            return None
+        return self.schedule.period_at(scheduled, self.calendar)
 
     @model_validator(mode="after")
     def _has_providers_to_follow(self) -> Self:
@@ -86,6 +89,11 @@ class Study(
         for name in (self.monitoring and self.monitoring.outcomes) or ():
             if name not in self.outcomes:
                 raise ValueError(f"monitoring.outcomes: no outcome {name!r}.{suggest(name, self.outcomes)}")
+        return self
+
+    @model_validator(mode="after")
+    def _groups_fit(self) -> Self:
+        require_groups(self.inference, self.within, self.covariates.names)
         return self
 
     @model_validator(mode="after")

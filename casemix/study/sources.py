@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal, Self, TypeVar
 from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
 from casemix.common.conditions import Scalar, Where, columns_like, plain_name
+from casemix.methods.compare.comparison_options import Identifier
 from casemix.study.section import Kind, StudyTable, Use, where_uses
 
 MOST_DAYS = 36_525
@@ -175,6 +176,31 @@ class Providers(Source):
     name: str | None = None
     numeric: tuple[str, ...] = ()
     categorical: tuple[str, ...] = ()
+    within: Columns = ()
+    merged: dict[str, Identifier] = Field(default_factory=dict)
+
+    @field_validator("merged")
+    @classmethod
+    def _followed_to_the_end(cls, merged: dict[str, str]) -> dict[str, str]:
+        """A provider that was absorbed by one that was absorbed in turn takes the last code."""
+        final = {}
+        for old, new in merged.items():
+            seen = [old]
+            while new in merged:
+                if new in seen:
+                    raise ValueError(f"{' to '.join([*seen, new])} goes in a circle. Map old codes to new.")
+                seen.append(new)
+                new = merged[new]
+            final[old] = new
+        return final
+
+    def uses(self, key: str) -> Iterator[Use]:
+        """With no file of providers, each patient's row names the groups, so a provider can be in several."""
+        if not self.path:
+            yield from self.groups(key)
+
+    def groups(self, key: str) -> Iterator[Use]:
+        return (Use(column, "identifier", f"{key}.within") for column in self.within)
 
     @model_validator(mode="after")
     def _file_and_id_go_together(self) -> Self:

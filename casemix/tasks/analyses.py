@@ -11,11 +11,21 @@ from casemix.common.errors import InputError
 from casemix.methods.core import Cohort, Note, Weights, targets
 from casemix.methods.core.matching import matches, unmatched_codes
 from casemix.methods.core.targets import of_earlier
-from casemix.methods.standardize.analysis import Analyses, Analysis
+from casemix.methods.standardize.analyses import Analyses
+from casemix.methods.standardize.analysis import Analysis
 from casemix.methods.standardize.estimators import ESTIMATORS
 from casemix.study import Study
 from casemix.tasks.context import Context
-from casemix.tasks.stored_patients import analysed, prepared
+from casemix.tasks.intake.biases import bias_checks
+from casemix.tasks.stored_patients import (
+    all_patients,
+    analysed,
+    prepared,
+    specification,
+    stored_outcome,
+    stored_periods,
+    with_groups,
+)
 
 # Each mapped task has a fixed cost, so cheap analyses share a few.
 FEW_BATCHES = 4
@@ -59,8 +69,29 @@ def collection(context: Context, outcome: str) -> Analyses:
     held = context.memo.setdefault("analyses", Analyses(context.study.seed))
     if not held.keys(outcome, context.study.estimation.methods):
         usable = [each for each in attempts(context, outcome).values() if isinstance(each, targets.Target)]
-        held.add(prepared(context, outcome), usable)
+        window, small = (
+            [each for each in stored_periods(context) if each.in_window],
+            context.study.small_providers,
+        )
+        least = small.min_patients // max(len(window), 1) if small.action == "exclude" else 0
+        held.add(prepared(context, outcome), usable, window, least)
     return held
+
+
+def judged(context: Context, outcome: str, stored: Collection[str]) -> tuple[Iterator[Analysis], list[Note]]:
+    """The main method's analyses with all that verdicts and best estimates need, and notes on the periods."""
+    study, held, notes = context.study, collection(context, outcome), []
+    cohort = context.database.read("period_cohort", outcome=outcome)
+    for period in stored_periods(context) if len(cohort) else ():
+        keys = cohort[cohort["time"] == period.time].reset_index(drop=True)
+        if len(keys) and (study.calendar.window > 1 or not period.in_window):
+            patients = all_patients(context).set_index("row").loc[keys["row"]].reset_index(drop=True)
+            values, read = with_groups(context, patients, outcome), stored_outcome(context, outcome, patients)
+            asked = specification(study, outcome)
+            notes += held.add_period(period, values.set_axis(keys["row"]), keys["provider"], read, asked)
+    settings: dict[str, Any] = {"inference": study.inference, "bias_checks": bias_checks(context, outcome)}
+    method = study.estimation.method
+    return analyses(context, outcome=outcome, method=method, stored=stored, history=True, **settings), notes
 
 
 def each_analysis(context: Context, method: str | None) -> Iterator[Analysis]:

@@ -52,9 +52,8 @@ CHECKED = (*intake.STAGES, *monitoring.CHECKS, totals.STAGE)
 def stages_for(study: Study, period: str | None = None) -> list[Stage]:
     if study.totals:
         return list(TOTALS_STAGES)
-    # Only a run of one period has others to stand beside.
     return [
-        stage for stage in PATIENT_STAGES if stage.applies(study) and (period or stage not in history.STAGES)
+        stage for stage in PATIENT_STAGES if stage.applies(study) and history.follows(stage, study, period)
     ]
 
 

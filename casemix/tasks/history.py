@@ -13,11 +13,13 @@ import pandas as pd
 
 from casemix.common.errors import InputError, count, listing
 from casemix.methods.core import Note
+from casemix.methods.core.cohort import OTHER_PERIOD
 from casemix.methods.core.targets import of_earlier
 from casemix.methods.core.values import folded
 from casemix.methods.monitoring import drift
 from casemix.methods.monitoring.drift import with_changes
 from casemix.methods.standardize.analysis import Analysis
+from casemix.methods.standardize.outputs import over_time
 from casemix.store.formats import Unreadable
 from casemix.store.runs import RunFolder, list_runs
 from casemix.store.sealing import verify
@@ -26,7 +28,6 @@ from casemix.study.intake import IntakeTables
 from casemix.study.sources import Source
 from casemix.tasks.analyses import analyses
 from casemix.tasks.context import Context, Stage
-from casemix.tasks.intake.eligibility import OTHER_PERIOD
 from casemix.tasks.stored_patients import analysed, prepared
 
 # These are compared on their own, or change no patient's provider, dates or covariates.
@@ -101,7 +102,7 @@ def differing(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
     return [key for key in old | new if old.get(key) != new.get(key)]
 
 
-COPIED = ("profile", "trend", "trend_target")
+COPIED = ("profile", "trend", "trend_target", "history", "clusters")
 
 
 def read_periods(context: Context) -> None:
@@ -148,6 +149,15 @@ def _stored(earlier: EarlierRun, table: str, **equal: str) -> pd.DataFrame:
         return database.read(table, **equal)
 
 
+def _own_history(earlier: EarlierRun, outcome: str) -> pd.DataFrame:
+    """The rows of that run's own period, without its clusters, whose members change from run to run."""
+    calendar = earlier.study.calendar
+    rows = _stored(
+        earlier, "history", outcome=outcome, period=calendar.label(calendar.number(earlier.period))
+    )
+    return rows[~rows["provider"].isin(_stored(earlier, "clusters", outcome=outcome)["provider"])]
+
+
 def _copy_trend(context: Context, outcome: str, runs: list[EarlierRun]) -> None:
     """The first period that is defined as this one is fixes the target. Others count if they share it."""
     wanted, fixed = definition(context.study, outcome), None
@@ -168,6 +178,7 @@ def _copy_trend(context: Context, outcome: str, runs: list[EarlierRun]) -> None:
             context.database.append(
                 "earlier_trend", _stored(each, "trend", outcome=outcome, period=each.period)
             )
+            context.database.append("earlier_history", _own_history(each, outcome))
             continue
         unlike.setdefault(reason, []).append(each.period)
     for reason, periods in unlike.items():
@@ -223,6 +234,8 @@ DRIFT = Stage("drift", "Look for drift", check_drift)
 
 
 KEPT = ["provider", "n", "raw", "estimate", "se", "lower", "upper", "status", "reason", "extrapolated"]
+BEST = {"estimate": "best", "lower": "best_lower", "upper": "best_upper"}
+KEPT += BEST.values()
 
 
 def follow(context: Context) -> None:
@@ -240,7 +253,10 @@ def follow(context: Context) -> None:
             context.note([Note(f"There is no trend in {outcome}. {error}", warning=True)], outcome)
             continue
         earlier = database.read("earlier_trend", outcome=outcome)
-        rows = pd.concat([each[["period", *KEPT]] for each in (earlier, now) if len(each)], ignore_index=True)
+        rows = pd.concat(
+            [each.reindex(columns=["period", *KEPT]) for each in (earlier, now) if len(each)],
+            ignore_index=True,
+        )
         database.append("trend", with_changes(rows), {"outcome": outcome, "method": method})
 
 
@@ -259,7 +275,8 @@ def _this_period(context: Context, own: list[Analysis], method: str) -> pd.DataF
     target = of_earlier(f"{name} of {period}", own[0].cohort, means)
     tuned = [each.options for each in own if (each.target.name, each.settings.method) == (name, method)]
     options = tuned[0] if tuned else context.study.estimation.by(method).resolved()
-    table = own[0].varied(target=target, settings=options).estimates
+    analysis = own[0].varied(target=target, settings=options, inference=context.study.inference)
+    table = analysis.estimates.join(analysis.best.table[list(BEST)].rename(columns=BEST))
     if first:
         database.append("trend_target", fixed, {"outcome": outcome, "target": name, "period": period})
     context.note(target.notes, outcome)
@@ -273,5 +290,31 @@ def _this_period(context: Context, own: list[Analysis], method: str) -> pd.DataF
 TREND = Stage("trend", "Follow the trend", follow, applies=lambda study: study.has_providers)
 
 
+def find_changes(context: Context) -> None:
+    """From the periods that the run holds or, if it holds one, from those that earlier runs stored."""
+    study, database = context.study, context.database
+    for outcome in study.outcomes:
+        earlier = database.read("earlier_history", outcome=outcome)
+        if len(earlier):
+            database.append("history", earlier)
+        history, read = database.read("history", outcome=outcome), analysed(context, outcome).read
+        clusters = database.read("clusters", outcome=outcome) if len(earlier) else None
+        if clusters is not None:
+            history = history[~history["provider"].isin([*clusters["provider"], *clusters["member"]])]
+        context.store(
+            over_time(read, history, study.estimation.confidence, study.inference.false_discovery_rate)
+        )
+
+
+CHANGES = Stage("changes", "Look for changes", find_changes, applies=lambda study: study.has_providers)
 CHECKS = (READ_PERIODS, DRIFT)
-STAGES = (*CHECKS, TREND)
+# A run that holds several periods needs no other, and its window would overlap theirs.
+BETWEEN_RUNS = (*CHECKS, TREND)
+STAGES = (*BETWEEN_RUNS, CHANGES)
+
+
+def follows(stage: Stage, study: Study, period: str | None) -> bool:
+    """Whether a run of this period has the stage, as far as its periods decide that."""
+    if stage in BETWEEN_RUNS:
+        return period is not None and not study.calendar.several
+    return stage is not CHANGES or bool(period or study.periods)

@@ -3,7 +3,6 @@
 from collections.abc import Collection, Iterator, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -27,9 +26,9 @@ from casemix.tasks.analyses import (
     each_analysis,
     estimates_rest_on_the_model,
     in_parallel,
+    judged,
 )
 from casemix.tasks.context import Context, Stage
-from casemix.tasks.intake.biases import bias_checks
 from casemix.tasks.stored_patients import analysed, prepared
 
 
@@ -179,13 +178,10 @@ def bootstrap(context: Context) -> None:
 
 
 def compare(context: Context) -> None:
-    study = context.study
-    for outcome in context.each(study.outcomes):
-        settings: dict[str, Any] = {
-            "inference": study.inference,
-            "bias_checks": bias_checks(context, outcome),
-        }
-        own = list(analyses(context, outcome=outcome, method=study.estimation.method, **settings))
+    for outcome in context.each(context.study.outcomes):
+        found, notes = judged(context, outcome, ("tuning", "weights"))
+        own = list(found)
+        context.note(notes, outcome)
         context.store(*outputs.comparisons(own), outputs.model(own[0]), _dates(context, outcome))
 
 

@@ -15,19 +15,8 @@ def whole_cohort(study: Study, database: Database) -> Callable[[str], Analysis]:
 
     def analysis(outcome: str) -> Analysis:
         # An export of a stored table need not wait for these to load.
-        from casemix.tasks.analyses import analyses
-        from casemix.tasks.intake.biases import bias_checks
+        from casemix.tasks.analyses import judged
 
-        method, found = study.estimation.method, bias_checks(context, outcome)
-        return next(
-            analyses(
-                context,
-                outcome=outcome,
-                method=method,
-                stored=(),
-                inference=study.inference,
-                bias_checks=found,
-            )
-        )
+        return next(judged(context, outcome, stored=())[0])
 
     return analysis

@@ -1,6 +1,6 @@
 """Read back one outcome's analysed patients, and their providers, from the run's tables."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -10,12 +10,15 @@ from casemix.methods.core import Outcome
 from casemix.methods.core.families import better_of, stored_family
 from casemix.methods.core.follow_up import FollowUp
 from casemix.methods.core.groups import person_numbers
+from casemix.methods.core.levels import Period
 from casemix.methods.core.values import natural
 from casemix.methods.model.preparation import Prepared, Specification, prepare
 from casemix.readers.request import VALUE
+from casemix.study import Study
 from casemix.tasks.context import Context
 
 OUTCOME, TIME, STATUS, EXPOSURE = "outcome.", "time.", "status.", "exposure."
+PERIODS_BACK = "periods before the latest"
 
 
 @dataclass(frozen=True)
@@ -75,26 +78,53 @@ def analysed(context: Context, outcome: str) -> Analysed:
     if key not in context.memo:
         keys = context.database.read("cohort", outcome=outcome)[["row", "patient", "provider"]]
         patients = all_patients(context).set_index("row").loc[keys["row"]].reset_index(drop=True)
-        context.memo[key] = Analysed(keys, user_columns(patients), stored_outcome(context, outcome, patients))
+        values = with_groups(context, patients, outcome)
+        context.memo[key] = Analysed(keys, values, stored_outcome(context, outcome, patients))
     return context.memo[key]
+
+
+def specification(study: Study, outcome: str) -> Specification:
+    asked, covariates = study.outcomes[outcome], study.covariates
+    return Specification(
+        covariates.numeric,
+        covariates.categorical,
+        study.features,
+        asked.expected,
+        asked.recalibrate,
+        asked.cap,
+        study.within,
+    )
+
+
+def with_groups(context: Context, patients: pd.DataFrame, outcome: str) -> pd.DataFrame:
+    """The user's columns for rows of `patients`, with the groups that a file of providers gives them."""
+    values = user_columns(patients)
+    if not context.study.groups_by_provider:
+        return values
+    listed = user_columns(context.database.read("providers").set_index("provider"))
+    provider = patients.get(f"provider.{outcome}", patients["provider"]).astype("string")
+    return values.assign(**{name: provider.map(listed[name]) for name in context.study.within})
+
+
+def stored_periods(context: Context) -> list[Period]:
+    table = context.database.read("periods")
+    return [Period(*row) for row in table[["period", "time", "in_window"]].itertuples(index=False)]
 
 
 def prepared(context: Context, outcome: str) -> Prepared:
     """The outcome's cohort. In a study with no providers, its patients are one group."""
     key = "prepared", outcome
     if key not in context.memo:
-        patients, study = analysed(context, outcome), context.study
-        asked, covariates = study.outcomes[outcome], study.covariates
-        specification = Specification(
-            covariates.numeric,
-            covariates.categorical,
-            study.features,
-            asked.expected,
-            asked.recalibrate,
-            asked.cap,
-        )
+        patients, asked = analysed(context, outcome), specification(context.study, outcome)
         provider, rows = patients.keys["provider"].fillna("all"), patients.keys["row"].to_numpy()
-        context.memo[key] = prepare(patients.values, provider, patients.read, specification, rows)
+        values = patients.values
+        if context.study.calendar.window > 1:
+            # So that a provider whose patients came late is not credited with a national change.
+            times = context.database.read("period_cohort", outcome=outcome).set_index("row")["time"]
+            back = (stored_periods(context)[-1].time - times[rows]).astype(int).astype(str)
+            values = values.assign(**{PERIODS_BACK: back.to_numpy()})
+            asked = replace(asked, categorical=(*asked.categorical, PERIODS_BACK))
+        context.memo[key] = prepare(values, provider, patients.read, asked, rows)
     return context.memo[key]
 
 

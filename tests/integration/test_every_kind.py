@@ -134,7 +134,7 @@ def test_the_variance_is_decomposed_or_a_sentence_says_why_not(name, runs):
     page = visible_text((runs[name].folder / "report.html").read_text(encoding="utf-8"))
     with runs[name].open() as database:
         notes = database.read("notes", outcome=name, stage="decomposition")
-        assert len(database.read_if_any("decomposition", outcome=name)) == 3 * (name == "repeated")
+        assert len(database.read("decomposition", outcome=name)) == 3 * (name == "repeated")
     assert notes["text"][0] in page
     if name == "repeated":
         assert notes["patients"][0] == 0.75 * len(year(2022, repeated=True))

@@ -10,25 +10,26 @@ from casemix.cli.running import periods
 from casemix.common.errors import InputError
 from casemix.flows.isolation import checked_dask, is_on_this_machine
 from casemix.study.operations import Schedule
+from casemix.study.periods import Periods
 from tests.support import ROOT
 
 
 def test_a_backfill_goes_oldest_first_and_once_each():
-    assert periods("2024, 2019-2021,2020") == ["2019", "2020", "2021", "2024"]
-    assert periods(None) == [None]
+    assert periods("2024, 2019-2021,2020", Periods()) == ["2019", "2020", "2021", "2024"]
+    assert periods(None, Periods()) == [None]
 
 
 @pytest.mark.parametrize("given", ["", "23", "2024-2021", "2021-", "../2021", "2021,", "1000-9999", "२०२१"])
 def test_a_period_is_a_year(given):
     with pytest.raises(InputError, match="Give a year"):
-        periods(given)
+        periods(given, Periods())
 
 
 def test_the_period_follows_the_schedules_own_calendar():
     late = datetime(2024, 12, 31, 20, tzinfo=UTC)
-    assert Schedule().period_at(late) == "2023"
-    assert Schedule(timezone="Pacific/Auckland").period_at(late) == "2024"
-    assert Schedule(years_back=2).period_at(late) == "2022"
+    assert Schedule().period_at(late, Periods()) == "2023"
+    assert Schedule(timezone="Pacific/Auckland").period_at(late, Periods()) == "2024"
+    assert Schedule(years_back=2).period_at(late, Periods()) == "2022"
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,5 @@
 """What a reader is told beside the numbers: remarks, withheld verdicts, and rates on a target."""
 
-from types import SimpleNamespace
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -46,8 +44,7 @@ def test_a_remark_is_made_only_where_the_figures_disagree(by_method, best, devia
         return pd.DataFrame({"estimate": [value], "lower": value - 0.1, "upper": value + 0.1})
 
     flags = pd.DataFrame({"flag": [flag], "signal": signal, "withheld_code": ""})
-    smoothed, no = SimpleNamespace(table=result(best), average=0.5), np.array([False])
-    found = remarks(result(by_method).assign(ess=50, n=50), flags, np.array([deviate]), smoothed, no, no)
+    found = remarks(result(by_method).assign(ess=50, n=50), flags, np.array([deviate]), result(best), 0.5, {})
     assert found["remark_code"].item() == codes
     assert bool(found["remark"].item()) == bool(codes)
 

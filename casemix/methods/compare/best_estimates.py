@@ -14,9 +14,9 @@ from casemix.methods.model.departures import Departures
 from casemix.methods.model.effects import Effects, TargetFeatures
 from casemix.methods.model.kinds import Kinds
 from casemix.methods.model.outcome_model import WholeModel
-from casemix.methods.model.posterior import posterior
 from casemix.methods.model.prior import Known
 from casemix.methods.model.providers import FittedProviders, Mixture, OnTarget
+from casemix.methods.model.relations import Relations, related_posterior
 from casemix.methods.model.risk import RiskModel
 
 NUMBERS = ("estimate", "lower", "upper", "reliability", "chance_better")
@@ -41,19 +41,19 @@ class BestEstimates:
     chances  (2, providers) of being in the top and in the bottom fifth
     average  the result of the average provider on the target
     spread   the standard deviation of true results between providers, with its lower and upper limit
-    levels   each one's level on the target, on the model's scale
+    on_target  each one's level on the target, on the model's scale
     """
 
     table: pd.DataFrame
     chances: np.ndarray
     average: float
     spread: tuple[float, float, float]
-    levels: Mixture | None = None
+    on_target: OnTarget | None = None
     notes: tuple[Note, ...] = ()
 
 
 def fit_providers(
-    whole: WholeModel, risk: RiskModel, uncounted: np.ndarray, use_volume: bool
+    whole: WholeModel, risk: RiskModel, uncounted: np.ndarray, use_volume: bool, relations: Relations
 ) -> FittedProviders | None:
     """The posterior of every provider's level. The `uncounted` do not shape the law. None if none has one."""
     learned, common = whole.learned, whole.effects.scores(whole.learned.design)
@@ -61,7 +61,7 @@ def fit_providers(
     own = risk.with_scores(whole.own_scores, variances, learned.solution.spent).levelled()
     tests = Tests.of(own, np.ones(len(common), bool), uncounted)
     origin = float(own.score[0] - whole.own_scores[0])
-    return _fitted(tests, whole.effects, common, origin, use_volume)
+    return _fitted(tests, whole.effects, common, origin, use_volume, relations)
 
 
 def fit_levels(tests: Tests, use_volume: bool) -> FittedProviders | None:
@@ -74,11 +74,11 @@ def fit_levels(tests: Tests, use_volume: bool) -> FittedProviders | None:
     slopes = risk.outcome.family.link, risk.slopes, risk.root
     effects = Effects(nothing, *slopes, centres, reference, np.inf, departures)
     common = effects.scores(cohort.x)
-    return _fitted(tests, effects, common, float(np.mean(risk.score - common)), use_volume)
+    return _fitted(tests, effects, common, float(np.mean(risk.score - common)), use_volume, Relations())
 
 
 def _fitted(
-    tests: Tests, effects: Effects, common: np.ndarray, origin: float, use_volume: bool
+    tests: Tests, effects: Effects, common: np.ndarray, origin: float, use_volume: bool, relations: Relations
 ) -> FittedProviders | None:
     """`tests` are of scores that hold the departures, and lie `origin` above those of the `effects`."""
     risk, cohort, plain, departures = tests.risk, tests.risk.cohort, tests.plain, effects.departures
@@ -98,17 +98,20 @@ def _fitted(
     precision = tests.covariance.own / plain.dispersion**2
     weakening = 1 + precision * ((own.left @ effects.root) ** 2).sum(axis=1)
     dispersion = np.where(known, plain.dispersion * weakening, np.inf)
-    found = posterior(replace(plain, dispersion=dispersion).for_estimates(), prior, risk.usual_spread)
+    evidence = replace(plain, dispersion=dispersion).for_estimates()
+    found, structure = related_posterior(evidence, prior, risk.usual_spread, relations)
+    zero = origin + plain.offset[0]
     average = replace(risk, score=common + origin).level_of(cohort.spread(counted))
     return FittedProviders(
         effects,
-        found.shifted(origin + plain.offset[0]),
+        found.shifted(zero),
         risk.response,
         origin + average,
         np.nan_to_num(precision / weakening) * (len(cohort) > 1),
         found.effects[0] * traits[:, 0],
         known,
         risk.unknown,
+        None if structure is None else replace(structure, origin=zero),
     )
 
 
@@ -195,7 +198,7 @@ def best_estimates(
     table.loc[~ranked, "chance_better"] = np.nan
     moved = (table["volume_shift"].abs() > NOTABLE * table["se"]).any()
     spread = _spread(fitted, found, kept, tails)
-    return BestEstimates(_typed(table), chances, average, spread, found.own, (VOLUME_NOTE,) if moved else ())
+    return BestEstimates(_typed(table), chances, average, spread, found, (VOLUME_NOTE,) if moved else ())
 
 
 def _typed(table: pd.DataFrame) -> pd.DataFrame:

@@ -1,9 +1,11 @@
 """The study file's [inference] table: flags, best estimates, and the pairs to contrast."""
 
+from collections.abc import Sequence
 from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, field_validator
 
+from casemix.common.errors import InputError
 from casemix.common.settings import Settings
 
 # A provider's identifier is text, even where a study file writes it as a number.
@@ -14,6 +16,8 @@ class Inference(Settings):
     false_discovery_rate: float = Field(default=0.05, gt=0, le=0.5)
     use_volume: bool = True
     shape: Literal["learned", "as_given"] = "learned"
+    verdict: Literal["flags", "limits", "spread"] = "flags"
+    against: Literal["average", "group"] = "average"
     contrasts: tuple[tuple[Identifier, Identifier], ...] = ()
 
     @field_validator("contrasts", mode="before")
@@ -25,3 +29,14 @@ class Inference(Settings):
                     f'{pair!r} is not a pair of different providers. Write [["A", "B"], ["A", "C"]].'
                 )
         return given
+
+
+def require_groups(inference: Inference, within: Sequence[str], covariates: Sequence[str]) -> None:
+    if inference.against == "group" and not within:
+        raise InputError('against = "group" needs within, the column of each provider\'s group.')
+    for name in within:
+        if name in covariates:
+            raise InputError(
+                f"{name!r} is listed in within and as a covariate. A group describes a provider and not a "
+                "patient, so keep it in within alone."
+            )

@@ -1,10 +1,11 @@
 """Why a provider's figures may seem to disagree, and where the weights and the model really do."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri
 
-from casemix.methods.compare.best_estimates import BestEstimates
 from casemix.methods.compare.provider_tests import false_discovery_rates
 
 # Below this share of effective patients, a result is put down to its weights.
@@ -36,7 +37,12 @@ BORROWED = (
     "expected."
 )
 HELD_VALUE = "It has an extreme value, which counts for less in its test and its best estimate."
+BY_ITS_GROUP = (
+    "Most of its gap is shared by the other providers in its group, so look first at what they have in "
+    "common."
+)
 SENTENCES = {
+    "group_explains": BY_ITS_GROUP,
     "other_patients": OTHER_PATIENTS,
     "method_opposite": OPPOSITE,
     "among_many": AMONG_MANY,
@@ -66,32 +72,33 @@ def remarks(
     estimates: pd.DataFrame,
     flags: pd.DataFrame,
     deviates: np.ndarray,
-    best: BestEstimates,
-    conflicting: np.ndarray,
-    held: np.ndarray,
+    best: pd.DataFrame,
+    average: float,
+    others: Mapping[str, np.ndarray],
 ) -> pd.DataFrame:
     """Each provider's `remark` and `remark_code`, which are empty where there is nothing to explain.
 
-    A withheld verdict has its own reason. `held` marks the providers with an extreme value.
+    A withheld verdict has its own reason. `average` is what the tests are against, or NaN if that differs
+    between providers. `others` marks the providers that get each further code.
     """
 
     def clear(table: pd.DataFrame) -> pd.Series:
-        return (table["lower"] > best.average) | (table["upper"] < best.average)
+        return (table["lower"] > average) | (table["upper"] < average)
 
     def against_the_test(table: pd.DataFrame) -> pd.Series:
-        return ((table["estimate"] - best.average) * deviates < 0) & (signalled | flagged)
+        return ((table["estimate"] - average) * deviates < 0) & (signalled | flagged)
 
     signalled, flagged = flags["signal"] != "", flags["flag"] != ""
-    elsewhere = against_the_test(best.table) & (clear(best.table) | flagged)
+    elsewhere = against_the_test(best) & (clear(best) | flagged)
     disagreements = {"other_patients": elsewhere, "method_opposite": against_the_test(estimates)}
     unflagged = {
         "": flags["withheld_code"] != "",
         "among_many": signalled & ~flagged,
         "method_clear": clear(estimates) & ~flagged,
-        "borrowed": clear(best.table) & ~flagged,
+        "borrowed": clear(best) & ~flagged,
     }
     # The first case that holds, from each of these.
-    kinds = disagreements, unflagged, {"conflict": conflicting}, {"extreme_value": held}
+    kinds = [disagreements, unflagged, *({code: providers} for code, providers in others.items())]
     chosen = [np.select(list(cases.values()), list(cases), "") for cases in kinds]
     codes = [" ".join(filter(None, own)) for own in zip(*chosen, strict=True)]
     causes = np.where(estimates["ess"] < UNEVEN * estimates["n"], BY_WEIGHTS, BY_MODEL)

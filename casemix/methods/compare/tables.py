@@ -9,7 +9,7 @@ from scipy.special import chdtrc
 from casemix.methods.compare.best_estimates import BestEstimates
 from casemix.methods.compare.contrasts import Evidence, contrast, rank_sets
 from casemix.methods.compare.provider_tests import SIGNALS, Tests, outside
-from casemix.methods.compare.withheld import Withheld, without_a_test
+from casemix.methods.compare.withheld import Reason, Withheld, without_a_test
 
 
 def equality_test(tests: Tests) -> tuple[float, float, float, int]:
@@ -34,6 +34,7 @@ def equality_test(tests: Tests) -> tuple[float, float, float, int]:
 
 
 RANKS = ("rank", "rank_lower", "rank_upper", "simultaneous_lower", "simultaneous_upper")
+NO_CLEAR_GAP, NOT_JUDGED, PERHAPS = "no_clear_gap", "not_judged", "perhaps_"
 FLAGS = {None: ("lower", "higher"), "lower": ("better", "worse"), "higher": ("worse", "better")}
 
 
@@ -59,6 +60,22 @@ def tests_table(tests: Tests, withheld: Withheld, false_discovery_rate: float) -
         "withheld_code": withheld.codes.astype(str),
     }
     return pd.DataFrame(table)
+
+
+def verdicts(tests: Tests, table: pd.DataFrame, rule: str) -> np.ndarray:
+    """(providers,) the one verdict, under the study's rule. `table` is from `tests_table`.
+
+    Under "flags" a flag is firm and any other signal is not. Under "limits" an alarm is firm and an alert is
+    not, and under "spread" the same holds of limits that are widened by the usual spread.
+    """
+    beyond = outside(tests.beyond_usual if rule == "spread" else tests.deviates)
+    firm = table["flag"] != "" if rule == "flags" else beyond == SIGNALS["alarm"]
+    cases = {
+        NO_CLEAR_GAP: table["withheld_code"] == Reason.PULLED_AVERAGE,
+        NOT_JUDGED: table["withheld_code"] != "",
+    }
+    side = table["direction"].to_numpy(object)
+    return np.select([*cases.values(), firm, beyond > 0], [*cases, side, PERHAPS + side], NO_CLEAR_GAP)
 
 
 def ranks_table(

@@ -135,15 +135,18 @@ def _confounded(tests: Tests) -> np.ndarray:
     return sentences
 
 
-def withheld_by_the_test(tests: Tests, false_discovery_rate: float) -> Withheld:
-    """Those without a test, and those whose signal rests on something other than their own care."""
+def withheld_by_the_test(tests: Tests, false_discovery_rate: float, of_average: bool) -> Withheld:
+    """Those without a test, and those whose signal rests on something other than their own care.
+
+    `of_average` says that the tests are against the average of all, which an extreme provider can pull.
+    """
     found = without_a_test(tests)
     signalled = outside(tests.deviates) > 0
     if tests.risk.outcome.excess is not None:
         reverses = (tests.observed - tests.expected) * tests.deviates < 0
         found = found.adding(signalled & reverses, Reason.EXTREME_VALUE)
     extreme = outside(tests.beyond_usual) == SIGNALS["alarm"]
-    if not extreme.any():
+    if not (of_average and extreme.any()):
         return found
     without = Tests.of(tests.risk, tests.rows, extreme | ~tests.counted)
     towards = without.deviates * np.sign(tests.deviates)

@@ -18,6 +18,8 @@ from casemix.methods.core.values import factorize
 NO_PROVIDER = "no provider"
 NO_OUTCOME = "outcome missing"
 SMALL_PROVIDER = "provider too small"
+NO_PERIOD_DATE = "no date to place in a period"
+OTHER_PERIOD = "outside the period"
 LAST_STEPS = (NO_PROVIDER, NO_OUTCOME, SMALL_PROVIDER)
 T = TypeVar("T")
 

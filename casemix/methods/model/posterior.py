@@ -52,7 +52,7 @@ class Posterior:
 
 
 @dataclass(frozen=True)
-class _Reader:
+class LevelReader:
     """Fits normal curves to a likelihood, in `unit`s. `top` and `information` are those at its `peak`."""
 
     likelihood: Likelihood
@@ -81,9 +81,12 @@ class _Reader:
         return self.about(self.likelihood.peak(1 / (2 * self.unit) ** 2)[:, None], np.ones(1))
 
     def where_likely(self, classes: Classes) -> LevelReading:
-        """By three nodes, which have the posterior's mean and variance."""
         mean = (classes.chance * classes.mean).sum(axis=0)
         variance = (classes.chance * (classes.variance + (classes.mean - mean) ** 2)).sum(axis=0)
+        return self.around(mean, variance)
+
+    def around(self, mean: np.ndarray, variance: np.ndarray) -> LevelReading:
+        """By three nodes, which have this mean and variance."""
         levels = mean[:, None] + np.sqrt(3 * variance)[:, None] * [-1, 0, 1]
         return self.about(self.unit * levels, np.array([1, 4, 1]) / 6)
 
@@ -94,7 +97,7 @@ def posterior(own: Likelihood, known: Known, unit: float) -> Posterior:
     known = replace(
         known, unusual=known.unusual / squared, means=known.means / unit, variances=known.variances / squared
     )
-    reader = _Reader.of(own, unit)
+    reader = LevelReader.of(own, unit)
     law = Law(reader.near_peak(), known)
     peak, root = law.first_guess()
     for _ in range(PASSES - 1):

@@ -12,6 +12,7 @@ from casemix.methods.core.cohort import assemble
 from casemix.methods.core.families.count import Count
 from casemix.methods.core.families.time_to_event import TimeToEvent
 from casemix.methods.core.features import Features
+from casemix.methods.core.levels import Membership
 from casemix.methods.model.extremes import capped, without_extremes
 from casemix.methods.model.supplied import with_supplied_risk
 from casemix.methods.numerics.counts import within_providers
@@ -23,7 +24,10 @@ HIGHEST_POWER = 1.8
 
 @dataclass(frozen=True)
 class Specification:
-    """What to adjust for. `expected` names a column of supplied risks, and `cap` is as the user gave it."""
+    """What to adjust for. `expected` names a column of supplied risks, and `cap` is as the user gave it.
+
+    `within` names the columns of the groups above a provider, nearest first.
+    """
 
     numeric: Sequence[str] = ()
     categorical: Sequence[str] = ()
@@ -31,12 +35,13 @@ class Specification:
     expected: str | None = None
     recalibrate: bool = False
     cap: float | None = None
+    within: Sequence[str] = ()
 
     @property
     def columns(self) -> list[str]:
         """Those of the user's columns that it needs."""
         supplied = [] if self.expected is None else [self.expected]
-        return list(dict.fromkeys([*self.numeric, *self.categorical, *supplied]))
+        return list(dict.fromkeys([*self.numeric, *self.categorical, *supplied, *self.within]))
 
 
 @dataclass(frozen=True)
@@ -46,6 +51,7 @@ class Prepared:
     cohort: Cohort
     outcome: Outcome
     notes: tuple[Note, ...]
+    within: tuple[Membership, ...] = ()
 
     @property
     def in_data_order(self) -> Outcome:
@@ -71,7 +77,9 @@ def prepare(
     )
     about_risks = () if outcome.supplied is None else outcome.supplied.notes
     ordered = completed(cohort, outcome.take(cohort.positions))
-    return Prepared(cohort, ordered, (*about_cap, *about_extremes, *about_risks))
+    within = tuple(Membership.of(values[name].iloc[cohort.positions]) for name in specification.within)
+    about_groups = [note for membership in within for note in membership.notes]
+    return Prepared(cohort, ordered, (*about_cap, *about_extremes, *about_risks, *about_groups), within)
 
 
 def completed(cohort: Cohort, outcome: Outcome) -> Outcome:

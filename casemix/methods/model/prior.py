@@ -64,7 +64,8 @@ class Known:
     counted          (providers,) those that shape the law
     specialist       (providers,) the chance of being one, and `unusual` the variance that this adds
     means, variances (2, providers) what its departures add to its level on its own patients, without a jump
-                     and with one
+                     and with one; its groups and earlier periods add to both
+    fresh            the share of the usual spread that earlier periods leave unpredictable
     """
 
     traits: np.ndarray
@@ -73,6 +74,7 @@ class Known:
     unusual: np.ndarray
     means: np.ndarray
     variances: np.ndarray
+    fresh: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -119,11 +121,12 @@ class Law:
         ordinary = np.log1p(-share) + self.own.fit(centre, usual + known.variances[0])
         outlier = np.log(share) + self.own.fit(centre, wide + known.variances[0])
         either = np.maximum(ordinary, outlier) + np.log1p(np.exp(-np.abs(ordinary - outlier)))
-        prior = _spread_prior(points[:, 0]) - (points[:, 1] - OUTLIER_SHARE - np.log(2)) ** 2 / 2
-        prior += _student((points[:, 2] - np.log(OUTLIER_SPREAD)) / 0.5, 3)
-        prior += _student(self.effects(points) / TRAIT_EFFECT, 1).sum(axis=1)
+        prior = spread_prior(points[:, 0] - np.log(known.fresh))
+        prior -= (points[:, 1] - OUTLIER_SHARE - np.log(2)) ** 2 / 2
+        prior += student((points[:, 2] - np.log(OUTLIER_SPREAD)) / 0.5, 3)
+        prior += student(self.effects(points) / TRAIT_EFFECT, 1).sum(axis=1)
         # Where nobody has an event, nothing else would hold the centre.
-        prior += _student(points[:, 3] / 20, 3)
+        prior += student(points[:, 3] / 20, 3)
         return either @ (known.counted * (1 - known.specialist)) + prior
 
     def classes(self, points: np.ndarray) -> "Classes":
@@ -176,11 +179,11 @@ class Classes:
         return np.sqrt(squares @ shares * np.exp(luck * np.minimum(doubt, 1)))
 
 
-def _spread_prior(logarithm: np.ndarray) -> np.ndarray:
+def spread_prior(logarithm: np.ndarray) -> np.ndarray:
     """Long-tailed, and falling to nothing at zero. Weak data would else pass for proof that all are alike."""
     squared = 2 * logarithm + np.log(5)
     return 1.5 * squared - 2 * np.logaddexp(0, squared)
 
 
-def _student(values: np.ndarray, freedom: float) -> np.ndarray:
+def student(values: np.ndarray, freedom: float) -> np.ndarray:
     return -(freedom + 1) / 2 * np.log1p(values**2 / freedom)

@@ -11,6 +11,7 @@ from scipy.special import ndtr, ndtri
 from casemix.methods.model.effects import Effects, TargetFeatures
 from casemix.methods.model.posterior import NODE_WEIGHTS, NODES, Posterior
 from casemix.methods.model.prior import JUMPS
+from casemix.methods.model.relations import Structure
 from casemix.methods.numerics.target_patients import Response
 
 # Where a mixture's distribution is tabulated, in each part's standard deviations, and the last deviate used.
@@ -91,6 +92,7 @@ class FittedProviders:
     volume     how far its size moves the centre of its prior
     known      it has a level at all
     unknown    (columns, directions) what no provider's patients vary in
+    structure  what groups and earlier periods gave to the prior; a run does not store it
     """
 
     effects: Effects
@@ -101,6 +103,7 @@ class FittedProviders:
     volume: np.ndarray
     known: np.ndarray
     unknown: np.ndarray
+    structure: Structure | None = None
 
     def on(self, patients: TargetFeatures) -> OnTarget:
         """A provider's level on its own patients is v = a + e, and on the target it is v + f.

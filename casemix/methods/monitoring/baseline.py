@@ -114,6 +114,9 @@ def _predicted(coded: Coded, baseline: Baseline) -> Predicted:
     loadings = np.column_stack([np.full(len(x), weights.sum() ** -0.5), centred @ risk.root])
     follow_up = baseline.censored
     if follow_up is None:
+        # The model finds its level from binned scores. One exact step makes expected equal observed.
+        fitted = expit(score[baseline.rows])
+        score = score + (events.sum() - fitted.sum()) / (fitted @ (1 - fitted))
         return Predicted(expit(score).clip(1e-9, 1 - 1e-9), loadings, notes)
     assert isinstance(risk, HazardRisk)
     times, accrued = risk.hazards.sets.times, risk.hazards.steps.cumsum()

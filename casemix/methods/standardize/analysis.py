@@ -27,15 +27,24 @@ from casemix.methods.compare.provider_tests import Tests
 from casemix.methods.compare.rank_shifts import RankShifts, moved_by_noise, rank_shifts
 from casemix.methods.compare.remarks import conflicts, remarks
 from casemix.methods.compare.specialties import specialties_table
-from casemix.methods.compare.tables import contrasts_table, equality_table, ranks_table, tests_table
-from casemix.methods.compare.withheld import Withheld, withheld_by_the_test
+from casemix.methods.compare.tables import (
+    NOT_JUDGED,
+    contrasts_table,
+    equality_table,
+    ranks_table,
+    tests_table,
+    verdicts,
+)
+from casemix.methods.compare.withheld import Reason, Withheld, withheld_by_the_test
+from casemix.methods.compare.within import PROVIDER, groups_table, levels_table, within_group, within_table
 from casemix.methods.core import Advance, Cohort, Fit, Mapper, Outcome, Target, Weights
+from casemix.methods.core.levels import Membership, Period
 from casemix.methods.core.parallel import in_process, repeat
 from casemix.methods.core.steps import step
 from casemix.methods.core.targets import SYSTEM, of_system
 from casemix.methods.model.outcome_model import OutcomeModel, WholeModel
-from casemix.methods.model.preparation import Prepared
 from casemix.methods.model.providers import FittedProviders
+from casemix.methods.model.relations import EarlierEvidence, Relations
 from casemix.methods.model.risk import RiskModel
 from casemix.methods.numerics.target_patients import at_risk
 from casemix.methods.standardize.bootstrap import Draws, resample, summarize, too_rare_to_resample
@@ -43,8 +52,6 @@ from casemix.methods.standardize.estimation_options import Bootstrap, Options
 from casemix.methods.standardize.fitting import fit_method
 from casemix.methods.standardize.provider_tables import balance_table, estimates_table
 from casemix.methods.standardize.tuning import tune_tolerance
-
-PROVIDER = "provider"
 
 
 class AnalysisKey(NamedTuple):
@@ -62,16 +69,22 @@ class Shared:
     """What an outcome's analyses share, whatever their target and method.
 
     models     by the setting of `shape`
-    providers  by that, the setting of `use_volume`, and who is left out of the average
+    providers  by that, the setting of `use_volume`, who is left out of the average, and the periods used
     """
 
     models: dict[str, OutcomeModel] = field(default_factory=dict)
-    providers: dict[tuple[str, bool, bytes], FittedProviders | None] = field(default_factory=dict)
+    providers: dict[tuple[str, bool, bytes, int], FittedProviders | None] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
 class Analysis:
-    """`outcome` is in the order of the cohort's rows. `settings` may leave the tolerance to tuning."""
+    """`outcome` is in the order of the cohort's rows. `settings` may leave the tolerance to tuning.
+
+    within   the levels of groups above providers, nearest first
+    window   the periods that its patients are from, if they are divided by time
+    singles  an analysis of each earlier period and, if the window has several, of each of those
+    least    the fewest patients with which a provider is judged in one period
+    """
 
     cohort: Cohort
     outcome: Outcome
@@ -82,6 +95,10 @@ class Analysis:
     bias_checks: Callable[[Tests, float], Withheld] | None = None
     period: str | None = None
     level: str = PROVIDER
+    within: tuple[Membership, ...] = ()
+    window: tuple[Period, ...] = ()
+    singles: tuple["Analysis", ...] = ()
+    least: int = 0
 
     @property
     def key(self) -> AnalysisKey:
@@ -192,33 +209,67 @@ class Analysis:
         return Tests.of(self.risk, plain.rows, uncounted) if uncounted.any() else plain
 
     @step
+    def tests_within(self) -> Tests:
+        """Against each provider's nearest group."""
+        return within_group(self.tests, self.within[0], self.inference.false_discovery_rate)
+
+    @property
+    def deciding(self) -> Tests:
+        """The tests behind the verdict."""
+        return self.tests_within if self.inference.against == "group" else self.tests
+
+    @step
     def withheld(self) -> Withheld:
-        by_the_test = withheld_by_the_test(self.tests, self.inference.false_discovery_rate)
-        return by_the_test.joined(self.withheld_for_bias)
+        rate, for_bias = self.inference.false_discovery_rate, self.withheld_for_bias
+        if self.deciding is self.tests:
+            return withheld_by_the_test(self.tests, rate, of_average=True).joined(for_bias)
+        # The worst cases were tried against the average alone, so no such provider is judged here.
+        for_bias = for_bias.adding(for_bias.uncounted, Reason.OWN_MISSING)
+        return withheld_by_the_test(self.deciding, rate, of_average=False).joined(for_bias)
 
     @step
     def flags(self) -> pd.DataFrame:
-        return tests_table(self.tests, self.withheld, self.inference.false_discovery_rate)
+        table = tests_table(self.deciding, self.withheld, self.inference.false_discovery_rate)
+        return table.assign(verdict=verdicts(self.deciding, table, self.inference.verdict))
 
     @step
     def funnel(self) -> Funnel:
-        return funnel(self.tests, self.withheld.providers)
+        return funnel(self.deciding, self.withheld.providers)
 
     @step
     def sensitivity(self) -> pd.DataFrame:
         flagged = (self.flags["flag"] != "").to_numpy()
-        return sensitivity_table(self.tests, flagged, self.inference.false_discovery_rate)
+        return sensitivity_table(self.deciding, flagged, self.inference.false_discovery_rate)
 
     @property
     def providers(self) -> FittedProviders | None:
         """The model's account of every provider, which answers for any target that has no patients."""
-        key = self.inference.shape, self.inference.use_volume, self.withheld_for_bias.uncounted.tobytes()
+        uncounted = self.withheld_for_bias.uncounted
+        key = self.inference.shape, self.inference.use_volume, uncounted.tobytes(), len(self.singles)
         if key not in self.shared.providers:
             self.shared.providers[key] = self._fit_providers(self.model.whole)
         return self.shared.providers[key]
 
     def _fit_providers(self, whole: WholeModel) -> FittedProviders | None:
-        return fit_providers(whole, self.risk, self.withheld_for_bias.uncounted, self.inference.use_volume)
+        uncounted = self.withheld_for_bias.uncounted
+        return fit_providers(whole, self.risk, uncounted, self.inference.use_volume, self.relations)
+
+    @step
+    def relations(self) -> Relations:
+        shares = tuple(membership.shares(self.cohort) for membership in self.within)
+        earlier = [single for single in self.singles if not single.window[0].in_window]
+        return Relations(shares, tuple(map(self._evidence_from, earlier)))
+
+    def _evidence_from(self, earlier: "Analysis") -> EarlierEvidence:
+        tests = earlier.tests
+        telling = tests.counted & np.isfinite(tests.plain.dispersion)
+        likelihood = replace(tests.plain, dispersion=np.where(telling, tests.plain.dispersion, np.inf))
+        return EarlierEvidence(
+            likelihood.for_estimates(),
+            pd.Index(earlier.cohort.providers).get_indexer(self.cohort.providers),
+            earlier.risk.usual_spread * tests.sign * self.plain_tests.sign,
+            float(np.mean([period.time for period in self.window])) - earlier.window[0].time,
+        )
 
     @step
     def best(self) -> BestEstimates:
@@ -252,13 +303,62 @@ class Analysis:
     def ranks(self) -> pd.DataFrame:
         excess = np.zeros(len(self.cohort.x)) if self.outcome.excess is None else self.outcome.excess
         held = self.cohort.sums(np.abs(excess)) > 0
-        found = remarks(self.estimates, self.flags, self.tests.deviates, self.best, self.conflicts, held)
-        flags = self.flags.join(found)
+        flags, marked = self.flags, {"conflict": self.conflicts, "extreme_value": held}
+        of_average = self.deciding is self.tests
+        if self.within:
+            rate, withheld = self.inference.false_discovery_rate, self.withheld_for_bias.providers
+            within = within_table(self.tests, self.tests_within, withheld, rate)
+            stands_out = (flags["flag"] != "") | (flags["signal"] != "")
+            marked["group_explains"] = (within.pop("explains") & stands_out & of_average).to_numpy()
+            flags = flags.join(within)
+        average = self.best.average if of_average else np.nan
+        flags = flags.join(
+            remarks(self.estimates, flags, self.deciding.deviates, self.best.table, average, marked)
+        )
         return ranks_table(flags, self.evidence, self.best, self.outcome.better, self.options.confidence)
 
     @step
     def equality(self) -> pd.DataFrame:
         return equality_table(self.tests, self.best)
+
+    @step
+    def groups(self) -> pd.DataFrame:
+        """On the whole cohort, whatever the target."""
+        everyone, levels = self.on_everyone, (self.settings.confidence, self.inference.false_discovery_rate)
+        return groups_table(everyone.tests, self.within, self.providers, everyone.best.on_target, *levels)
+
+    @step
+    def levels(self) -> pd.DataFrame:
+        return levels_table(self.within, self.providers, self.settings.confidence)
+
+    @step
+    def history(self) -> pd.DataFrame:
+        """A row for each provider in each period, on that period's own patients."""
+        periods = [*self.singles, self.on_everyone] if len(self.window) == 1 else self.singles
+        return pd.concat([each.one_period() for each in periods], ignore_index=True)
+
+    def one_period(self) -> pd.DataFrame:
+        """`deviate` and `information` are what a trend needs, and `scale` takes it to the result's units."""
+        (period,), tests, unit = self.window, self.tests, self.risk.usual_spread
+        judged = tests.counted & ~self.withheld_for_bias.providers
+        slopes = self.risk.response.slope(self.risk.score + tests.level)
+        small = self.cohort.sizes < self.least
+        table = {
+            "provider": self.cohort.providers,
+            "period": period.label,
+            "n": self.cohort.sizes,
+            "observed": self.flags["observed"],
+            "expected": self.flags["expected"],
+            **{name: self.best.table[name] for name in ("estimate", "lower", "upper")},
+            "verdict": self.flags["verdict"].mask(small, NOT_JUDGED),
+            "average": self.best.average,
+            "time": float(period.time),
+            "deviate": np.where(judged, tests.deviates, np.nan),
+            "information": tests.precision * unit**2,
+            "scale": unit * abs(np.average(slopes, weights=self.outcome.sizes)),
+            "least": self.least,
+        }
+        return pd.DataFrame(table)
 
     @property
     def on_everyone(self) -> Self:
@@ -271,54 +371,8 @@ class Analysis:
     def rank_shifts(self, other: Self) -> RankShifts | None:
         """How likely ranks change on going to another target. None if either ranks no provider."""
         one, two = self.best, other.best
-        if one.levels is None or two.levels is None:
+        if one.on_target is None or two.on_target is None:
             return None
         both = (one.table["rank"].notna() & two.table["rank"].notna()).to_numpy()
-        return rank_shifts(one.table, two.table, moved_by_noise(one.levels, two.levels, both, self.seed))
-
-
-class Analyses:
-    """Every analysis of a study or of a notebook call, by its key.
-
-    It holds each outcome's patients, model and targets. An analysis is made when asked for, so that its
-    steps are freed once it has been used, apart from those that it is told to `keep`.
-    """
-
-    def __init__(self, seed: int) -> None:
-        self._seed = seed
-        self._on_everyone: dict[tuple[str, str | None, str], Analysis] = {}
-        self._targets: dict[tuple[str, str | None, str], dict[str, Target]] = {}
-        self._kept: dict[AnalysisKey, dict[str, Any]] = {}
-
-    def add(
-        self, prepared: Prepared, targets: Sequence[Target], period: str | None = None, level: str = PROVIDER
-    ) -> None:
-        """One outcome's patients, and the targets to judge them on besides the whole cohort."""
-        patients = prepared.outcome.name, period, level
-        everyone = of_system(prepared.cohort)
-        self._on_everyone[patients] = Analysis(
-            prepared.cohort, prepared.outcome, everyone, seed=self._seed, period=period, level=level
-        )
-        self._targets[patients] = {target.name: target for target in (everyone, *targets)}
-
-    def keys(self, outcome: str, methods: Sequence[str]) -> list[AnalysisKey]:
-        """Those of one outcome, the whole cohort first. There are none until it has been added."""
-        return [
-            AnalysisKey(name, target, method, period, level)
-            for (name, period, level), targets in self._targets.items()
-            if name == outcome
-            for target in targets
-            for method in methods
-        ]
-
-    def at(self, key: AnalysisKey, options: Options, **settings: Any) -> Analysis:
-        """`settings` may give the `inference` and the `bias_checks`."""
-        patients = key.outcome, key.period, key.level
-        target = self._targets[patients][key.target]
-        return self._on_everyone[patients].varied(target=target, settings=options.by(key.method), **settings)
-
-    def keep(self, key: AnalysisKey, **steps: Any) -> None:
-        self._kept[key] = steps
-
-    def kept(self, key: AnalysisKey) -> dict[str, Any]:
-        return self._kept.get(key, {})
+        by_noise = moved_by_noise(one.on_target.own, two.on_target.own, both, self.seed)
+        return rank_shifts(one.table, two.table, by_noise)

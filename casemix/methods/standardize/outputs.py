@@ -9,8 +9,10 @@ import pandas as pd
 from scipy.special import logit
 
 from casemix.common.errors import count, listing, suggest
+from casemix.methods.compare.changes import changes_table, comings_and_goings
 from casemix.methods.compare.explanations import excess_table
-from casemix.methods.core import Note, Output
+from casemix.methods.compare.within import members_table
+from casemix.methods.core import Note, Outcome, Output
 from casemix.methods.core.targets import SYSTEM, in_units, null_case_table
 from casemix.methods.model.outcome_model import OutcomeModel
 from casemix.methods.model.storage import model_tables
@@ -164,8 +166,22 @@ def _on_own_patients(analysis: Analysis) -> Output:
         if name not in known
     ]
     tables = {"funnel": found.providers, "funnel_limits": found.limits, "overdispersion": spread}
-    tables |= {"excess": excess_table(analysis.tests), "specialties": analysis.specialties}
+    tables |= {"excess": excess_table(analysis.deciding), "specialties": analysis.specialties}
+    if analysis.within:
+        tables |= {"groups": analysis.groups, "members": members_table(analysis.tests, analysis.within)}
+    if analysis.relations:
+        tables["levels"] = analysis.levels
+    if analysis.window:
+        tables["history"] = analysis.history
     return Output({"outcome": analysis.outcome.name}, tables, [*model_notes(analysis.model), *notes])
+
+
+def over_time(outcome: Outcome, history: pd.DataFrame, confidence: float, rate: float) -> Output:
+    """There is nothing to say of a single period."""
+    if history["time"].nunique() < 2:
+        return Output({}, {})
+    tables = {"changes": changes_table(history, outcome.better, confidence, rate)}
+    return Output({"outcome": outcome.name}, tables, list(comings_and_goings(history)))
 
 
 def model(analysis: Analysis) -> Output:

@@ -125,7 +125,7 @@ def _trial(
     truth = results(levels)
     shared = Shared()
     tried = [
-        replace(each, outcome=replace(outcome, excess=None), bias_checks=None).given(
+        replace(each, outcome=replace(outcome, excess=None), bias_checks=None, singles=()).given(
             weights=each.weights, tuning=each.tuning, shared=shared
         )
         for each in planned

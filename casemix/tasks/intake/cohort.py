@@ -6,9 +6,10 @@ import pandas as pd
 from casemix.common.errors import InputError, count, listing
 from casemix.methods.clustering.clusters import find_clusters
 from casemix.methods.core import Note
-from casemix.methods.core.cohort import LAST_STEPS, NO_OUTCOME, cohort_flow, exclusion_reasons
+from casemix.methods.core.cohort import LAST_STEPS, NO_OUTCOME, OTHER_PERIOD, cohort_flow, exclusion_reasons
 from casemix.methods.core.outcome import require_variation
 from casemix.methods.core.values import natural
+from casemix.study.periods import Span
 from casemix.tasks.context import Context, Stage
 from casemix.tasks.intake import attribution, eligibility
 from casemix.tasks.intake.eligibility import EPISODE_STEPS
@@ -21,11 +22,15 @@ CLUSTERED = "providers clustered"
 def select(context: Context) -> None:
     study, database, small = context.study, context.database, context.study.small_providers
     patients = all_patients(context)
+    span, numbers = _periods(context, patients)
+    earlier = np.zeros(len(patients), bool) if span is None else numbers < span.window.start
     for name in study.outcomes:
         provider, reason = (patients.get(f"{each}.{name}", patients[each]) for each in ("provider", "reason"))
         early = eligibility.ended_by_the_landmark(study, name, user_columns(patients))
         reason = reason.mask(reason.isna() & early, eligibility.EARLY_EVENT)
-        keys, linked = patients[["row", "patient"]].assign(provider=provider), reason.isna().to_numpy()
+        keys, eligible = patients[["row", "patient"]].assign(provider=provider), reason.isna().to_numpy()
+        reason = reason.astype("string").mask(earlier, OTHER_PERIOD)
+        linked = reason.isna().to_numpy()
         y = patients[OUTCOME + name].to_numpy(float, na_value=np.nan)
         if np.isnan(y[linked]).all():
             column = study.outcomes[name].column
@@ -41,6 +46,7 @@ def select(context: Context) -> None:
         kept = reasons == ""
         require_variation(y[kept], name)
         cohort, flow = keys[kept], cohort_flow(keys["provider"], reasons, STEPS)
+        pooled = pd.Series(dtype="string")
         if study.characteristics:
             sizes = cohort["provider"].value_counts()
             sizes = sizes[sorted(sizes.index, key=natural)]
@@ -48,11 +54,45 @@ def select(context: Context) -> None:
             if small.action == "cluster":
                 labels = _cluster(context, name, described, sizes)
                 cohort = cohort.assign(provider=cohort["provider"].map(labels))
+                pooled = labels
                 if labels.duplicated().any():
                     flow.loc[len(flow)] = [CLUSTERED, 0, len(cohort), labels.nunique()]
         database.append("cohort", cohort, {"outcome": name})
         database.append("exclusions", keys.assign(reason=reasons)[~kept], {"outcome": name})
         database.append("cohort_flow", flow, {"outcome": name})
+        if span is not None and span.periods.several:
+            # Earlier patients follow their provider into today's clusters.
+            rows = keys.assign(provider=keys["provider"].map(pooled).fillna(keys["provider"]), time=numbers)
+            database.append("period_cohort", rows[eligible], {"outcome": name})
+
+
+def _periods(context: Context, patients: pd.DataFrame) -> tuple[Span | None, np.ndarray]:
+    """The run's periods, which are stored, and each row's number among all periods."""
+    study, numbers = context.study, np.full(len(patients), np.nan)
+    if not (context.period or study.periods):
+        return None, numbers
+    dates = np.full(len(patients), np.datetime64("NaT"), "datetime64[D]")
+    if study.stays:
+        dates = context.database.column("episodes", "admitted").to_numpy()
+    elif study.period_column:
+        dates = user_columns(patients)[study.period_column].to_numpy()
+    calendar, span = study.calendar, study.calendar.span(context.period, dates)
+    numbers, labels = calendar.numbers(dates), [calendar.label(number) for number in span.numbers]
+    table = {
+        "period": labels,
+        "time": np.array(span.numbers, float),
+        "in_window": np.isin(span.numbers, span.window),
+    }
+    context.database.append("periods", pd.DataFrame(table))
+    if context.period is None:
+        text = f"The latest period is taken to be {labels[-1]}. To choose another, give --period."
+        context.note([Note(text)])
+    empty = [label for label, number in zip(labels, span.numbers, strict=True) if number not in numbers]
+    if empty and calendar.several:
+        if not np.isin(numbers, span.window).any():
+            raise InputError(f"No patient is in the window. {span.advice(dates, 'the dates run')}")
+        context.note([Note(f"There are no patients in {listing(empty, 12)}.", warning=True)])
+    return span, numbers
 
 
 def _described(context: Context, outcome: str, providers: pd.Index) -> pd.DataFrame:

@@ -8,6 +8,7 @@ import pandas as pd
 from casemix.common.conditions import describe
 from casemix.common.errors import InputError
 from casemix.methods.core import Note
+from casemix.methods.core.cohort import NO_PERIOD_DATE, OTHER_PERIOD
 from casemix.methods.core.matching import matches
 from casemix.store.database import registered, sql_file
 from casemix.study import Study
@@ -15,8 +16,6 @@ from casemix.tasks.context import Context
 from casemix.tasks.intake.columns import Input, InputColumn
 from casemix.tasks.intake.inputs import locate, stored_input
 
-NO_PERIOD_DATE = "no date to place in a period"
-OTHER_PERIOD = "outside the period"
 INELIGIBLE = "eligibility conditions not met"
 NO_INDEX_DATE = "no index date"
 NO_ENROLMENT = "no enrolment record"
@@ -40,11 +39,12 @@ def ineligibility(context: Context, patients: Input) -> np.ndarray:
 
 def _tests(context: Context, patients: Input, reasons: np.ndarray) -> Iterator[tuple[str, np.ndarray, str]]:
     study, columns = context.study, patients.columns
-    if context.period and (name := study.patients.period_date or study.patients.index_date):
-        years = columns[name].typed.dt.year
-        yield NO_PERIOD_DATE, years.isna().to_numpy(), f"Column {name!r} is empty."
-        span = f"The period is {context.period}, and {name} runs from {years.min():.0f} to {years.max():.0f}."
-        yield OTHER_PERIOD, (years != int(context.period)).to_numpy(), span
+    name = study.period_column
+    if (context.period or study.periods) and name:
+        dates = columns[name].typed.to_numpy()
+        yield NO_PERIOD_DATE, np.isnat(dates), f"Column {name!r} is empty."
+        span = study.calendar.span(context.period, dates)
+        yield OTHER_PERIOD, ~span.holds(dates), span.advice(dates, f"{name} runs")
     where = study.eligibility.where
     data = patients.frame(where)
     for name, condition in where.items():

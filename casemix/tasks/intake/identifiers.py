@@ -70,8 +70,9 @@ def _candidates(study: Study, given: Input, period: str | None) -> np.ndarray:
         n: each for n, each in study.eligibility.where.items() if given.spelt_out([n])[0] in given.columns
     }
     met = matches(given.frame(where), where)
-    if period and (dated := study.patients.period_date or study.patients.index_date) in given.columns:
-        met &= (given.columns[dated].typed.dt.year == int(period)).to_numpy()
+    if (period or study.periods) and study.period_column in given.columns:
+        dates = given.columns[study.period_column or ""].typed.to_numpy()
+        met &= study.calendar.span(period, dates).holds(dates)
     return met
 
 

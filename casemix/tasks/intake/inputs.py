@@ -30,6 +30,9 @@ from casemix.study.sources import Patients
 from casemix.tasks.context import Context
 from casemix.tasks.intake.columns import LONG, Input, InputColumn
 
+# The keys whose columns name the provider that treated a patient.
+TREATING = ("patients.provider", "claims.provider", "stays.provider")
+
 
 def merged(given: Input, settings: Patients) -> Input:
     """Each column takes the value of whichever of a patient's rows has one. Validation reports conflicts."""
@@ -122,10 +125,29 @@ def _understand(database: Database, study: Study, role: str) -> Input:
     found = {name: _distinct(database, role, name) for name in kinds}
     cells = {name: Cells(raw, rows, kinds[name]) for name, (raw, rows, _) in found.items()}
     notes = clean(cells, source, role, set(files["separator"]))
+    notes += _merge_providers(study, uses, spelt, cells)
     notes += [_span(name, each) for name, each in members.items()]
     columns = {name: _column(name, cells[name], places, role) for name, (_, _, places) in found.items()}
     name = files["path"].iloc[0] if len(files) == 1 else source.path
     return Input(role, name, columns, absent, files, database.read("skipped_rows", role=role), notes, members)
+
+
+def _merge_providers(
+    study: Study, uses: list[Use], spelt: Mapping[str, list[str]], cells: Mapping[str, Cells]
+) -> Iterator[Note]:
+    """Give old codes their new ones, before visits are counted or stays are joined."""
+    mapping = study.providers.merged if study.providers else {}
+    columns = {name for use in uses if use.key in TREATING for name in spelt[use.column] if name in cells}
+    for old, new in mapping.items() if columns else ():
+        rows = 0
+        for name in columns:
+            found = (cells[name].text == old).fillna(False)
+            rows += int(cells[name].rows[found.to_numpy(bool)].sum())
+            cells[name].text = cells[name].text.mask(found, new)
+        if rows:
+            yield Note(f"Provider {old} is counted as {new}.", rows)
+        else:
+            yield Note(f"providers.merged names {old!r}, which no row has. Check its spelling.", warning=True)
 
 
 def _headers(database: Database, role: str) -> dict[str, list[str]]:

@@ -24,7 +24,9 @@ def link(context: Context) -> None:
         link_episodes(context)
     else:
         _link_patients(context)
-    if study.characteristics and ("providers" in study.sources or not study.stays):
+    if study.groups_by_provider or (
+        study.characteristics and ("providers" in study.sources or not study.stays)
+    ):
         _store_providers(context)
     if study.providers and study.providers.name:
         _store_names(context, study.providers.name)
@@ -79,6 +81,7 @@ def _store_providers(context: Context) -> None:
     study = context.study
     given = stored_input(context, "providers" if "providers" in study.sources else "patients")
     names = dict.fromkeys(use.column for use in study.characteristics if use.kind != "identifier")
+    names |= dict.fromkeys(use.column for use in study.groups_by_provider)
     ids = given.columns[study.provider_id or ""].text.rename("provider")
     # Validation has found at most one value for each provider.
     listed = given.frame(names).add_prefix(VALUE).groupby(ids).first()

@@ -1,8 +1,8 @@
 """Store the columns that the study uses, as read."""
 
 import json
-import re
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 
 import pandas as pd
@@ -14,6 +14,7 @@ from casemix.readers.request import VALUE, Reading, Request
 from casemix.store.database import quoted
 from casemix.study import Study
 from casemix.study.intake import ROLES
+from casemix.study.periods import Span
 from casemix.tasks.context import Context, Stage
 
 PERIOD = "{period}"
@@ -29,23 +30,37 @@ def _files(study: Study, base: Path, period: str | None) -> dict[str, dict[str, 
     files, problems = {}, []
     for role, source in study.sources.items():
         try:
-            files[role] = expand(base, source.path.replace(PERIOD, period or ""))
+            found = expand(base, source.path.replace(PERIOD, period or ""))
         except InputError as error:
             problems.append(f"{error} It is named in {role}.path.")
+            continue
+        files[role] = _earlier_files(study, base, period, role) | found
     if problems:
         raise InputError("\n".join(problems))
     return files
 
 
+def _earlier_files(study: Study, base: Path, period: str | None, role: str) -> dict[str, Path]:
+    """Those of the run's other periods. One that has no file is reported when it proves to have no rows."""
+    path, calendar = study.sources[role].path, study.calendar
+    files: dict[str, Path] = {}
+    if period is not None and PERIOD in path and role != "providers":
+        for number in Span(calendar, calendar.number(period)).numbers[:-1]:
+            with suppress(InputError):
+                files |= expand(base, path.replace(PERIOD, calendar.name(number)))
+    return files
+
+
 def _check_period(study: Study, period: str | None) -> None:
-    patients = study.patients
     if period is None:
         yearly = [role for role, source in study.sources.items() if PERIOD in source.path]
         if yearly:
-            raise InputError(f"{yearly[0]}.path holds {PERIOD}. Say which year, with --period.")
-    elif not re.fullmatch("[0-9]{4}", period):
-        raise InputError(f"The period is {period!r}. Give a year, such as 2024.")
-    elif not (patients.period_date or patients.index_date or study.stays or PERIOD in patients.path):
+            raise InputError(
+                f"{yearly[0]}.path holds {PERIOD}. Say which {study.calendar.length}, with --period."
+            )
+        return
+    study.calendar.number(period)
+    if not (study.period_column or study.stays or PERIOD in study.patients.path):
         raise InputError(
             f"Nothing selects the patients of period {period}. Name their date column in "
             f"patients.period_date, or put {PERIOD} in patients.path."
@@ -99,4 +114,4 @@ def _record(context: Context, role: str, readings: Mapping[str, Reading]) -> Non
             context.note([Note(f"{name} has no rows of data.", warning=True)])
 
 
-STAGE = Stage("read", "Read files", read, (*ROLES, "totals"), reads_files=True)
+STAGE = Stage("read", "Read files", read, (*ROLES, "totals", "periods"), reads_files=True)

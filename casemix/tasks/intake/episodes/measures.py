@@ -48,10 +48,10 @@ def _tests(
 ) -> Iterator[tuple[str, np.ndarray, str]]:
     study, settings = context.study, context.study.stays
     assert settings is not None
-    if context.period:
-        years = _years(episodes)
-        span = f"The period is {context.period}, and admissions run from {years.min()} to {years.max()}."
-        yield eligibility.OTHER_PERIOD, years != int(context.period), span
+    if context.period or study.periods:
+        admitted = FIRST_DAY + episodes["admitted"]
+        span = study.calendar.span(context.period, admitted)
+        yield eligibility.OTHER_PERIOD, ~span.holds(admitted), span.advice(admitted, "admissions run")
     for name, condition in study.eligibility.where.items():
         one = {name: condition}
         advice = f"In eligibility.where, check that {describe(one)}."
