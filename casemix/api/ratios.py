@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -12,6 +13,7 @@ from casemix.common.settings import Settings
 from casemix.methods.compare.rules import RuleName
 from casemix.methods.compare.rules.banding import band_providers
 from casemix.methods.compare.rules.standard import HIGHER, LOWER
+from casemix.methods.compare.smoothed_ratios import as_series, smoothed_by_group
 from casemix.methods.core.output import Displayed
 from casemix.methods.core.parallel import one_thread
 from casemix.methods.core.values import label
@@ -44,6 +46,16 @@ class Ratios(Displayed):
     notes: tuple[str, ...]
     _limits: pd.DataFrame
     _better: str | None
+    _series: pd.DataFrame
+
+    @cached_property
+    def smoothed(self) -> pd.DataFrame:
+        """The best estimate of each provider's true ratio in the latest period, with its 95% interval.
+
+        It borrows from the other providers, and from earlier periods as far as results are seen to persist.
+        """
+        with one_thread():
+            return smoothed_by_group(self._series)
 
     def plot(self, kind: str = "funnel", *, provider: Any = None, group: Any = None) -> Any:
         """The report's funnel, with a ring on `provider`. With `by`, it is of `group` or the last."""
@@ -86,6 +98,7 @@ def standardized_ratios(
     rule: str = "poisson",
     by: str | Sequence[str] = (),
     total: Any = None,
+    period: str | None = None,
 ) -> Ratios:
     """Band each provider as a regulator would, from its observed and expected numbers of events.
 
@@ -97,6 +110,8 @@ def standardized_ratios(
     by                  columns, such as the year, whose every combination is a separate comparison
     total               the names of rows that total the others, or `[]` if there are none; by default such
                         rows are recognised and left out
+    period              a column of periods, each of which is banded apart; `smoothed` is for the latest, and
+                        draws on the earlier ones
     """
     RatioArguments.of(rule=rule)
     analysis = getattr(totals, "__dict__", {}).get("_analysis")
@@ -107,16 +122,25 @@ def standardized_ratios(
         with one_thread():
             found = band_analysis(analysis, rule)
         better = found.tables["ratio_summary"]["better"].iloc[0]
+        series = found.tables["ratios"].assign(time=0.0)
     else:
         by = names(by)
         require_columns(
-            totals, {"provider": [provider], "observed": [observed], "expected": [expected], "by": by}
+            totals,
+            {
+                "provider": [provider],
+                "observed": [observed],
+                "expected": [expected],
+                "by": by,
+                "period": names(period),
+            },
         )
         assert isinstance(totals, pd.DataFrame)
         named = total if total is None or pd.api.types.is_list_like(total) else [total]
-        groups, named = totals[list(by)] if by else None, None if named is None else list(map(label, named))
+        named = None if named is None else list(map(label, named))
+        groups = totals[[*by, *names(period)]] if by or period else None
         found = band_providers(rule, totals[provider], totals[observed], totals[expected], groups, named)
-        better = "lower"
+        series, better = as_series(found.tables["ratios"], groups, period), "lower"
     tables = found.tables
     return Ratios(
         rule=rule,
@@ -126,4 +150,5 @@ def standardized_ratios(
         notes=tuple(map(str, found.notes)),
         _limits=tables["ratio_limits"],
         _better=better,
+        _series=series,
     )

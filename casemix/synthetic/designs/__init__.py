@@ -12,6 +12,7 @@ DESIGNS = {
     "effects": "best estimates, flags and rank ranges under planted effects",
     "specialists": "a provider that is good for some patients and bad for others",
     "misfits": "false flags and power where a plain risk model is wrong",
+    "relations": "providers within groups, and over several periods",
     "ranking": "false flags, and the coverage of rank sets",
     "kinds": "censored times, counts, and patients with several rows",
     "regulators": "the empirical null's flags, by provider size",
