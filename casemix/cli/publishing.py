@@ -53,6 +53,13 @@ def report(
         Path | None,
         typer.Option(metavar="PATH", help="The file, or for sheets the folder. Default: under --out."),
     ] = None,
+    group: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME", help="Write this group's sheet, which lists its providers. May be repeated."
+        ),
+    ] = None,
+    all_groups: Annotated[bool, typer.Option("--all-groups", help="Write every group's sheet.")] = False,
 ) -> None:
     """Write a run's report, its public version, or feedback sheets, and print their paths."""
     from casemix.tasks.publishing import Audience, publication
@@ -62,7 +69,10 @@ def report(
     if case_notes and not (provider or all_providers):
         raise InputError("--case-notes goes with sheets. Add --provider or --all-providers.")
     with publication(out, run, Audience(public, threshold, pseudonyms)) as source:
-        paths = source.sheets(provider, to, case_notes) if provider or all_providers else [source.report(to)]
+        paths = source.sheets(provider, to, case_notes) if provider or all_providers else []
+        if group or all_groups:
+            paths += source.group_sheets(None if all_groups else group, to)
+        paths = paths or [source.report(to)]
     print(*paths, sep="\n")
 
 

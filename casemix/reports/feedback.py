@@ -4,6 +4,7 @@ import hashlib
 import re
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,11 +16,12 @@ from casemix.methods.compare.best_estimates import NOTABLE
 from casemix.methods.compare.explanations import RISK
 from casemix.methods.compare.remarks import ABOUT_THE_METHOD
 from casemix.reports import profiles, sketches
-from casemix.reports.blocks import CaseMix, cells, formatted
-from casemix.reports.naming import covariate_labels, for_readers, provider_names
+from casemix.reports.blocks import CaseMix, Field, cells, formatted
+from casemix.reports.naming import covariate_labels, for_readers, group_label, provider_names
 from casemix.reports.profiles import case_mix, completeness_sentence
 from casemix.reports.render import asset, templates
 from casemix.reports.results import Results
+from casemix.reports.sections import groups
 from casemix.reports.sketches import Sketch
 from casemix.reports.standings import USUAL, Standings, all_standings, dates_covered, totals
 
@@ -51,14 +53,14 @@ NOTHING_ASKED = (
 )
 
 
-def file_names(providers: Sequence[str]) -> dict[str, str]:
+def file_names(providers: Sequence[str], kind: str = "provider") -> dict[str, str]:
     """Names that stay inside their folder, and apart even where letter case is ignored."""
     stems = {provider: re.sub(r"[^\w-]+", "_", provider)[:50] for provider in providers}
     uses = Counter(stem.casefold() for stem in stems.values())
     for provider, stem in stems.items():
         if stem != provider or uses[stem.casefold()] > 1:
             stems[provider] = f"{stem}.{hashlib.sha256(provider.encode()).hexdigest()[:10]}"
-    return {provider: f"provider-{stem}.html" for provider, stem in stems.items()}
+    return {provider: f"{kind}-{stem}.html" for provider, stem in stems.items()}
 
 
 class Sheets:
@@ -88,6 +90,29 @@ class Sheets:
             )
         raise InputError(
             f"This run has no result for provider {provider!r}.{suggest(provider, self.providers)}"
+        )
+
+    @cached_property
+    def groups(self) -> dict[str, tuple[str, str]]:
+        """Each group's level and name, by its name, or by LEVEL=NAME where two levels share one."""
+        pairs = self._results.table("groups")[["level", "group"]].drop_duplicates()
+        shared = pairs["group"].duplicated(keep=False)
+        names = pairs["group"].mask(shared, pairs["level"] + "=" + pairs["group"])
+        return dict(zip(names, map(tuple, pairs.to_numpy()), strict=True))
+
+    def render_group(self, name: str) -> str:
+        """It names the group's own providers, and no others."""
+        if name not in self.groups:
+            hint = suggest(name, self.groups) if self.groups else " Its study lists no within in [providers]."
+            raise InputError(f"This run has no group {name!r}.{hint}")
+        level, group = self.groups[name]
+        accounts = [view.of_group(level, group) for view in self._views if view.standings.target == "system"]
+        return templates.get_template("group.html").render(
+            results=self._results,
+            name=group_label(self._results.brief, level, group),
+            outcomes=[account for account in accounts if account],
+            style=self._style,
+            version=__version__,
         )
 
     def render(self, provider: str) -> str:
@@ -146,6 +171,33 @@ class _View:
             "cells": [self._cells[field.column][row] for field in self.fields],
         }
 
+    def of_group(self, level: str, group: str) -> dict[str, Any] | None:
+        standings, measure = self.standings, self.standings.measure
+        keys = {"outcome": measure.name, "level": level, "group": group}
+        own = groups.worded(measure, self.results.table("groups", **keys))
+        if own.empty:
+            return None
+        known = [
+            field for field in groups.fields(measure)[1:] if field.column in own and own[field.column].count()
+        ]
+        facts = [(field.label, cells(own, field)[0]) for field in known]
+        if standings.average is not None:
+            facts.append(("Average of all providers", measure.show(standings.average)))
+        members = standings.table[
+            standings.table["provider"].isin(self.results.table("members", **keys)["provider"])
+        ]
+        fields = [Field("provider", "Provider"), *self.fields[:-1], *standings.within[1:]]
+        fields = [field for field in fields if members[field.column].count()]
+        return {
+            "measure": measure,
+            "dates": dates_covered(self.results, measure.name),
+            "verdict": own["verdict"].item(),
+            "side": own["flag"].fillna("").item(),
+            "facts": facts,
+            "fields": fields,
+            "members": list(zip(*(cells(members, field) for field in fields), strict=True)),
+        }
+
     def account(self, provider: str) -> dict[str, Any]:
         standings, measure, row = self.standings, self.standings.measure, self.rows[provider]
         own = standings.table.iloc[row]
@@ -153,6 +205,9 @@ class _View:
             (field.label, self._cells[field.column][row])
             for field in self.fields
             if field.column != "verdict"
+        ]
+        facts += [
+            (field.label, own[field.column]) for field in standings.within if pd.notna(own[field.column])
         ]
         if standings.average is not None:
             facts.append(("Average of all providers", measure.show(standings.average)))
@@ -174,6 +229,7 @@ class _View:
             action = MIXED
         return {
             "measure": measure,
+            "past": "" if pd.isna(own["past"]) else f"By period, {own['past']}",
             "specialty": profiles.in_words(by_kind),
             "dates": dates_covered(self.results, measure.name),
             "verdict": own["verdict"],
@@ -199,9 +255,14 @@ class _View:
                 results.table(name, outcome=measure.name) for name in ("funnel_limits", "overdispersion")
             )
             yield sketches.on_funnel(measure, mark.iloc[0], limits, bool(spread["reversed"].iloc[0]), style)
-        trend = self._own("trend", provider)
-        if len(trend) and trend["estimate"].count() > 1:
-            yield sketches.over_years(measure, trend.dropna(subset="estimate"))
+        history = self._own("history", provider).dropna(subset="estimate").sort_values("time")
+        trend = self._own("trend", provider).dropna(subset="estimate")
+        if len(history) > 1:
+            reading = "Your best estimate in each period, with its interval. The dashed line is the average."
+            yield sketches.over_time(measure, history, reading)
+        elif len(trend) > 1:
+            reading = "Your result by the study's method, with its interval, on the same patients every year."
+            yield sketches.over_time(measure, trend.assign(average=np.nan), reading)
         points = self._own("monitoring", provider)
         if len(points) > 1:
             yield sketches.monitored(points, self._own("signals", provider))

@@ -1,11 +1,13 @@
 """A methods paragraph that can be pasted into a paper, written from the study, with its references."""
 
+from collections.abc import Iterator
+
 from casemix import __version__
 from casemix.common.errors import count
 from casemix.methods.core.families.family import MID_P
 from casemix.methods.core.families.time_to_event import TimeToEvent
 from casemix.methods.standardize.estimators import ESTIMATORS
-from casemix.reports.naming import covariate_labels
+from casemix.reports.naming import column_label, covariate_labels
 from casemix.reports.results import Measure, Results
 from casemix.reports.standings import dates_covered
 
@@ -115,6 +117,7 @@ def methods_text(results: Results, measure: Measure) -> tuple[str, list[str]]:
             f"under a mixture of normal distributions whose centre depended on {traits}, and whose "
             "parameters were integrated out.",
             *_by_kind(results),
+            *_relations(results, measure),
             f"Sensitivity of flags to unrecorded case mix was expressed as an E-value {cite('e_value')}.",
         ]
     if brief.variation:
@@ -135,6 +138,17 @@ def methods_text(results: Results, measure: Measure) -> tuple[str, list[str]]:
         )
     sentences.append(f"The analysis used casemix {__version__}.")
     return " ".join(sentences), [f"[{number}] {REFERENCES[key]}" for number, key in enumerate(cited, 1)]
+
+
+def _relations(results: Results, measure: Measure) -> Iterator[str]:
+    levels = results.table("groups", outcome=measure.name)["level"].unique()
+    if len(levels):
+        names = [column_label(results.brief, level) for level in levels]
+        yield f"The prior had a normal effect for each {' and each '.join(names)}."
+        if results.brief.inference.against == "group":
+            yield f"Verdicts took the provider's own {names[0]} in place of the average."
+    if results.table("levels", outcome=measure.name)["persistence"].count():
+        yield "Earlier periods informed best estimates, but no verdict, through an autoregressive prior."
 
 
 def _by_kind(results: Results) -> list[str]:

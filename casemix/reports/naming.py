@@ -59,6 +59,10 @@ def level_label(brief: Brief, covariate: str, level: str) -> str:
     )
 
 
+def group_label(brief: Brief, level: Any, group: Any) -> str:
+    return f"{column_label(brief, level)}: {level_label(brief, level, group)}"
+
+
 def covariate_labels(results: Results) -> list[str]:
     return [column_label(results.brief, name) for name in results.brief.covariates]
 
@@ -126,7 +130,7 @@ def _mapped(values: pd.Series, rename: Callable[[str, str], str]) -> pd.Series:
 KEY_FILE = "pseudonyms.key"
 LETTERS = 9
 # A subgroup can be one provider's patients.
-MAY_NAME = {"clusters", "provider_names", "subgroup_effects", "subgroup_equality"}
+MAY_NAME = {"groups", "members", "clusters", "provider_names", "subgroup_effects", "subgroup_equality"}
 
 
 def secret_key(out: Path) -> bytes:
@@ -169,6 +173,6 @@ def pseudonymous(public: Results, names: dict[str, str]) -> Results:
 
 def _renamed(table: pd.DataFrame, names: dict[str, str]) -> pd.DataFrame:
     # The order of rows would otherwise be that of the real names.
-    view = table.groupby(["outcome", "target"], sort=False).ngroup()
+    view = table.groupby([key for key in ("outcome", "target") if key in table], sort=False).ngroup()
     renamed = table.assign(provider=table["provider"].map(names), view=view)
     return renamed.sort_values(["view", "provider"]).drop(columns="view")

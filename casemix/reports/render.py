@@ -21,7 +21,7 @@ from casemix import __version__
 from casemix.common.errors import InputError
 from casemix.reports.blocks import Block, CaseMix, Chart, Field, Profiles, Section, Table, cells
 from casemix.reports.charts import specification
-from casemix.reports.naming import for_readers
+from casemix.reports.naming import for_readers, group_label
 from casemix.reports.results import Results
 from casemix.reports.sections import all_sections
 from casemix.system.files import writing
@@ -138,7 +138,13 @@ def render_report(results: Results, sections: Sequence[Section] | None = None) -
     scripts = [Markup(chart_library()), Markup("\n").join(map(asset, SCRIPTS))]
     hashes = [base64.b64encode(hashlib.sha256(script.encode()).digest()).decode() for script in scripts]
     providers = results.table("estimates" if results.targets else "ratios")["provider"].unique()
+    members = results.table("members").drop_duplicates(["level", "group", "provider"])
+    groups = [
+        (group_label(results.brief, level, group), embedded.column(rows["provider"].astype("string")))
+        for (level, group), rows in members.groupby(["level", "group"], sort=False)
+    ]
     return templates.get_template("report.html").render(
+        groups=groups,
         results=results,
         question=QUESTIONS[results.adjusted],
         sections=shown,

@@ -92,6 +92,7 @@ class Brief:
     provider_column: str | None = None
     index_date: str | None = None
     decomposition_group: str | None = None
+    window: int = 1
     has_providers: bool = True
     attributes: bool = False
     stays: bool = False
@@ -128,6 +129,7 @@ class Brief:
             provider_column=study.patients.provider,
             index_date=study.patients.index_date,
             decomposition_group=study.decomposition.group if study.decomposition else None,
+            window=study.calendar.window,
             has_providers=study.has_providers,
             attributes=study.attributes,
             stays=study.stays is not None,

@@ -149,20 +149,19 @@ def on_funnel(measure: Measure, own: pd.Series, limits: pd.DataFrame, reversed: 
     return sketch
 
 
-def over_years(measure: Measure, trend: pd.DataFrame) -> Sketch:
-    years = trend["period"].astype(int).to_numpy()
-    reading = "Your result by the study's method, with its interval, on the same patients every year."
-    sketch = Sketch(
-        "Over the years",
-        reading,
-        [years.min() - 0.3, years.max() + 0.3],
-        trend[["estimate", "lower", "upper"]].to_numpy(float).ravel(),
-    )
-    sketch.line("solid", years, trend["estimate"])
-    for year, row in zip(years, trend.to_dict("records"), strict=True):
-        sketch.line("own", [year, year], [row["lower"], row["upper"]])
-        sketch.dot("own", year, row["estimate"])
-    sketch.x_axis((year, str(year)) for year in years[:: 1 + len(years) // 7])
+def over_time(measure: Measure, periods: pd.DataFrame, reading: str) -> Sketch:
+    """`periods` has one provider's results in order, and perhaps each period's `average`."""
+    places, average = np.arange(len(periods)), periods["average"].to_numpy(float)
+    results = periods[["estimate", "lower", "upper"]].to_numpy(float).ravel()
+    known = np.isfinite(average)
+    sketch = Sketch("Over time", reading, [-0.3, places[-1] + 0.3], np.append(results, average[known]))
+    if known.any():
+        sketch.line("dashed", places[known], average[known])
+    sketch.line("solid", places, periods["estimate"])
+    for place, row in enumerate(periods.to_dict("records")):
+        sketch.line("own", [place, place], [row["lower"], row["upper"]])
+        sketch.dot("own", place, row["estimate"])
+    sketch.x_axis(list(enumerate(periods["period"]))[:: 1 + len(periods) // 6])
     sketch.y_axis(_as_result(measure))
     return sketch
 

@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from casemix.methods.compare.tables import PERHAPS
 from casemix.methods.compare.withheld import Reason, in_words
 from casemix.reports.blocks import ABSENT, Field, formatted
+from casemix.reports.naming import level_label
 from casemix.reports.results import Measure, Results
 
 
@@ -128,6 +130,20 @@ class Standings:
         return self.results.has_best_estimates
 
     @property
+    def verdict_label(self) -> str:
+        return (
+            "Against its group" if self.results.brief.inference.against == "group" else "Against the average"
+        )
+
+    @property
+    def within(self) -> list[Field]:
+        """Its groups and, unless that is the verdict already, how it does against the nearest."""
+        fields = [Field("groups", "Group")]
+        if self.results.brief.inference.against != "group":
+            fields.append(Field("in_group", "Against its group"))
+        return fields if self.table["groups"].count() else []
+
+    @property
     def best_label(self) -> str:
         return "Best estimate" if self.smoothed else "On the target" if self.results.adjusted else "Result"
 
@@ -144,7 +160,7 @@ class Standings:
             Field(
                 "best", f"{self.best_label} ({self.confidence} interval)", kind, ("best_lower", "best_upper")
             ),
-            Field("verdict", "Against the average"),
+            Field("verdict", self.verdict_label),
             Field(
                 "place",
                 "Likely rank (range)" if self.smoothed else "Rank (range)",
@@ -168,6 +184,8 @@ class Standings:
     def details(self) -> list[Field]:
         more = [
             Field("counts", "Observed against expected"),
+            *self.within,
+            Field("past", "By period"),
             Field("p_value", "p, against the average", "p"),
             Field("chance", f"Chance of being {self.flags[0]} than average"),
             Field("reliability", "Reliability", "percent"),
@@ -215,6 +233,16 @@ def unjudged(table: pd.DataFrame) -> pd.Series:
     return ~table["withheld_code"].isin(["", Reason.PULLED_AVERAGE])
 
 
+def repeated_signals(standings: Standings) -> list[str]:
+    """The providers that stand out now, and had a signal on the same side before this window."""
+    results, table = standings.results, standings.table
+    history = results.table("history", outcome=standings.measure.name)
+    before = history[history["time"] <= history["time"].max() - results.brief.window]
+    then = set(zip(before["provider"], before["verdict"].str.removeprefix(PERHAPS), strict=True))
+    now = table[(table["flag"] != "") | (table["signal"] != "")]
+    return [name for name, side in now[["provider", "direction"]].to_numpy() if (name, side) in then]
+
+
 def supported_first(standings: Standings, table: pd.DataFrame) -> pd.DataFrame:
     """With `held` marking the rows shown only on request. On the whole cohort there are none."""
     held = table["provider"].isin(standings.table["provider"][lacking(standings.table)])
@@ -241,10 +269,35 @@ def _joined(results: Results, table: pd.DataFrame, measure: Measure, target: str
     return table.assign(
         **{name: table[name].fillna("") for name in TEXTS},
         **{name: table[name].astype("boolean").fillna(False).astype(bool) for name in MARKS},
+        groups=table["provider"].map(_groups_of(results, measure)).astype("string"),
+        past=table["provider"].map(_past_of(results, measure)).astype("string"),
         members=table["provider"].map(members).astype("string"),
         # On the whole cohort, a best estimate always rests on the provider's own patients.
         own_patients=results.has_best_estimates and target == "system",
     )
+
+
+def _groups_of(results: Results, measure: Measure) -> pd.Series:
+    members = results.table("members", outcome=measure.name)
+    names = [level_label(results.brief, *pair) for pair in members[["level", "group"]].to_numpy()]
+    return pd.Series(names, dtype="string").groupby(members["provider"]).agg(", ".join)
+
+
+def _past_of(results: Results, measure: Measure) -> pd.Series:
+    """Each provider's verdicts and best estimates by period, and its trend, in words."""
+    history = results.table("history", outcome=measure.name).sort_values("time", kind="stable")
+    if history["time"].nunique() < 2:
+        return pd.Series(dtype="string")
+    verdicts = history["verdict"].map(verdict_in_words).str.lower()
+    entries = history["period"] + ": " + history["estimate"].map(measure.show) + ", " + verdicts
+    changes = results.table("changes", outcome=measure.name).set_index("provider")["flag"]
+    trends = " Against the national trend, its results are getting " + changes[changes != ""] + "."
+    past = entries.groupby(history["provider"]).agg("; ".join) + "."
+    return past + trends.reindex(past.index).fillna("")
+
+
+def verdict_in_words(code: str) -> str:
+    return code.replace("_", " ").capitalize()
 
 
 def _worded(table: pd.DataFrame, measure: Measure) -> pd.DataFrame:
@@ -269,6 +322,9 @@ def _worded(table: pd.DataFrame, measure: Measure) -> pd.DataFrame:
         "signal": "Perhaps " + table["direction"] + signal,
     }
     verdict = np.select(list(verdicts.values()), [words.get(name, name) for name in verdicts], USUAL)
+    in_group = table["flag_within"].fillna("").str.capitalize().replace("", USUAL)
+    in_group = in_group.mask(table["p_value_within"].isna(), "No other to compare with")
+    table["in_group"] = in_group.mask(unjudged(table), "Not judged").where(table["flag_within"].notna())
     table = table.assign(counts=None, chance=None, hidden=None)
     if has_tests(table):
         table["counts"] = [

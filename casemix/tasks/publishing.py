@@ -77,6 +77,17 @@ class Publication:
                 )
         return written
 
+    def group_sheets(self, groups: Sequence[str] | None, to: Path | None) -> list[Path]:
+        """Of these groups, or of all. Each lists its providers, so they have a folder of their own."""
+        from casemix.reports.feedback import Sheets, file_names
+
+        sheets, folder = Sheets(self.results), to or self.folder / "groups"
+        if not (groups or sheets.groups):
+            raise InputError("This run has no groups. Name their columns in within, in [providers].")
+        pages = {name: sheets.render_group(name) for name in groups or sheets.groups}
+        names = file_names(list(sheets.groups), "group")
+        return [self._write_text(folder / names[name], page) for name, page in pages.items()]
+
     def private_csv(self, frame: pd.DataFrame, to: Path) -> Path:
         rows = pa.Table.from_pandas(frame, preserve_index=False).to_reader()
         with self.writing(to, private=True) as path, path.open("w", encoding="utf-8-sig", newline="") as file:

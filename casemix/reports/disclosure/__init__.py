@@ -14,6 +14,7 @@ from casemix.methods.core.families import outcome_row
 from casemix.methods.standardize.analysis import Analysis
 from casemix.reports.disclosure.public_best import PublicBest
 from casemix.reports.disclosure.public_estimates import KEYS, public_estimates
+from casemix.reports.disclosure.public_relations import public_groups, public_history
 from casemix.reports.disclosure.public_summaries import (
     public_flows,
     public_notes,
@@ -55,15 +56,13 @@ def release(
         tables["estimates"] = pd.concat(rows, ignore_index=True)
         tables |= public_summaries(results, tables["estimates"])
         if analysis_of is not None and results.has_best_estimates:
-            parts = [
-                PublicBest(results, analysis_of(name), rule, providers, tallies[name], covers[name]).tables(
-                    tables["estimates"]
-                )
-                for name in tallies
-            ]
-            tables |= {
-                name: pd.concat([part[name] for part in parts], ignore_index=True) for name in parts[0]
-            }
+            parts: dict[str, list[pd.DataFrame]] = {}
+            for name in tallies:
+                best = PublicBest(results, analysis_of(name), rule, providers, tallies[name], covers[name])
+                own = best.tables(tables["estimates"]) | public_groups(best) | public_history(best)
+                for table, rows_shown in own.items():
+                    parts.setdefault(table, []).append(rows_shown)
+            tables |= {table: pd.concat(each, ignore_index=True) for table, each in parts.items()}
             tables |= _in_agreement(tables)
     # The effect of being seen by some providers would give away a result that is withheld for them.
     asked = results.brief.subgroups
@@ -88,6 +87,7 @@ def _in_agreement(tables: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
 def _descriptions(results: Results) -> dict[str, pd.DataFrame]:
     """Tables that hold no count. A date is cut to its month, since the first and the last are a patient's."""
     columns = {"clusters": ["outcome", "provider", "member"], "provider_names": ["provider", "name"]}
+    columns["periods"] = ["period", "time", "in_window"]
     tables = {name: results.table(name)[kept] for name, kept in columns.items() if name in results.names}
     dates = results.table("dates")
     if len(dates):

@@ -142,13 +142,23 @@ class PublicBest:
         return int((self.sealed | self.blocked).sum())
 
     @cached_property
+    def many_kinds(self) -> bool:
+        return self.tally.patients["kind"].nunique() >= MANY_KINDS
+
+    @cached_property
     def as_stored(self) -> bool:
         """Whether the providers with no small count may be shown with the run's own figures."""
-        return (
-            self.hidden == 0
-            or self.hidden >= MANY_HIDDEN
-            or self.tally.patients["kind"].nunique() >= MANY_KINDS
-        )
+        if self.many_kinds:
+            return True
+        # A best estimate leans hard on its own group and its own past, so there many hidden are no cover.
+        if any(map(self._has_small_count, self.analysis.singles)):
+            return False
+        return self.hidden == 0 or (self.hidden >= MANY_HIDDEN and not self.analysis.within)
+
+    def _has_small_count(self, period: Analysis) -> bool:
+        sizes, events = period.cohort.sizes, period.cohort.sums(period.outcome.events).round()
+        counts = [sizes, events, sizes - events] if self.tally.totalled else [sizes]
+        return bool(self.rule.small(np.array(counts)).any())
 
     @cached_property
     def total_is_safe(self) -> bool:
@@ -249,7 +259,7 @@ class PublicBest:
 
     def _recount(self, public: pd.DataFrame, summary: pd.DataFrame, stored: pd.DataFrame) -> None:
         """Put the recounted figures in place of those that rest too plainly on a small count."""
-        if self.hidden == 0:
+        if self.hidden == 0 and self.as_stored:
             return
         if self.sealed.all():
             summary[["p_value", "average", *SPREAD]] = np.nan
@@ -258,6 +268,9 @@ class PublicBest:
         public.loc[rows, NUMBERS + BAND] = found.best.loc[rows, NUMBERS + BAND]
         # A recount knows only each provider's total, which would misplace a specialist.
         public.loc[rows & public["provider"].isin(self.analysis.specialties["provider"]), NUMBERS] = np.nan
+        if self.analysis.inference.against == "group":
+            # A recount tests against the average.
+            public.loc[rows, BAND] = pd.NA
         # Nobody is given a stronger band in public than the run itself gave.
         for name in ("flag", "signal"):
             upheld = public[name].eq("") | public[name].eq(stored[name]) | stored[name].eq("alarm")

@@ -11,7 +11,7 @@ from casemix.reports.blocks import Section
 from casemix.reports.results import Results
 
 ORDER = """
-findings providers outcomes funnel deaths survival ratios monitoring biases targets trend variation
+findings providers outcomes groups trend funnel deaths survival ratios monitoring biases targets variation
 decomposition subgroups risk_model balance comparison cohort methods
 """.split()  # noqa: SIM905
 

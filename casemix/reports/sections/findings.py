@@ -11,7 +11,15 @@ from casemix.reports.blocks import Answers, Block, Section, Text, p_value
 from casemix.reports.naming import target_in_words
 from casemix.reports.results import Results
 from casemix.reports.sections import monitoring
-from casemix.reports.standings import Standings, all_standings, dates_covered, has_tests, lacking, unjudged
+from casemix.reports.standings import (
+    Standings,
+    all_standings,
+    dates_covered,
+    has_tests,
+    lacking,
+    repeated_signals,
+    unjudged,
+)
 
 LEVEL = 0.05
 CANNOT_SAY = "The data cannot say"
@@ -52,6 +60,7 @@ def answers(standings: Standings) -> list[tuple[str, str, str]]:
     ]
     if has_tests(standings.table):
         found.append(("Is any beyond the usual spread?", *_extreme(standings)))
+    found += _of_groups(standings) + _of_periods(standings)
     by_kind = profiles.specialties(standings.results, standings.measure)
     if by_kind is not None and standings.results.brief.covariates:
         found.append(("Is any better for some patients than for others?", *profiles.answer(by_kind)))
@@ -59,6 +68,41 @@ def answers(standings: Standings) -> list[tuple[str, str, str]]:
         *found,
         ("For how many can the data not say?", *_unanswered(standings)),
     ]
+
+
+def _of_groups(standings: Standings) -> list[tuple[str, str, str]]:
+    groups = standings.results.table("groups", outcome=standings.measure.name)
+    if groups.empty or standings.target != "system":
+        return []
+    flagged = groups[groups["flag"].fillna("") != ""].sort_values("p_value", kind="stable")
+    sentences = [
+        f"{str(flag).capitalize()}: {listing(list(rows['group']), 3)}."
+        for flag, rows in flagged.groupby("flag")
+    ]
+    table = standings.table
+    if table["flag_within"].count():
+        shared = int((table["remark_code"].str.contains("group_explains") & (table["flag"] != "")).sum())
+        if shared:
+            sentences.append(f"The group explains most of the gap at {count(shared, 'flagged provider')}.")
+        apart = list(table["provider"][table["flag_within"].fillna("") != ""])
+        sentences.append(f"Apart from their own group: {listing(apart, 3) if apart else 'no provider'}.")
+    headline = f"{len(flagged):,} of {count(len(groups), 'group')}"
+    return [("Does any group stand out?", headline, " ".join(sentences))]
+
+
+def _of_periods(standings: Standings) -> list[tuple[str, str, str]]:
+    changes = standings.results.table("changes", outcome=standings.measure.name)
+    if changes.empty or standings.target != "system":
+        return []
+    moving = changes[changes["flag"] != ""]
+    sentences = [
+        f"Getting {flag}: {listing(list(rows['provider']), 3)}." for flag, rows in moving.groupby("flag")
+    ]
+    again = repeated_signals(standings)
+    if again:
+        sentences.append(f"Standing out on the same side as in an earlier period: {listing(again, 3)}.")
+    headline = count(len(moving), "provider") if len(moving) else "No clear sign"
+    return [("Is any changing faster than the rest?", headline, " ".join(sentences))]
 
 
 def _measured(standings: Standings) -> tuple[str, str]:
@@ -139,7 +183,10 @@ def standouts(standings: Standings) -> tuple[str, str]:
         for flag, rows in groups.items()
         if len(rows)
     ]
-    headline = ", ".join(f"{len(rows):,} {flag}" for flag, rows in groups.items()) + " than average"
+    headline = (
+        ", ".join(f"{len(rows):,} {flag}" for flag, rows in groups.items())
+        + f" than {'their group' if standings.results.brief.inference.against == 'group' else 'average'}"
+    )
     if not sentences:
         headline, sentences = (
             "No provider",

@@ -65,7 +65,7 @@ def _tables(standings: Standings) -> Iterator[Table]:
         reading += f" Rank 1 is the {first}; the range holds the ranks that the data leave plausible."
     name, on_request = Field("provider", "Provider", "provider"), standings.target != "system" and ON_REQUEST
     basis = [Field("rests_on", "Rests on")] if standings.results.adjusted else []
-    fields = [name, *standings.fields]
+    fields = [name, *standings.fields, *standings.within]
     if not standings.smoothed:
         fields += basis
     yield Table("Results by provider", table, fields, reading, on_request=on_request or None)
@@ -152,7 +152,7 @@ def _standing_out(standings: Standings) -> Iterator[Block]:
         )
         fields = [
             Field("provider", "Provider", "provider"),
-            Field("verdict", "Against the average"),
+            Field("verdict", standings.verdict_label),
             Field("counts", "Its own patients"),
             Field("p_value", "p", "p"),
             Field("strength", "Unrecorded factor needed", "number"),
@@ -174,7 +174,7 @@ def _standing_out(standings: Standings) -> Iterator[Block]:
     if len(noted):
         fields = [
             Field("provider", "Provider", "provider"),
-            Field("verdict", "Against the average"),
+            Field("verdict", standings.verdict_label),
             Field("why", "Why"),
         ]
         title = f"Where a verdict is withheld, or seems at odds with a result ({len(noted):,})"

@@ -1,15 +1,17 @@
-"""Results over the years, and how this year's patients differ from the last's."""
+"""Results by period, and how this period's patients differ from the last's."""
 
 from collections.abc import Iterator
 
 import altair as alt
+import numpy as np
 import pandas as pd
 
-from casemix.common.errors import count
+from casemix.common.errors import count, listing
 from casemix.methods.monitoring import drift
 from casemix.reports import charts
 from casemix.reports.blocks import Block, Chart, Field, Section, Table, Text
 from casemix.reports.results import Measure, Results
+from casemix.reports.standings import USUAL, verdict_in_words
 
 # More lines than this are a blur, so the rest appear only when chosen.
 MOST_LINES = 150
@@ -17,9 +19,51 @@ MOST_LINES = 150
 
 def sections(results: Results) -> Iterator[Section]:
     for measure in results.measures:
-        blocks = [*_trend(results, measure), *_drift(results, measure)]
+        blocks = [*_history(results, measure), *_trend(results, measure), *_drift(results, measure)]
         if blocks:
-            yield Section("Over the years", blocks, measure.name)
+            by_year = results.table("periods")["period"].str.fullmatch(r"[\d/]+").all()
+            yield Section("Over the years" if by_year else "Over time", blocks, measure.name)
+
+
+def _history(results: Results, measure: Measure) -> Iterator[Block]:
+    history = results.table("history", outcome=measure.name).sort_values("time", kind="stable")
+    if history["time"].nunique() < 2:
+        return
+    yield Text(
+        "Each period is judged apart, on its own patients and against its own average, so a national change "
+        "marks nobody. Today's verdicts owe nothing to earlier periods."
+    )
+    averages = history.drop_duplicates("time").dropna(subset="average")
+    if len(averages):
+        national = [
+            f"{measure.show(row['average'])} in {row['period']}" for row in averages.to_dict("records")
+        ]
+        yield Text(f"The average was {listing(national, 60)}.")
+    if results.table("trend", outcome=measure.name)["period"].nunique() < 2:
+        yield _lines(measure, history.dropna(subset="estimate"), "in each period")
+    changes = results.table("changes", outcome=measure.name)
+    verdicts = history.assign(verdict=history["verdict"].map(verdict_in_words).replace(USUAL, "·"))
+    periods = list(history["period"].unique())
+    wide = verdicts.pivot(index="provider", columns="period", values="verdict")[periods]
+    table = changes.merge(wide.add_prefix("in ").reset_index(), "right", "provider")
+    table = table.assign(trend=("Getting " + table["flag"]).where(table["flag"].fillna("") != "", ""))
+    marked = (wide.fillna("·") != "·").sum(axis="columns").to_numpy() + len(periods) * (table["trend"] != "")
+    yield Table(
+        "Verdicts by period, and trends",
+        table.iloc[np.argsort(-marked.to_numpy(), kind="stable")],
+        [
+            Field("provider", "Provider", "provider"),
+            *(Field(f"in {period}", period) for period in periods),
+            Field("trend", "Against the national trend"),
+            Field(
+                "slope",
+                "Change a period" + measure.with_unit(", in {}"),
+                measure.gap_kind,
+                ("lower", "upper"),
+            ),
+        ],
+        "A dot means no clear gap. A trend is named only if it stands out among this many providers.",
+    )
 
 
 def _trend(results: Results, measure: Measure) -> Iterator[Block]:
@@ -42,7 +86,10 @@ def _trend(results: Results, measure: Measure) -> Iterator[Block]:
         f"as they were in {fixed['period']}. So these figures differ from the others in this report.",
         "aside",
     )
-    yield _lines(measure, table.dropna(subset="estimate"))
+    if table["best"].count() >= table["estimate"].count():
+        # The changes are still those of the method, since shrunken results would understate them.
+        table = table.assign(estimate=table["best"], lower=table["best_lower"], upper=table["best_upper"])
+    yield _lines(measure, table.dropna(subset="estimate"), "on one fixed target")
     change = "Change" + measure.with_unit(", in {}")
     yield Table(
         "Each provider, year by year",
@@ -58,11 +105,11 @@ def _trend(results: Results, measure: Measure) -> Iterator[Block]:
     )
 
 
-def _lines(measure: Measure, table: pd.DataFrame) -> Chart:
-    largest = table.groupby("provider")["n"].sum().nlargest(MOST_LINES).index
+def _lines(measure: Measure, table: pd.DataFrame, basis: str) -> Chart:
+    largest = table["n"].astype(float).groupby(table["provider"]).sum().nlargest(MOST_LINES).index
     data = table[["provider", "period", "estimate", "lower", "upper"]]
-    middle = table.groupby("period", as_index=False)["estimate"].median()
-    x = alt.X("period:O", title="Year").axis(labelAngle=0).scale(type="point", padding=0.2)
+    middle = table.groupby("period", as_index=False, sort=False)["estimate"].median()
+    x = alt.X("period:O", title=None, sort=None).axis(labelAngle=0).scale(type="point", padding=0.2)
     y = alt.Y("estimate:Q", title="Result").axis(format=measure.axis_format).scale(zero=False)
     base = charts.source("years").encode(x=x, y=y)
     crowd = base.transform_filter("datum.drawn").mark_line(color=charts.PALE, strokeWidth=1, opacity=0.6)
@@ -78,11 +125,11 @@ def _lines(measure: Measure, table: pd.DataFrame) -> Chart:
         "a provider" if len(largest) == table["provider"].nunique() else f"one of the {MOST_LINES} largest"
     )
     reading = (
-        f"Each grey line is {which}, and the blue line is the middle provider of each year. "
+        f"Each grey line is {which}, and the blue line is the middle provider of each period. "
         "Choose a provider to see its line and intervals; where they overlap widely, a change may be chance."
     )
     frames = {"years": data.assign(drawn=table["provider"].isin(largest)), "middle": middle}
-    return Chart(f"{measure.label}, on one fixed target", reading, spec, frames)
+    return Chart(f"{measure.label}, {basis}", reading, spec, frames)
 
 
 def _drift(results: Results, measure: Measure) -> Iterator[Block]:

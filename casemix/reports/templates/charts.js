@@ -6,7 +6,8 @@ let drawing = Promise.resolve();
 
 async function drawChart(root) {
   const { spec, data } = embedded.items[root.dataset.chart];
-  const datasets = Object.fromEntries(Object.entries(data).map(([name, frame]) => [name, records(frame)]));
+  const shown = ({ provider }) => isShown(provider);
+  const datasets = Object.fromEntries(Object.entries(data).map(([name, frame]) => [name, records(frame).filter(shown)]));
   const many = Object.values(datasets).some((rows) => rows.length > MANY_MARKS);
   // Vega would warn of every layer that is empty until a provider is chosen.
   const options = { actions: false, mode: "vega-lite", renderer: many ? "canvas" : "svg", logLevel: ERRORS_ONLY };
@@ -23,6 +24,13 @@ async function updateChart(root) {
   if (view.signal("chosen") !== state.provider) await view.signal("chosen", state.provider).runAsync();
   root.dataset.drawn = state.provider ?? "";
   await new Promise((resume) => setTimeout(resume));
+}
+
+function forgetCharts() {
+  drawing = drawing.then(() => {
+    charts.forEach((view) => view.finalize());
+    charts.clear();
+  });
 }
 
 function drawCharts() {

@@ -1,4 +1,4 @@
-// The choice of outcome, target and provider.
+// The choice of outcome, target, group and provider.
 const [outcomeChoice, targetChoice, providerChoice] = ["outcome", "target", "provider"].map((id) => document.getElementById(id));
 const providerNames = new Set(providerChoice ? column(providerChoice.dataset.column) : []);
 const SUGGESTIONS = 50;
@@ -38,6 +38,19 @@ outcomeChoice.onchange = targetChoice.onchange = () => {
   // A chart drawn before the window changed size, and hidden since, has its old width.
   dispatchEvent(new Event("resize"));
 };
+const groupChoice = document.getElementById("group");
+
+function narrow() {
+  state.members = groupChoice.value === "" ? null : new Set(column(groupChoice.value));
+  const notice = document.getElementById("narrowed");
+  notice.hidden = state.members === null;
+  notice.textContent = `Tables and charts show only the providers in ${groupChoice.selectedOptions[0].text}. Averages, limits and sentences are still those of all providers.`;
+  forgetCharts();
+  tables.forEach((table) => (table.page = 0));
+  refresh();
+}
+
+if (groupChoice) groupChoice.onchange = narrow;
 document.getElementById("controls").onsubmit = (event) => event.preventDefault();
 if (providerChoice) {
   providerChoice.oninput = () => {

@@ -1,7 +1,12 @@
 "use strict";
 // The embedded data, and what the reader has chosen. Users' text reaches the page only through textContent.
 const embedded = JSON.parse(document.getElementById("data").textContent);
-const state = { provider: null };
+const state = { provider: null, members: null };
+
+// Whether a provider is in the group to which the page is narrowed.
+function isShown(provider) {
+  return state.members === null || provider === undefined || state.members.has(provider);
+}
 
 function column(index) {
   const packed = embedded.columns[index];

@@ -46,8 +46,10 @@ class PagedTable {
   matching() {
     const wanted = this.search.value.trim().toLowerCase();
     const words = this.columns.filter(({ kind }) => kind === "text" || kind === "provider");
+    const names = this.columns.find(({ kind }) => kind === "provider")?.text ?? [];
     return this.order.filter(
       (row) =>
+        isShown(names[row]) &&
         (!this.held[row] || this.showHeld.checked) &&
         (!wanted || words.some(({ text }) => text[row].toLowerCase().includes(wanted))),
     );
