@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import numpy as np
@@ -26,9 +26,10 @@ class Bullets:
 
 @dataclass(frozen=True)
 class Answers:
-    """Short questions, each with a headline and a sentence."""
+    """Short questions, each with a headline and a sentence. `links` gives a question's section, by title."""
 
     items: Sequence[tuple[str, str, str]]
+    links: Mapping[str, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from casemix.methods.compare.tables import PERHAPS
+from casemix.methods.compare.tables import NO_CLEAR_GAP, NOT_JUDGED, PERHAPS
 from casemix.methods.compare.withheld import Reason, in_words
 from casemix.reports.blocks import ABSENT, Field, formatted
 from casemix.reports.naming import level_label
@@ -70,6 +70,9 @@ def dates_covered(results: Results, outcome: str) -> str:
 
 
 USUAL = "No clear gap"
+# The order in which verdicts sort, from the one that most needs attention.
+SEVERITY = ["worse", "higher", "perhaps_worse", "perhaps_higher", NO_CLEAR_GAP, "perhaps_lower"]
+SEVERITY += ["perhaps_better", "lower", "better", NOT_JUDGED]
 WITHHELD = "withheld"
 BASES = {"own": "Own patients", "mixed": "Own and model", "model": "Partly model"}
 EXPLANATIONS = {
@@ -96,6 +99,10 @@ class Standings:
     `best` and `place`, with their limits, are what a reader is shown first. A run stored before there were
     best estimates has the method's result and rank there. On a narrow target `n` and `raw` are of such
     patients.
+
+    code      the one verdict, as `ranks` stores it; `verdict` is the same in words, and `severity` its order
+    side      its direction if it is firm, such as "worse", or else empty
+    leaning   its direction even if it is only a "perhaps"
     """
 
     results: Results
@@ -203,7 +210,9 @@ class Standings:
 def all_standings(results: Results) -> list[Standings]:
     if "standings" not in results.memo:
         results.memo["standings"] = [
-            Standings(results, measure, target, _worded(_joined(results, table, measure, target), measure))
+            Standings(
+                results, measure, target, _worded(results, _joined(results, table, measure, target), measure)
+            )
             for measure in results.measures
             for target in results.targets
             if len(table := results.main("estimates", measure.name, target))
@@ -239,8 +248,7 @@ def repeated_signals(standings: Standings) -> list[str]:
     history = results.table("history", outcome=standings.measure.name)
     before = history[history["time"] <= history["time"].max() - results.brief.window]
     then = set(zip(before["provider"], before["verdict"].str.removeprefix(PERHAPS), strict=True))
-    now = table[(table["flag"] != "") | (table["signal"] != "")]
-    return [name for name, side in now[["provider", "direction"]].to_numpy() if (name, side) in then]
+    return [name for name, side in table[["provider", "leaning"]].to_numpy() if (name, side) in then]
 
 
 def supported_first(standings: Standings, table: pd.DataFrame) -> pd.DataFrame:
@@ -300,28 +308,37 @@ def verdict_in_words(code: str) -> str:
     return code.replace("_", " ").capitalize()
 
 
-def _worded(table: pd.DataFrame, measure: Measure) -> pd.DataFrame:
-    hidden = (table["status"] == WITHHELD) & table["best"].isna()
-    flagged, signalled = table["flag"] != "", table["signal"] != ""
-    # An alarm is for bad news. A good result as far out is named as UK audits name it.
-    signal = np.where(table["direction"] == "better", "positive ", "") + table["signal"].astype(object)
-    signal = np.where(
-        signalled, " (" + signal + np.where(table["extreme"].astype(bool), ", extreme)", ")"), ""
-    )
-    verdicts = {
-        "Withheld": hidden & ~flagged,
-        "flag": flagged,
-        "signal": signalled,
-        "Not judged": unjudged(table),
+def _codes(table: pd.DataFrame) -> pd.Series:
+    """Formats 1 and 2 stored no verdict. Theirs follows from the flag and the signal, as by default."""
+    cases = {"flag": table["flag"] != "", "signal": table["signal"] != "", "withheld": unjudged(table)}
+    codes = [table["flag"], PERHAPS + table["direction"], NOT_JUDGED]
+    implied = np.select(list(cases.values()), codes, NO_CLEAR_GAP)
+    return table["verdict"].astype(object).where(table["verdict"].notna(), implied).astype(str)
+
+
+def _verdicts(results: Results, table: pd.DataFrame, hidden: pd.Series) -> np.ndarray:
+    words = table["code"].map(verdict_in_words)
+    if results.brief.inference.verdict != "flags":
+        # Audits that judge by limits speak of alarms and alerts, which are for bad news.
+        signal = np.where(table["side"] != "", " (alarm)", " (alert)")
+        words += np.where(table["leaning"].isin(["", "better"]), "", signal)
+    otherwise = {
+        "Withheld": hidden,
+        "Not judged": table["code"] == NOT_JUDGED,
         "No estimate": table["best"].isna(),
         "No interval": table["best_lower"].isna(),
         f"{USUAL} (approximate)": table["approximate"].astype(bool),
     }
-    words = {
-        "flag": table["flag"].str.capitalize() + signal,
-        "signal": "Perhaps " + table["direction"] + signal,
-    }
-    verdict = np.select(list(verdicts.values()), [words.get(name, name) for name in verdicts], USUAL)
+    return np.select([table["leaning"] != "", *otherwise.values()], [words, *otherwise], USUAL)
+
+
+def _worded(results: Results, table: pd.DataFrame, measure: Measure) -> pd.DataFrame:
+    hidden = (table["status"] == WITHHELD) & table["best"].isna()
+    code = _codes(table)
+    leaning = code.str.removeprefix(PERHAPS).mask(code.isin([NO_CLEAR_GAP, NOT_JUDGED]), "")
+    side = leaning.where(leaning == code, "")
+    table = table.assign(code=code, leaning=leaning, side=side, severity=code.map(SEVERITY.index))
+    verdict = _verdicts(results, table, hidden)
     in_group = table["flag_within"].fillna("").str.capitalize().replace("", USUAL)
     in_group = in_group.mask(table["p_value_within"].isna(), "No other to compare with")
     table["in_group"] = in_group.mask(unjudged(table), "Not judged").where(table["flag_within"].notna())

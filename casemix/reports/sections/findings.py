@@ -15,13 +15,21 @@ from casemix.reports.standings import (
     Standings,
     all_standings,
     dates_covered,
-    has_tests,
     lacking,
     repeated_signals,
     unjudged,
 )
 
 LEVEL = 0.05
+# Providers scatter far beyond chance if their deviates vary this many times more than chance makes them.
+FAR_BEYOND = 4
+NAMED = 5
+LINKS = {"Who stands out?": "Who stands out, and why"}
+RULES = {
+    "flags": "These call for action: they are flagged, since chance hardly explains them even among so many.",
+    "limits": "These call for action: they are outside the 99.8% limits for chance.",
+    "spread": "These call for action: they are outside 99.8% limits that allow for the usual spread.",
+}
 CANNOT_SAY = "The data cannot say"
 NOBODY_JUDGED = CANNOT_SAY, "No provider can be judged. Each one's details say why."
 UNADJUSTED = (
@@ -32,7 +40,7 @@ UNADJUSTED = (
 
 def sections(results: Results) -> Iterator[Section]:
     for standings in all_standings(results):
-        blocks: list[Block] = [Answers(answers(standings))]
+        blocks: list[Block] = [Answers(answers(standings), LINKS)]
         caution = (
             "Results are adjusted only for the patient characteristics listed under Methods. "
             "A provider that stands out deserves a closer look, but that alone proves nothing about its care."
@@ -47,7 +55,7 @@ def sections(results: Results) -> Iterator[Section]:
         hidden = results.table("withheld", outcome=standings.measure.name, target=standings.target)
         for row in hidden[hidden["providers"] + hidden["approximate"] > 0].to_dict("records"):
             blocks.append(Text(row["tilt"], "warning" if row["providers"] else "plain"))
-        blocks += [Text(text, "warning") for text in _warnings(standings)]
+        blocks += [Text(text, "warning") for text in [*scatter(standings), *_warnings(standings)]]
         yield Section("What was found", blocks, standings.measure.name, standings.target)
 
 
@@ -58,8 +66,6 @@ def answers(standings: Standings) -> list[tuple[str, str, str]]:
         ("Do providers really differ?", *differences(standings)),
         ("Who stands out?", *standouts(standings)),
     ]
-    if has_tests(standings.table):
-        found.append(("Is any beyond the usual spread?", *_extreme(standings)))
     found += _of_groups(standings) + _of_periods(standings)
     by_kind = profiles.specialties(standings.results, standings.measure)
     if by_kind is not None and standings.results.brief.covariates:
@@ -81,7 +87,7 @@ def _of_groups(standings: Standings) -> list[tuple[str, str, str]]:
     ]
     table = standings.table
     if table["flag_within"].count():
-        shared = int((table["remark_code"].str.contains("group_explains") & (table["flag"] != "")).sum())
+        shared = int((table["remark_code"].str.contains("group_explains") & (table["side"] != "")).sum())
         if shared:
             sentences.append(f"The group explains most of the gap at {count(shared, 'flagged provider')}.")
         apart = list(table["provider"][table["flag_within"].fillna("") != ""])
@@ -147,7 +153,7 @@ def differences(standings: Standings) -> tuple[str, str]:
     if test is None:
         return CANNOT_SAY, "Too few providers can be compared."
     table, view = standings.table, {"outcome": standings.measure.name}
-    if not (table["flag"] != "").any():
+    if not (table["side"] != "").any():
         if results.table("immortal_time", **view)["matters"].any():
             return CANNOT_SAY, "Immortal time could explain the gaps; see the warning below."
         if test["p_value"] <= LEVEL and (unjudged(table) & ~lacking(table)).any():
@@ -170,14 +176,14 @@ def differences(standings: Standings) -> tuple[str, str]:
 def _named(rows: pd.DataFrame, average: float | None) -> str:
     """The most certain first, or in public the furthest from the average."""
     order = rows["p_value"] if rows["p_value"].count() else -(rows["best"] - (average or 0)).abs()
-    return listing(list(rows["provider"][order.sort_values(kind="stable").index]), 3)
+    return listing(list(rows["provider"][order.sort_values(kind="stable").index]), NAMED)
 
 
 def standouts(standings: Standings) -> tuple[str, str]:
     table = standings.table
     if unjudged(table).all():
         return NOBODY_JUDGED
-    groups = {flag: table[table["flag"] == flag] for flag in standings.flags}
+    groups = {flag: table[table["side"] == flag] for flag in standings.flags}
     sentences = [
         f"{flag.capitalize()}: {_named(rows, standings.average)}."
         for flag, rows in groups.items()
@@ -187,15 +193,14 @@ def standouts(standings: Standings) -> tuple[str, str]:
         ", ".join(f"{len(rows):,} {flag}" for flag, rows in groups.items())
         + f" than {'their group' if standings.results.brief.inference.against == 'group' else 'average'}"
     )
-    if not sentences:
-        headline, sentences = (
-            "No provider",
-            ["None is clearly apart from the average, given how many were compared."],
-        )
-    doubtful = int(((table["signal"] != "") & (table["flag"] == "")).sum())
+    if sentences:
+        sentences.append(RULES[standings.results.brief.inference.verdict])
+    else:
+        headline, sentences = "No provider", ["None is clearly apart, so none is asked to act."]
+    doubtful = int((table["leaning"] != table["side"]).sum())
     if doubtful:
         another = "" if headline == "No provider" else "Another "
-        sentences.append(f"{another}{doubtful:,} may differ, or may be chance.")
+        sentences.append(f"{another}{doubtful:,} may differ by chance, and only need watching.")
     if table["hidden_result"].any() or table["approximate"].any():
         sentences.append("Some with small counts may go unnamed.")
     if standings.average is not None:
@@ -211,24 +216,27 @@ def _elsewhere(standings: Standings, average: float) -> list[str]:
         above, below = below, above
     sentences = []
     for flag, other, beyond in ((good, bad, above), (bad, good, below)):
-        names = listing(list(table["provider"][(table["flag"] == flag) & beyond]), 3)
-        if ((table["flag"] == flag) & beyond).any():
+        names = list(table["provider"][(table["side"] == flag) & beyond])
+        if names:
             sentences.append(
-                f"{names} did {flag} with its own patients, but would probably do {other} with these."
+                f"{listing(names, 3)} did {flag} with its own patients, but would probably do {other} with these."
             )
     return sentences
 
 
-def _extreme(standings: Standings) -> tuple[str, str]:
-    table = standings.table
-    if unjudged(table).all():
-        return NOBODY_JUDGED
-    extreme = table[table["extreme"].astype(bool)]
-    if extreme.empty:
-        flagged = "The flagged differ from the average, but none" if (table["flag"] != "").any() else "None"
-        return "No provider", f"{flagged} is further out than providers ordinarily are."
-    sides = [f"{side.capitalize()}: {_named(rows, None)}." for side, rows in extreme.groupby("direction")]
-    return count(len(extreme), "provider"), " ".join(sides) + " Ordinary providers are not this far apart."
+def scatter(standings: Standings) -> list[str]:
+    """A warning if the rule marks many providers only because all of them differ."""
+    results, table = standings.results, standings.table
+    phi = results.table("overdispersion", outcome=standings.measure.name)["phi"].max()
+    marked, extreme = int((table["side"] != "").sum()), int(table["extreme"].sum())
+    by_chance = results.brief.inference.verdict != "spread" and standings.target == "system"
+    if not (by_chance and phi >= FAR_BEYOND and marked > extreme):
+        return []
+    return [
+        f"Providers scatter {phi:.0f} times more than chance explains, so standing out is ordinary here: "
+        f'{marked:,} of {len(table):,} do. With verdict = "spread" in [inference], which marks only those '
+        f"beyond the usual spread, {extreme:,} would."
+    ]
 
 
 def _unanswered(standings: Standings) -> tuple[str, str]:

@@ -89,7 +89,7 @@ def _caterpillar(standings: Standings, table: pd.DataFrame) -> list[Block]:
     columns = ["provider", "best", "best_lower", "best_upper", "raw"]
     # Rows stay in the order of other charts, so that the page stores shared columns once.
     data = everyone if len(shown) == len(everyone) else shown
-    side = data["flag"].str.capitalize().replace("", NOT_FLAGGED)
+    side = data["side"].str.capitalize().replace("", NOT_FLAGGED)
     data = data[columns].assign(side=side, position=pd.Series(range(len(shown)), shown.index))
     size = max(6, min(70, 6000 // len(shown)))
     order = "best to worst" if measure.better else "lowest to highest"
@@ -143,7 +143,7 @@ def _standing_out(standings: Standings) -> Iterator[Block]:
     yield from (Text(text, "aside") for text in notes["text"][notes["code"] == VOLUME_NOTE.code])
     if not has_tests(table):
         return
-    flagged = table[table["flag"] != ""]
+    flagged = table[table["side"] != ""]
     if len(flagged):
         yield Text(
             "A flag says that a provider's own patients did differently from those expected, by more than "
@@ -163,7 +163,7 @@ def _standing_out(standings: Standings) -> Iterator[Block]:
             "An unrecorded factor would remove the flag if it changed risk this many times over, and were as "
             "many times more, or less, common at the provider. Near 1, it takes very little."
         )
-        worse_first = flagged.assign(good=flagged["flag"] == standings.flags[0]).sort_values(
+        worse_first = flagged.assign(good=flagged["side"] == standings.flags[0]).sort_values(
             ["good", "p_value"]
         )
         yield Table("Flagged providers", worse_first, fields, reading)
