@@ -37,12 +37,14 @@ class Field:
     """A table column. `percent` shows 0.25 as 25.0% and `points` as +25.0; `between` adds "(low to high)".
 
     A field whose column has no values, as may be so in a public report, is left out.
+    `order` names a column of numbers to sort by, for words such as verdicts that have an order of their own.
     """
 
     column: str
     label: str
     kind: Kind = "text"
     between: tuple[str, str] | None = None
+    order: str | None = None
 
 
 @dataclass(frozen=True)
@@ -99,13 +101,31 @@ Block = Text | Bullets | Answers | Table | Chart | Profiles
 
 
 @dataclass(frozen=True)
+class Part:
+    """The sections for one kind of reader. In a `folded` part, each shows only its title until it is opened."""
+
+    title: str
+    folded: bool = False
+
+
+ACTION = Part("What to act on")
+CAUSES = Part("What lies behind it")
+CHECKS = Part("Checks and methods", folded=True)
+PARTS = (ACTION, CAUSES, CHECKS)
+
+
+@dataclass(frozen=True)
 class Section:
-    """Shown when its outcome and target are the chosen ones; None means any."""
+    """Shown when its outcome and target are the chosen ones; None means any.
+
+    `part` is needed only where it is not that of the section's module in `sections.ORDER`.
+    """
 
     title: str
     blocks: Sequence[Block]
     outcome: str | None = None
     target: str | None = None
+    part: Part | None = None
 
 
 ABSENT = "–"

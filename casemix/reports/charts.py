@@ -9,6 +9,7 @@ import altair as alt
 import numpy as np
 import pandas as pd
 
+from casemix.methods.compare.tables import NO_CLEAR_GAP
 from casemix.reports.blocks import Chart
 
 # Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
@@ -17,6 +18,8 @@ BLUE, ORANGE, GREEN, PINK = "#0072B2", "#D55E00", "#009E73", "#CC79A7"
 # is better. Anything else is drawn in ink, grey or the colours of `PALETTE`.
 SIDES = {"better": BLUE, "worse": ORANGE, "lower": GREEN, "higher": PINK}
 PALETTE = ["#1b2733", "#882255", "#999933", "#8d7fd1", "#7a5c3e", "#6b7785"]
+# The same, paler, for a verdict that is only a "perhaps".
+LEANINGS = {"better": "#7dbbe0", "worse": "#f0ad7a", "lower": "#7fcfb6", "higher": "#e6b8d2"}
 INK, GREY, PALE = "#1b2733", "#6b7785", "#b9c2cc"
 
 CONFIG = {
@@ -65,6 +68,28 @@ def side_colour(field: str, sides: Sequence[str], neither: Sequence[str]) -> Any
     )
 
 
+def by_verdict(table: pd.DataFrame, up: str) -> tuple[Any, Any]:
+    """Colour and shape for the column `verdict` of these rows of a `Standings.table`, in its own words.
+
+    `up` is the side, such as "worse", that lies towards the top of the chart.
+    """
+    kinds = table.drop_duplicates("verdict").sort_values(["severity", "verdict"])
+    colours, shapes = [], []
+    for code, side, leaning in kinds[["code", "side", "leaning"]].to_numpy():
+        if side:
+            colours.append(SIDES[side])
+            shapes.append("triangle-up" if side == up else "triangle-down")
+        elif leaning:
+            colours.append(LEANINGS[leaning])
+            shapes.append("diamond")
+        else:
+            colours.append(GREY if code == NO_CLEAR_GAP else PALE)
+            shapes.append("circle" if code == NO_CLEAR_GAP else "square")
+    words = list(kinds["verdict"])
+    colour = alt.Color("verdict:N").scale(domain=words, range=colours)
+    return colour, alt.Shape("verdict:N").scale(domain=words, range=shapes)
+
+
 def against_equality(
     table: pd.DataFrame, x: Any, y: Any, written: str
 ) -> tuple[Any, dict[str, pd.DataFrame]]:
@@ -79,12 +104,12 @@ def against_equality(
 
 
 def specification(chart: Any, validate: bool = False) -> dict[str, Any]:
-    """Vega-Lite, as wide as its place on the page. Charts are single or layered: only those stretch."""
+    """Vega-Lite that fits the width which the page gives it. Only single and layered charts can."""
     spec = chart.to_dict(validate=validate)
     spec.pop("$schema", None)
     spec["params"] = [*spec.get("params", []), {"name": "chosen", "value": None}]
     fit = {"type": "fit-x", "contains": "padding"}
-    return {"height": 320, **spec, "width": "container", "autosize": fit, "config": CONFIG}
+    return {"height": 320, **spec, "autosize": fit, "config": CONFIG}
 
 
 def standalone(chart: Chart, chosen: str | None = None) -> Any:
@@ -131,14 +156,14 @@ def funnel_plot(
         alt.Tooltip(f"{name}:Q", title=title, format=",.3~r")
         for name, title in zip(("volume", "value"), titles, strict=True)
     ]
-    points = source("providers").mark_point(filled=True)
+    points = source("providers").mark_point(filled=True, opacity=0.85)
     points = points.encode(
         x=x,
         y=y,
         color=colour,
         shape=shape,
         size=alt.condition("datum.out", alt.value(LARGER * size), alt.value(size)),
-        tooltip=[alt.Tooltip("provider:N"), *tips],
+        tooltip=[alt.Tooltip("provider:N"), alt.Tooltip(colour.shorthand), *tips],
     )
     curves = [
         source("limits")

@@ -19,9 +19,20 @@ from markupsafe import Markup
 
 from casemix import __version__
 from casemix.common.errors import InputError
-from casemix.reports.blocks import Block, CaseMix, Chart, Field, Profiles, Section, Table, cells
+from casemix.reports.blocks import (
+    ACTION,
+    PARTS,
+    Block,
+    CaseMix,
+    Chart,
+    Field,
+    Profiles,
+    Section,
+    Table,
+    cells,
+)
 from casemix.reports.charts import specification
-from casemix.reports.naming import for_readers, group_label
+from casemix.reports.naming import for_readers, group_label, provider_names
 from casemix.reports.results import Results
 from casemix.reports.sections import all_sections
 from casemix.system.files import writing
@@ -114,7 +125,7 @@ QUESTIONS = {
     True: "How would each provider do on the same patients?",
     False: "How did each provider's patients do? These results are not adjusted for case mix.",
 }
-SCRIPTS = ("data.js", "tables.js", "charts.js", "profile.js", "controls.js")
+SCRIPTS = ("data.js", "tables.js", "charts.js", "profile.js", "providers.js", "controls.js")
 
 templates = Environment(
     loader=PackageLoader("casemix.reports"),
@@ -130,14 +141,11 @@ def asset(name: str) -> Markup:
 
 
 def render_report(results: Results, sections: Sequence[Section] | None = None) -> str:
-    embedded, results = Embedded(), for_readers(results)
-    shown = [
-        {"section": section, "blocks": [_view(block, embedded) for block in section.blocks]}
-        for section in (all_sections(results) if sections is None else sections)
-    ]
+    embedded, listed = Embedded(), results.table("provider_names")
+    labels, results = provider_names(results), for_readers(results)
+    parts = _parts(all_sections(results) if sections is None else sections, embedded)
     scripts = [Markup(chart_library()), Markup("\n").join(map(asset, SCRIPTS))]
     hashes = [base64.b64encode(hashlib.sha256(script.encode()).digest()).decode() for script in scripts]
-    providers = results.table("estimates" if results.targets else "ratios")["provider"].unique()
     members = results.table("members").drop_duplicates(["level", "group", "provider"])
     groups = [
         (group_label(results.brief, level, group), embedded.column(rows["provider"].astype("string")))
@@ -147,14 +155,48 @@ def render_report(results: Results, sections: Sequence[Section] | None = None) -
         groups=groups,
         results=results,
         question=QUESTIONS[results.adjusted],
-        sections=shown,
-        providers=embedded.column(pd.Series(providers, dtype="string")) if len(providers) else None,
+        parts=parts,
+        providers=_directory(results, listed, labels, embedded),
         data=embedded.script(),
         scripts=scripts,
         hashes=hashes,
         style=asset("report.css"),
         version=__version__,
     )
+
+
+def _parts(sections: Sequence[Section], embedded: Embedded) -> list[dict[str, Any]]:
+    parts: list[dict[str, Any]] = []
+    for part in PARTS:
+        own = [
+            {"section": section, "blocks": [_view(block, embedded) for block in section.blocks]}
+            for section in sections
+            if (section.part or ACTION) == part
+        ]
+        if own:
+            # A report that has nothing but checks does not hide them.
+            parts.append({"title": part.title, "folded": part.folded and bool(parts), "sections": own})
+    return parts
+
+
+def _directory(
+    results: Results, listed: pd.DataFrame, labels: dict[str, str], embedded: Embedded
+) -> int | None:
+    """Everyone whom a reader may look up, by label, name or id, and the clusters in which some are pooled.
+
+    `listed` is the stored table of names, and `labels` maps an id to what the report calls it.
+    """
+    analysed = results.table("estimates" if results.targets else "ratios")["provider"]
+    if analysed.empty:
+        return None
+    pooled = results.table("clusters")[["outcome", "provider", "member"]]
+    everyone = pd.DataFrame({"label": pd.concat([analysed, pooled["member"]]).unique()}, dtype="string")
+    known = pd.DataFrame(
+        {"label": listed["provider"].map(labels), "id": listed["provider"], "name": listed["name"]},
+        dtype="string",
+    )
+    everyone = everyone.merge(known, "left", "label")
+    return embedded.item({"everyone": embedded.frame(everyone), "pooled": embedded.frame(pooled)})
 
 
 def _view(block: Block, embedded: Embedded) -> dict[str, Any]:
@@ -189,7 +231,14 @@ def _table(table: Table, embedded: Embedded) -> dict[str, Any]:
     item = None
     if len(frame) > PAGE_ROWS or any(held) or any(field.kind == "provider" for field in fields):
         columns = [
-            {"kind": f.kind, "text": embedded.column(text)} for f, text in zip(fields, texts, strict=True)
+            {
+                # A column keeps its key under every target, whatever its label there.
+                "key": "-".join([field.column, *(field.between or ())[:1]]),
+                "kind": field.kind,
+                "text": embedded.column(text),
+                "order": embedded.column(frame[field.order]) if field.order else None,
+            }
+            for field, text in zip(fields, texts, strict=True)
         ]
         item = embedded.item({"columns": columns, "held": embedded.column(held), "pageRows": PAGE_ROWS})
     return {"fields": fields, "rows": rows[:PAGE_ROWS], "total": len(rows), "held": sum(held), "item": item}

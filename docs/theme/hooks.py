@@ -4,6 +4,11 @@ import shutil
 from pathlib import Path
 
 
+def on_page_content(html, **_):
+    """A wide table or line of code scrolls sideways, which a keyboard can do only if it takes the focus."""
+    return html.replace("<table>", '<table tabindex="0">').replace("<pre>", '<pre tabindex="0">')
+
+
 def on_post_build(config):
     site = Path(config["site_dir"])
     index = (site / "search" / "search_index.json").read_text(encoding="utf-8")

@@ -6,8 +6,15 @@ import sys
 
 import pytest
 
-from tests.acceptance.test_browser import browser  # noqa: F401
+from tests.acceptance.test_browser import DESKTOP, PHONE, browser, serious_faults  # noqa: F401
 from tests.support import ROOT
+
+QUESTIONS = {
+    "30-day readmission": "readmission",
+    "analyze readmissions": "readmission",
+    "what is a best estimate?": "best estimate",
+    "standardising": "standardi",
+}
 
 
 @pytest.fixture(scope="module")
@@ -31,15 +38,20 @@ def test_every_page_is_built_and_loads_only_its_own_files(site):
     assert not re.search(r"url\(|@import", (site / "manual.css").read_text(encoding="utf-8"))
 
 
-def test_search_works_from_a_folder(site, browser):  # noqa: F811
-    page, requests, errors = browser.new_page(offline=True, viewport={"width": 390, "height": 800}), [], []
+@pytest.mark.parametrize("width", [DESKTOP, PHONE])
+def test_search_works_from_a_folder(site, browser, width):  # noqa: F811
+    page, requests, errors = browser.new_page(offline=True, viewport={"width": width, "height": 800}), [], []
     page.on("request", lambda request: requests.append(request.url))
     page.on("pageerror", lambda error: errors.append(error))
     page.goto((site / "validation" / "targeted.html").as_uri())
-    assert page.evaluate("document.documentElement.scrollWidth") <= 390
+    assert page.evaluate("document.documentElement.scrollWidth") <= width
+    assert serious_faults(page) == []
 
     page.fill("#query", "<b>zebra")
     assert page.inner_text("#found") == "Nothing found"
+    for question, subject in QUESTIONS.items():
+        page.fill("#query", question)
+        assert subject in page.locator("#found a").first.inner_text().lower(), question
     page.fill("#query", "Washout_days")
     page.get_by_role("link", name="The study file: [stays]").click()
     page.wait_for_url("**/study-file.html#stays")

@@ -1,19 +1,21 @@
-"""The report's sections, in order of interest.
+"""The report's sections, in order of interest and grouped by who needs them.
 
 Each module has `sections(results)`, which yields none if its tables have no rows.
 """
 
 import importlib
+from dataclasses import replace
 
 from altair.utils.schemapi import debug_mode
 
-from casemix.reports.blocks import Section
+from casemix.reports.blocks import ACTION, CAUSES, CHECKS, Section
 from casemix.reports.results import Results
 
-ORDER = """
-findings providers outcomes groups trend funnel deaths survival ratios monitoring biases targets variation
-decomposition subgroups risk_model balance comparison cohort methods
-""".split()  # noqa: SIM905
+ORDER = {
+    ACTION: ["findings", "outcomes", "providers", "funnel", "groups", "monitoring", "trend", "ratios"],
+    CAUSES: ["deaths", "survival", "targets", "variation", "decomposition", "subgroups"],
+    CHECKS: ["biases", "risk_model", "balance", "comparison", "cohort", "methods"],
+}
 
 
 def sections_of(module: str, results: Results) -> list[Section]:
@@ -23,4 +25,9 @@ def sections_of(module: str, results: Results) -> list[Section]:
 
 
 def all_sections(results: Results) -> list[Section]:
-    return [section for module in ORDER for section in sections_of(module, results)]
+    return [
+        replace(section, part=section.part or part)
+        for part, modules in ORDER.items()
+        for module in modules
+        for section in sections_of(module, results)
+    ]

@@ -3,141 +3,107 @@
 from collections.abc import Iterator
 
 import altair as alt
-import numpy as np
 import pandas as pd
 
 from casemix.common.errors import count
 from casemix.methods.compare.funnel import LEVELS, REVERSED
 from casemix.methods.compare.tables import FLAGS
 from casemix.reports import charts
-from casemix.reports.blocks import Block, Chart, Field, Kind, Section, Table, Text, formatted
-from casemix.reports.charts import funnel_plot
-from casemix.reports.results import Measure, Results
+from casemix.reports.blocks import Block, Chart, Section, Text, formatted
+from casemix.reports.results import Results
+from casemix.reports.standings import Standings, all_standings
 
-INNER, OUTER = LEVELS
-PLACES = {0.0: "Inside the limits", INNER: "Outside 95%", OUTER: "Outside 99.8%"}
-NEITHER = ["As expected", "Not judged"]
+INNER = LEVELS[0]
+# By whether the limits are widened.
+TITLES = {False: "Limits for chance alone", True: "Limits that allow for the usual spread"}
+BY_LIMITS = "A provider outside the solid curves stands out, and one outside only the dashed curves may."
+RULES = {
+    "flags": "Among many providers, chance puts some outside the limits. So only those far enough out to "
+    "allow for that stand out, and the others outside get a “perhaps”.",
+    "limits": BY_LIMITS,
+    "spread": BY_LIMITS,
+}
 
 
 def sections(results: Results) -> Iterator[Section]:
-    for measure in results.measures:
-        table = results.table("funnel", outcome=measure.name)
-        if len(table) > 1 and table["z"].notna().any():
-            yield Section(
-                "Observed against expected", list(_blocks(results, measure, table)), measure.name, "system"
-            )
+    for standings in all_standings(results):
+        table = results.table("funnel", outcome=standings.measure.name)
+        if standings.target == "system" and len(table) > 1 and table["z"].notna().any():
+            verdicts = standings.table[["provider", "verdict", "code", "side", "leaning", "severity"]]
+            blocks = list(_blocks(standings, table.merge(verdicts, on="provider")))
+            yield Section("Observed against expected", blocks, standings.measure.name, "system")
 
 
-def _blocks(results: Results, measure: Measure, table: pd.DataFrame) -> Iterator[Block]:
-    spread = results.table("overdispersion", outcome=measure.name).iloc[0]
-    limits = results.table("funnel_limits", outcome=measure.name)
+def _blocks(standings: Standings, table: pd.DataFrame) -> Iterator[Block]:
+    """`table` is the stored funnel, with each provider's verdict."""
+    results, inference = standings.results, standings.results.brief.inference
+    spread = results.table("overdispersion", outcome=standings.measure.name).iloc[0]
+    reversed, scattered = bool(spread["reversed"]), bool(spread["tau2"] > 0)
+    widened = inference.verdict == "spread" and scattered
+    yield Text(_tally(standings, table), "lead")
+    rule = RULES[inference.verdict]
+    if inference.against == "group":
+        rule = "The limits are around the average of all, so a mark's place and its verdict can differ."
     yield Text(
-        f"{_outside(table['outside'])} By chance alone, about 1 in 20 would be outside the 95% limits, "
-        "and 1 in 500 outside the 99.8% limits.",
-        "lead",
-    )
-    yield Text(
-        "Here each provider is judged on its own patients, so compare it with the limits, not with another "
-        "provider. Outside the 95% limits is an alert, and outside 99.8% an alarm. A flag comes from the "
-        "same test, but also allows for how many providers there are.",
+        "Each provider is judged on its own patients, so compare it with the limits, not with another "
+        f"provider. {rule}",
         "aside",
     )
     unjudged = int(table["outside"].isna().sum())
     if unjudged:
         yield Text(
-            f"{count(unjudged, 'provider')} cannot be judged here, wherever the mark falls. Their details "
-            "say why.",
+            f"{count(unjudged, 'provider')} cannot be judged by the limits, wherever the mark falls. Their "
+            "details say why.",
             "warning",
         )
-    table = table.assign(side=_sides(measure, table, bool(spread["reversed"])))
-    middle = f"{measure.family.against_expected.middle:g}"
+    drawing = _plot(standings, table, widened, reversed)
+    yield Chart(TITLES[widened], _reading(standings, reversed), *drawing, name="funnel")
+    if unjudged == len(table):
+        return
+    factor = f"(overdispersion factor {formatted(spread['phi'], 'number')}, where 1 is chance alone)"
+    if not scattered:
+        yield Text(f"Ordinary providers scatter no more than chance explains {factor}.")
+        return
+    yield Text(f"Even ordinary providers scatter more than chance explains {factor}.")
+    reading = "For comparison only: the same providers with the same verdicts, and other limits."
+    yield Chart(TITLES[not widened], reading, *_plot(standings, table, not widened, reversed))
+
+
+def _tally(standings: Standings, table: pd.DataFrame) -> str:
+    verdicts = table.sort_values(["severity", "verdict"])["verdict"].value_counts(sort=False)
+    numbers = "; ".join(f"{str(words).lower()}, {number:,}" for words, number in verdicts.items())
+    return f"{standings.verdict_label}: {numbers}."
+
+
+def _reading(standings: Standings, reversed: bool) -> str:
+    measure = standings.measure
     reading = (
-        f"Each mark is a provider. At the level line, {middle}, its result was just as expected. The dashed "
-        "curves are the 95% limits and the solid ones 99.8%; they narrow because chance matters less with "
-        "more patients."
+        "Each mark is a provider, and its colour and shape are its verdict. At the level line, "
+        f"{measure.family.against_expected.middle:g}, its result was just as expected. The dashed curves are "
+        "the 95% limits and the solid ones 99.8%; they narrow because chance matters less with more patients."
     )
-    if spread["reversed"]:
+    if reversed:
         reading += f" {REVERSED}"
     if measure.better:
-        reading += f" {'Lower' if (measure.better == 'lower') != spread['reversed'] else 'Higher'} is better."
-    yield Chart("Limits for chance alone", reading, *_plot(measure, table, limits, False), name="funnel")
-    if table["outside"].isna().all():
-        return
-    scatter = f"(overdispersion factor {formatted(spread['phi'], 'number')}, where 1 is chance alone)"
-    if spread["tau2"] > 0:
-        yield Text(
-            f"Even ordinary providers scatter more than chance explains {scatter}. Wider limits allow for "
-            f"that. {_outside(table['outside_adjusted'])}"
-        )
-        reading = (
-            "The same providers. One outside the wider 99.8% limits is extreme even among providers that "
-            "differ."
-        )
-        yield Chart("Limits that allow for the extra scatter", reading, *_plot(measure, table, limits, True))
-    else:
-        yield Text(f"Ordinary providers scatter no more than chance explains {scatter}.")
-    if (table["outside"] > 0).any():
-        yield _table(measure, table[table["outside"] > 0])
-
-
-def _sides(measure: Measure, table: pd.DataFrame, reversed: bool) -> pd.Series:
-    low, high = FLAGS[measure.better]
-    return pd.Series(np.where((table["z"] < 0) != reversed, low, high)).str.capitalize()
-
-
-def _outside(levels: pd.Series) -> str:
-    inner, outer = int((levels > 0).sum()), int((levels == OUTER).sum())
-    if not levels.count():
-        return "No provider can be judged against the limits."
-    judged = " judged" if levels.hasnans else ""
-    return (
-        f"Of {count(int(levels.count()), 'provider')}{judged}, {inner:,} "
-        f"{'is' if inner == 1 else 'are'} outside the 95% "
-        f"limits, and {outer:,} outside the 99.8% limits."
-    )
+        reading += f" {'Lower' if (measure.better == 'lower') != reversed else 'Higher'} is better."
+    return reading
 
 
 def _plot(
-    measure: Measure, table: pd.DataFrame, limits: pd.DataFrame, adjusted: bool
+    standings: Standings, table: pd.DataFrame, widened: bool, reversed: bool
 ) -> tuple[alt.LayerChart, dict[str, pd.DataFrame]]:
     """Both charts have the same axes, so that only the limits seem to move."""
+    measure = standings.measure
+    limits = standings.results.table("funnel_limits", outcome=measure.name)
     table = table.assign(volume=table["effective_volume"]).dropna(subset=["volume", "value"])
     against = measure.family.against_expected
-    outside = table["outside_adjusted" if adjusted else "outside"]
-    marks = table[["provider", "volume", "value"]].assign(
-        side=table["side"].mask(outside == 0, NEITHER[0]).mask(outside.isna(), NEITHER[1]),
-        place=outside.map(PLACES).fillna(PLACES[0.0]),
-        apart=table["z"].abs().where(outside == OUTER if (outside == OUTER).any() else outside > 0),
-    )
-    shape = alt.Shape("place:N").scale(domain=list(PLACES.values()), range=["circle", "square", "diamond"])
-    return funnel_plot(
-        marks,
-        limits.assign(dashed=limits["level"] == INNER)[limits["adjusted"] == adjusted],
+    marks = table[["provider", "volume", "value", "verdict"]]
+    low, high = FLAGS[measure.better]
+    return charts.funnel_plot(
+        marks.assign(apart=table["z"].abs().where(table["side"] != "")),
+        limits.assign(dashed=limits["level"] == INNER)[limits["adjusted"] == widened],
         against.middle,
         (against.volume_title, against.value_title),
-        charts.side_colour("side", FLAGS[measure.better], NEITHER),
-        # Two legends side by side are wider than a phone.
-        shape.legend(orient="bottom"),
+        *charts.by_verdict(table, up=low if reversed else high),
         scaled_to=limits,
-    )
-
-
-def _table(measure: Measure, table: pd.DataFrame) -> Table:
-    table = table.sort_values("z", key=abs, ascending=False, kind="stable")
-    observed: Kind = "count"
-    if not measure.family.counts_events:
-        observed = "number"
-        table = table.assign(**{name: table[name] / table["volume"] for name in ("observed", "expected")})
-    return Table(
-        "Providers outside the limits",
-        table.assign(plain=table["outside"].map(PLACES), wider=table["outside_adjusted"].map(PLACES)),
-        [
-            Field("provider", "Provider", "provider"),
-            Field("observed", "Observed", observed),
-            Field("expected", "Expected", "number"),
-            Field("value", measure.family.against_expected.name, "number"),
-            Field("plain", "For chance alone"),
-            Field("wider", "Allowing for extra scatter"),
-        ],
-        folded=True,
     )

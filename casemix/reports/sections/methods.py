@@ -24,11 +24,11 @@ TERMS = [
     "providers, and is noisier.",
     "Interval: the results that are compatible with the data. It allows for chance, not for unrecorded "
     "differences between patients.",
+    "Verdict: whether its own patients did better or worse than expected. A firm one calls for action, and "
+    "one with “perhaps” only for watching.",
+    "Flag: a gap that stands even allowing for the number of providers compared.",
     "Alert and alarm: its own patients' outcomes are outside the 95% or the 99.8% limits around those "
     "expected. Chance gives about 1 provider in 20 an alert, on one side or the other.",
-    "Flag (better, worse, lower or higher): the gap stands even allowing for the number of providers "
-    "compared.",
-    "Extreme: the gap is beyond even the usual spread between providers.",
     "Reliability: the share of the variation in such a provider's own result that is real rather than "
     "chance.",
     "Effective patients: how many equally weighted patients would give the same precision.",

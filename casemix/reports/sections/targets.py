@@ -8,7 +8,7 @@ import pandas as pd
 
 from casemix.common.errors import count
 from casemix.reports import charts
-from casemix.reports.blocks import Block, Chart, Field, Section, Table, Text
+from casemix.reports.blocks import CAUSES, CHECKS, Block, Chart, Field, Section, Table, Text
 from casemix.reports.naming import target_in_words
 from casemix.reports.results import Results
 from casemix.reports.sections.findings import LEVEL
@@ -371,13 +371,13 @@ def _curve(curve: pd.DataFrame) -> Chart:
 def sections(results: Results) -> Iterator[Section]:
     for standings in all_standings(results):
         peers = [each for each in all_standings(results) if each.measure == standings.measure]
-        parts = {
-            "Who is near the top, or the bottom?": _ranking(standings),
-            "Does the best provider depend on the patient?": _shifts(standings, peers),
-            "Which kinds of patient do providers lack?": _null_cases(standings),
-            "What balance costs": _balance_cost(standings),
-        }
-        for title, part in parts.items():
-            blocks = list(part)
+        topics = [
+            ("Who is near the top, or the bottom?", _ranking(standings), CAUSES),
+            ("Does the best provider depend on the patient?", _shifts(standings, peers), CAUSES),
+            ("Which kinds of patient do providers lack?", _null_cases(standings), CHECKS),
+            ("What balance costs", _balance_cost(standings), CHECKS),
+        ]
+        for title, found, part in topics:
+            blocks = list(found)
             if blocks:
-                yield Section(title, blocks, standings.measure.name, standings.target)
+                yield Section(title, blocks, standings.measure.name, standings.target, part)

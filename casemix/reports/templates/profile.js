@@ -4,7 +4,7 @@ function plainTable(headers, rows) {
   const head = headers.map((text, k) => element("th", { scope: "col", className: kind(k) }, text));
   const body = rows.map((row) => element("tr", {}, ...row.map((text, k) => element("td", { className: kind(k) }, text))));
   const table = element("table", {}, element("thead", {}, element("tr", {}, ...head)), element("tbody", {}, ...body));
-  return element("div", { className: "scroll", tabIndex: 0 }, table);
+  return element("div", { className: "scroll", tabIndex: 0, role: "region", ariaLabel: "Its case mix" }, table);
 }
 
 // Whole percentages that keep their total: those nearest to the next one up are raised.
