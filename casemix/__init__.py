@@ -8,6 +8,7 @@ from casemix.system.process import collector_paused
 
 if TYPE_CHECKING:
     from casemix.api.clustering import cluster_providers
+    from casemix.api.composite import composite
     from casemix.api.decomposition import decompose
     from casemix.api.monitoring import monitor
     from casemix.api.ratios import standardized_ratios
@@ -21,6 +22,7 @@ __version__ = "0.3.0"
 # Each function's module in `casemix.api`, loaded on first use so that the command line starts at once.
 _MODULES = {
     "cluster_providers": "clustering",
+    "composite": "composite",
     "decompose": "decomposition",
     "heterogeneity": "variation",
     "meta_regression": "variation",

@@ -51,6 +51,7 @@ class StandardizeArguments(Estimation):
     shape: Literal["learned", "as_given"] = "learned"
     verdict: Literal["flags", "limits", "spread"] = "flags"
     against: Literal["average", "group"] = "average"
+    standard: float | None = Field(default=None, allow_inf_nan=False)
     features: Features
 
     @property
@@ -147,6 +148,7 @@ class Reporting:
             small_providers=SmallProviders(min_patients=given.min_patients),
             covariates=tuple(map(str, self.numeric + self.categorical)),
             supplied=supplied,
+            standards={} if given.standard is None else {outcome.name: given.standard},
             repeats_patients=outcome.patient is not None,
             target_labels={} if target == SYSTEM else {target: LABELS.get(target, "An earlier target")},
         )

@@ -81,6 +81,7 @@ def standardize(
     within: str | Sequence[str] | None = None,
     against: str = "average",
     period: str | None = None,
+    standard: float | None = None,
 ) -> Standardization:
     """Estimate how each provider would do on the same patients.
 
@@ -99,6 +100,7 @@ def standardize(
     within                the columns of the groups above a provider, nearest first
     period                a column of periods, such as years; results are for the latest, and best estimates
                           draw on the earlier ones
+    standard              a fixed result to judge providers against, in place of the average
 
     These say how to read the outcome. A column of 0/1, yes/no or true/false, or a measurement, needs none of
     them.
@@ -158,6 +160,7 @@ def standardize(
         shape=shape,
         verdict=verdict,
         against=against,
+        standard=standard,
         features=features or {},
     )
     roles = {"time": time, "exposure": exposure, "patient": patient, "expected": expected, "period": period}
@@ -204,7 +207,7 @@ def standardize(
         notes += prepared.notes
         bias_checks, steps = _look_for_biases(data, provider, everyone, reasons, specification, given)
         analyses = Analyses(given.seed)
-        analyses.add(prepared, [aim], periods[-1:], min_patients)
+        analyses.add(prepared, [aim], periods[-1:], min_patients, given.standard)
         for place, earlier in enumerate(periods[:-1]):
             then = np.flatnonzero(places == place)
             patients = data[specification.columns].iloc[then], data[provider].iloc[then]

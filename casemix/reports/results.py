@@ -68,6 +68,7 @@ class Brief:
 
     supplied  for each outcome with supplied risks, their column and whether they were recalibrated
     outcomes  the definitions that a study file gave, as are `targets`
+    covariates  those of any outcome; `adjustments` has each outcome's own
     """
 
     title: str
@@ -81,6 +82,8 @@ class Brief:
     repeats_patients: bool
     target_labels: Mapping[str, str]
     categorical: tuple[str, ...] = ()
+    adjustments: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    standards: Mapping[str, float] = field(default_factory=dict)
     outcomes: Mapping[str, OutcomeSettings] = field(default_factory=dict)
     targets: Mapping[str, TargetSettings] = field(default_factory=dict)
     labels: Mapping[str, Label] = field(default_factory=dict)
@@ -109,7 +112,11 @@ class Brief:
             inference=study.inference,
             bootstrap=study.bootstrap,
             small_providers=study.small_providers,
-            covariates=tuple(study.covariates.names),
+            covariates=study.all_covariates.names,
+            adjustments={name: study.covariates_of(name).names for name in study.outcomes},
+            standards={
+                name: each.standard for name, each in study.outcomes.items() if each.standard is not None
+            },
             supplied={
                 name: (outcome.expected, outcome.recalibrate)
                 for name, outcome in study.outcomes.items()
@@ -117,7 +124,7 @@ class Brief:
             },
             repeats_patients=study.patients.patient is not None or study.stays is not None,
             target_labels={name: target.label or name for name, target in study.targets.items()},
-            categorical=study.covariates.categorical,
+            categorical=study.all_covariates.categorical,
             outcomes=study.outcomes,
             targets=study.targets,
             labels=study.labels,
@@ -137,6 +144,18 @@ class Brief:
             variation=study.variation is not None,
             decomposition=study.decomposition is not None,
         )
+
+    def covariates_of(self, outcome: str) -> tuple[str, ...]:
+        return self.adjustments.get(outcome, self.covariates)
+
+    def adjusts(self, outcome: str) -> bool:
+        """Whether anything about the patients is allowed for."""
+        return bool(self.covariates_of(outcome)) or outcome in self.supplied
+
+    def least(self, outcome: str) -> int:
+        """The size under which a provider is small."""
+        own = self.outcomes[outcome].min_patients if outcome in self.outcomes else None
+        return self.small_providers.min_patients if own is None else own
 
 
 @dataclass(frozen=True)
@@ -177,7 +196,7 @@ class Results:
 
     @property
     def adjusted(self) -> bool:
-        """Whether anything about the patients is allowed for."""
+        """Whether any outcome allows for anything about the patients."""
         return bool(self.brief.covariates or self.brief.supplied)
 
     @property
@@ -215,6 +234,13 @@ class Results:
 
     @cached_property
     def measures(self) -> list[Measure]:
+        """The outcomes that could be analysed."""
+        return [
+            each for each in self.all_measures if each.name not in set(self.table("unanalysed")["outcome"])
+        ]
+
+    @cached_property
+    def all_measures(self) -> list[Measure]:
         return [
             Measure(row["outcome"], row["label"], stored_family(row), better_of(row))
             for row in self.table("outcomes").to_dict("records")

@@ -87,6 +87,17 @@ _DESCRIBED = (
         "overdispersion",
         flags="extrapolated out_of_range unbalanced fallback",
     ),
+    # Several outcomes in one score
+    StoredTable(
+        "composite",
+        since=3,
+        keys="provider",
+        text="driver lacking",
+        counts="rank rank_lower rank_upper stars reweighted_rank_lower reweighted_rank_upper",
+        numbers="score lower upper",
+    ),
+    StoredTable("composite_parts", since=3, keys="provider outcome", numbers="contribution"),
+    StoredTable("composite_weights", since=3, keys="outcome", numbers="weight spread influence"),
     # More about the comparison
     StoredTable(
         "notes",
@@ -336,6 +347,15 @@ _DESCRIBED = (
         "comorbidity_counts", since=2, keys="index condition", text="covariate", counts="weight rows total"
     ),
     StoredTable("cohort", since=1, keys="outcome row", text="patient provider", counts="row"),
+    StoredTable("unanalysed", since=3, keys="outcome", text="reason", numbers="constant"),
+    StoredTable(
+        "ascertainment",
+        since=3,
+        keys="provider",
+        counts="cases",
+        numbers="expected_cases share",
+        flags="too_few",
+    ),
     StoredTable("exclusions", since=1, keys="outcome row", text="patient provider reason", counts="row"),
     StoredTable("cohort_flow", since=1, keys="outcome step", counts="excluded patients providers"),
     StoredTable("clusters", since=1, keys="outcome provider member", counts="patients"),

@@ -5,14 +5,17 @@ from typing import Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
+from casemix.common.conditions import Where
 from casemix.common.errors import count
 from casemix.methods.core.outcome_reading import Definition
-from casemix.study.section import StudyTable, Use
+from casemix.study.cohort import Covariates
+from casemix.study.section import StudyTable, Use, where_uses
 from casemix.study.sources import MOST_DAYS, Alternatives
 
 DEFINITIONS = ("readmitted_days", "died_days", "measure")
 MEASURES = {"length_of_stay": "Length of stay in days", "cost": "Cost of the episode"}
-ALSO_ALLOWED = ("or_death", "unless", "expected", "recalibrate", "cap", "better", "label")
+ALSO_ALLOWED: tuple[str, ...] = ("or_death", "unless", "expected", "recalibrate", "cap", "better", "label")
+ALSO_ALLOWED += ("where", "covariates", "min_patients", "standard")
 
 
 class StayOutcome(StudyTable):
@@ -50,7 +53,10 @@ class StayOutcome(StudyTable):
 
 
 class OutcomeSettings(StayOutcome, Definition):
-    """A column; being alive after `alive_days`; or the days until the first of the `event_date` columns."""
+    """A column; being alive after `alive_days`; or the days until the first of the `event_date` columns.
+
+    `where` says whom it applies to. `covariates` and `min_patients` take the place of the study's.
+    """
 
     column: str | None = None
     better: Literal["lower", "higher"] | None = None
@@ -62,6 +68,10 @@ class OutcomeSettings(StayOutcome, Definition):
     include_recent: bool = False
     expected: str | None = None
     recalibrate: bool = False
+    where: Where = Field(default_factory=dict)
+    covariates: Covariates | None = None
+    min_patients: int | None = Field(default=None, ge=0)
+    standard: float | None = Field(default=None, allow_inf_nan=False)
 
     @field_validator("event_date", "competing_date", mode="before")
     @classmethod
@@ -116,6 +126,9 @@ class OutcomeSettings(StayOutcome, Definition):
     def uses(self, key: str) -> Iterator[Use]:
         if self.column is not None:
             yield Use(self.column, "outcome", f"{key}.column")
+        yield from where_uses(self.where, f"{key}.where")
+        if self.covariates is not None:
+            yield from self.covariates.uses(f"{key}.covariates")
         for name in ("time", "exposure", "expected"):
             column = getattr(self, name)
             if column is not None:

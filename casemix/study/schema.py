@@ -12,6 +12,8 @@ from pydantic import Field, SerializerFunctionWrapHandler, model_serializer, mod
 
 from casemix.common.errors import InputError, listing, suggest
 from casemix.methods.compare.comparison_options import require_groups
+from casemix.methods.compare.composite import CompositeSettings
+from casemix.methods.core.features import Features
 from casemix.study.analyses import (
     TOTALS_KEYS,
     DecompositionTables,
@@ -20,11 +22,12 @@ from casemix.study.analyses import (
     SubgroupsTables,
     VariationTables,
 )
+from casemix.study.cohort import Covariates, SmallProviders
 from casemix.study.intake import IntakeTables
 from casemix.study.operations import OperationsTables
 from casemix.study.presentation import DisclosureTables, PresentationTables
 from casemix.study.sources import Patients, Source
-from casemix.study.standardization import StandardizationTables
+from casemix.study.standardization import StandardizationTables, StudyEstimation
 
 
 class _Heading(PresentationTables, RatiosTables, OperationsTables):
@@ -45,6 +48,8 @@ class Study(
     IntakeTables,
 ):
     """A study of `totals` has no outcomes and no providers to standardise, and reads no other file."""
+
+    composite: CompositeSettings | None = None
 
     @classmethod
     def checked(cls, given: dict[str, Any], where: str = "") -> Self:
@@ -70,6 +75,38 @@ class Study(
     def sources(self) -> dict[str, Source]:
         return {"totals": self.totals} if self.totals else super().sources
 
+    def covariates_of(self, outcome: str) -> Covariates:
+        own = self.outcomes[outcome].covariates
+        return self.covariates if own is None else own
+
+    @property
+    def all_covariates(self) -> Covariates:
+        """The study's, and those that only some outcomes have."""
+        lists = [self.covariates, *map(self.covariates_of, self.outcomes)]
+        return Covariates(
+            numeric=tuple(dict.fromkeys(name for each in lists for name in each.numeric)),
+            categorical=tuple(dict.fromkeys(name for each in lists for name in each.categorical)),
+        )
+
+    def features_of(self, outcome: str) -> Features:
+        own = self.outcomes[outcome].covariates
+        if own is None and self.all_covariates == self.covariates:
+            return self.features
+        return self.features.without(self._absent_from(outcome), bool(self.covariates_of(outcome).numeric))
+
+    def estimation_of(self, outcome: str) -> StudyEstimation:
+        left = tuple(
+            name for name in self.estimation.leave_to_model if name not in self._absent_from(outcome)
+        )
+        return self.estimation.model_copy(update={"leave_to_model": left})
+
+    def _absent_from(self, outcome: str) -> set[str]:
+        return {*self.all_covariates.names} - {*self.covariates_of(outcome).names}
+
+    def small_providers_of(self, outcome: str) -> SmallProviders:
+        least = self.outcomes[outcome].min_patients
+        return self.small_providers.model_copy(update={} if least is None else {"min_patients": least})
+
     def period_due(self, scheduled: datetime) -> str | None:
         """What a scheduled run covers. Monitoring and totals take whole files, unless they are yearly."""
         yearly = any("{period}" in source.path for source in self.sources.values())
@@ -93,7 +130,24 @@ class Study(
 
     @model_validator(mode="after")
     def _groups_fit(self) -> Self:
-        require_groups(self.inference, self.within, self.covariates.names)
+        require_groups(self.inference, self.within, self.all_covariates.names)
+        return self
+
+    @model_validator(mode="after")
+    def _outcomes_fit(self) -> Self:
+        covariates = self.all_covariates
+        for name in set(covariates.numeric) & set(covariates.categorical):
+            raise ValueError(f"{name!r} is listed as a numeric covariate and as a categorical one. Keep one.")
+        for name, outcome in self.outcomes.items():
+            taken = {outcome.column, outcome.time, self.patients.provider, self.patients.id}
+            for column in taken & {*self.covariates_of(name).names}:
+                raise ValueError(f"outcomes.{name} cannot be adjusted for {column!r}. Remove that covariate.")
+        if self.composite and not self.has_providers:
+            raise ValueError("[composite] needs patients.provider: name the column that identifies it.")
+        if self.composite:
+            self.composite.chosen({name: outcome.better for name, outcome in self.outcomes.items()})
+        if self.stays and self.providers and self.providers.expected_cases and not self.providers.path:
+            raise ValueError("With [stays], providers.expected_cases needs a file: give providers.path.")
         return self
 
     @model_validator(mode="after")

@@ -178,6 +178,8 @@ class Providers(Source):
     categorical: tuple[str, ...] = ()
     within: Columns = ()
     merged: dict[str, Identifier] = Field(default_factory=dict)
+    expected_cases: str | None = None
+    min_ascertainment: float = Field(default=0.7, ge=0, le=1)
 
     @field_validator("merged")
     @classmethod
@@ -217,5 +219,6 @@ class Providers(Source):
 
     def columns(self, key: str) -> Iterator[Use]:
         yield from self._named(key, "identifier", "id")
+        yield from self._named(key, "number", "expected_cases")
         yield from (Use(column, "number", f"{key}.numeric") for column in self.numeric)
         yield from (Use(column, "category", f"{key}.categorical") for column in self.categorical)

@@ -15,6 +15,7 @@ from casemix.methods.standardize.analyses import Analyses
 from casemix.methods.standardize.analysis import Analysis
 from casemix.methods.standardize.estimators import ESTIMATORS
 from casemix.study import Study
+from casemix.tasks.ascertainment import with_ascertainment
 from casemix.tasks.context import Context
 from casemix.tasks.intake.biases import bias_checks
 from casemix.tasks.stored_patients import (
@@ -44,11 +45,10 @@ def analyses(
 
     A stage passes its own `settings`, so that a change to them does not stop earlier stages being reused.
     """
-    estimation = context.study.estimation
     if estimates_rest_on_the_model(context.study):
         settings["inference"] = context.study.inference
-    for name in [outcome] if outcome else context.study.outcomes:
-        held = collection(context, name)
+    for name in [outcome] if outcome else context.outcomes:
+        held, estimation = collection(context, name), context.study.estimation_of(name)
         for key in held.keys(name, [method] if method else estimation.methods):
             analysis = held.at(key, estimation, **settings)
             if "tuning" in stored and analysis.settings.tunes:
@@ -69,12 +69,10 @@ def collection(context: Context, outcome: str) -> Analyses:
     held = context.memo.setdefault("analyses", Analyses(context.study.seed))
     if not held.keys(outcome, context.study.estimation.methods):
         usable = [each for each in attempts(context, outcome).values() if isinstance(each, targets.Target)]
-        window, small = (
-            [each for each in stored_periods(context) if each.in_window],
-            context.study.small_providers,
-        )
+        window = [each for each in stored_periods(context) if each.in_window]
+        small = context.study.small_providers_of(outcome)
         least = small.min_patients // max(len(window), 1) if small.action == "exclude" else 0
-        held.add(prepared(context, outcome), usable, window, least)
+        held.add(prepared(context, outcome), usable, window, least, context.study.outcomes[outcome].standard)
     return held
 
 
@@ -89,7 +87,8 @@ def judged(context: Context, outcome: str, stored: Collection[str]) -> tuple[Ite
             values, read = with_groups(context, patients, outcome), stored_outcome(context, outcome, patients)
             asked = specification(study, outcome)
             notes += held.add_period(period, values.set_axis(keys["row"]), keys["provider"], read, asked)
-    settings: dict[str, Any] = {"inference": study.inference, "bias_checks": bias_checks(context, outcome)}
+    checks = with_ascertainment(context, outcome, bias_checks(context, outcome))
+    settings: dict[str, Any] = {"inference": study.inference, "bias_checks": checks}
     method = study.estimation.method
     return analyses(context, outcome=outcome, method=method, stored=stored, history=True, **settings), notes
 

@@ -39,6 +39,12 @@ class Context:
     lineage: dict[str, str] | None = None
     study_file: str = ""
 
+    @property
+    def outcomes(self) -> list[str]:
+        """The study's outcomes, less those that the stage `cohort` found could not be analysed."""
+        unanalysed = set(self.database.read("unanalysed")["outcome"])
+        return [name for name in self.study.outcomes if name not in unanalysed]
+
     def each(self, items: Iterable[T], total: int | None = None) -> Iterator[T]:
         """The items, with the progress bar moving on after each."""
         if total is None:

@@ -13,10 +13,10 @@ FEW_LOST = 0.05
 
 def decompose(context: Context) -> None:
     study = context.study
-    options, covariates = study.decomposition, study.covariates
+    options = study.decomposition
     assert options is not None
-    for outcome in context.each(study.outcomes):
-        patients = _with_known_outcomes(context, outcome)
+    for outcome in context.each(context.outcomes):
+        patients, covariates = _with_known_outcomes(context, outcome), study.covariates_of(outcome)
         reason = unsuitable(patients.read)
         if reason:
             context.note([Note(reason)], outcome)

@@ -18,6 +18,7 @@ from casemix.store.runs import DATABASE, MANIFEST, STUDY, RunFolder, new_run_id
 from casemix.study import Study, load_study
 from casemix.study.schema import as_it_ran
 from casemix.tasks import (
+    ascertainment,
     decomposition,
     finishing,
     history,
@@ -34,6 +35,7 @@ from casemix.tasks.ledger import Ledger, ReusableRun, ReusableRuns
 
 PATIENT_STAGES = (
     *intake.STAGES,
+    ascertainment.STAGE,
     *standardization.STAGES,
     *variation.STAGES,
     *decomposition.STAGES,
@@ -46,7 +48,7 @@ PATIENT_STAGES = (
 TOTALS_STAGES = (read.STAGE, totals.STAGE, finishing.WRITE_REPORT, finishing.SEAL)
 STAGES = (*PATIENT_STAGES, totals.STAGE)
 # What `casemix check` runs.
-CHECKED = (*intake.STAGES, *monitoring.CHECKS, totals.STAGE)
+CHECKED = (*intake.STAGES, ascertainment.STAGE, *monitoring.CHECKS, totals.STAGE)
 
 
 def stages_for(study: Study, period: str | None = None) -> list[Stage]:

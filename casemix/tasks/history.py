@@ -68,11 +68,13 @@ def trend_method(study: Study) -> str:
 
 def definition(study: Study, outcome: str) -> dict[str, Any]:
     """The settings that decide what a point of the trend means, by their keys."""
-    target = study.targets.get(study.trend.target)
+    target, covariates = study.targets.get(study.trend.target), study.covariates_of(outcome)
     return {
-        f"outcomes.{outcome}": study.outcomes[outcome].model_dump(exclude={"label", "better"}),
-        "covariates": (set(study.covariates.numeric), set(study.covariates.categorical)),
-        "features": study.features,
+        f"outcomes.{outcome}": study.outcomes[outcome].model_dump(
+            exclude={"label", "better", "covariates", "min_patients"}
+        ),
+        "covariates": (set(covariates.numeric), set(covariates.categorical)),
+        "features": study.features_of(outcome),
         **population(study),
         "estimation.method": trend_method(study),
         "estimation.confidence": study.estimation.confidence,
@@ -119,7 +121,7 @@ def read_periods(context: Context) -> None:
     for each in sound:
         entry = {"period": each.period, "run": each.run.id, "digest": each.run.manifest["digest"]}
         context.database.append("earlier_runs", pd.DataFrame([entry]))
-    for outcome in context.study.outcomes:
+    for outcome in context.outcomes:
         measured = [each for each in sound if outcome in each.study.outcomes]
         if measured:
             last, keys = measured[-1], {"period": measured[-1].period}
@@ -193,8 +195,9 @@ READ_PERIODS = Stage("earlier_periods", "Read earlier periods", read_periods, ("
 
 
 def check_drift(context: Context) -> None:
-    database, covariates = context.database, context.study.covariates
-    for outcome in context.study.outcomes:
+    database = context.database
+    for outcome in context.outcomes:
+        covariates = context.study.covariates_of(outcome)
         patients, flow = analysed(context, outcome), database.read("cohort_flow", outcome=outcome)
         # That share changes whenever a year is added to the file.
         flow.loc[flow["step"] == OTHER_PERIOD, "excluded"] = 0
@@ -245,7 +248,7 @@ def follow(context: Context) -> None:
             f"The trend uses method {method}, as {study.estimation.method} needs more than a target's means."
         )
         context.note([Note(text)])
-    for outcome in study.outcomes:
+    for outcome in context.outcomes:
         own = list(analyses(context, outcome=outcome, stored=["tuning"]))
         try:
             now = _this_period(context, own, method).assign(period=context.period)
@@ -274,7 +277,7 @@ def _this_period(context: Context, own: list[Analysis], method: str) -> pd.DataF
     means = dict(zip(fixed["column"], fixed["mean"], strict=True))
     target = of_earlier(f"{name} of {period}", own[0].cohort, means)
     tuned = [each.options for each in own if (each.target.name, each.settings.method) == (name, method)]
-    options = tuned[0] if tuned else context.study.estimation.by(method).resolved()
+    options = tuned[0] if tuned else context.study.estimation_of(outcome).by(method).resolved()
     analysis = own[0].varied(target=target, settings=options, inference=context.study.inference)
     table = analysis.estimates.join(analysis.best.table[list(BEST)].rename(columns=BEST))
     if first:
@@ -293,7 +296,7 @@ TREND = Stage("trend", "Follow the trend", follow, applies=lambda study: study.h
 def find_changes(context: Context) -> None:
     """From the periods that the run holds or, if it holds one, from those that earlier runs stored."""
     study, database = context.study, context.database
-    for outcome in study.outcomes:
+    for outcome in context.outcomes:
         earlier = database.read("earlier_history", outcome=outcome)
         if len(earlier):
             database.append("history", earlier)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from casemix.common.errors import InputError, listing, suggest
+from casemix.methods.compare.composite import Component, composite_output
 from casemix.methods.core import Fit, Note, Output
 from casemix.methods.core.targets import SYSTEM
 from casemix.methods.standardize import outputs
@@ -81,12 +82,12 @@ READ_TARGETS = Stage(
 
 def set_targets(context: Context) -> None:
     study = context.study
-    tried = {outcome: attempts(context, outcome) for outcome in study.outcomes}
+    tried = {outcome: attempts(context, outcome) for outcome in context.outcomes}
     for name in study.targets:
         errors = [error for each in tried.values() if isinstance(error := each[name], InputError)]
         if len(errors) == len(tried):
             raise errors[0]
-    for outcome in study.outcomes:
+    for outcome in tried:
         own = analyses(context, outcome=outcome, method=study.estimation.method, stored=())
         first = next(own)
         context.note(prepared(context, outcome).notes, outcome)
@@ -178,11 +179,37 @@ def bootstrap(context: Context) -> None:
 
 
 def compare(context: Context) -> None:
-    for outcome in context.each(context.study.outcomes):
+    study, components = context.study, {}
+    better = {name: outcome.better for name, outcome in study.outcomes.items()}
+    combined = study.composite.chosen(better) if study.composite else []
+    for outcome in context.each(context.outcomes):
         found, notes = judged(context, outcome, ("tuning", "weights"))
         own = list(found)
         context.note(notes, outcome)
         context.store(*outputs.comparisons(own), outputs.model(own[0]), _dates(context, outcome))
+        if outcome in combined:
+            rows = analysed(context, outcome).keys["row"].iloc[own[0].cohort.positions]
+            components[outcome] = Component.of(own[0].best, own[0].tests, rows)
+    if combined:
+        _combine(context, components, [name for name in combined if name not in components])
+
+
+def _combine(context: Context, components: dict[str, Component], unanalysed: list[str]) -> None:
+    study = context.study
+    assert study.composite is not None
+    if unanalysed:
+        context.note(
+            [
+                Note(
+                    f"The composite leaves out {listing(unanalysed)}, which could not be analysed.",
+                    warning=True,
+                )
+            ]
+        )
+    try:
+        context.store(composite_output(components, study.composite, study.estimation.confidence, study.seed))
+    except InputError as error:
+        context.note([Note(str(error), warning=True)])
 
 
 def _dates(context: Context, outcome: str) -> Output:
@@ -216,7 +243,7 @@ def _draws(study: Study) -> bool:
 
 def draw_curves(context: Context) -> None:
     study = context.study
-    for name in context.each([name for name, outcome in study.outcomes.items() if outcome.is_timed]):
+    for name in context.each([name for name in context.outcomes if study.outcomes[name].is_timed]):
         own = analyses(context, outcome=name, method=study.estimation.method, inference=study.inference)
         context.store(*survival_outputs(list(own)))
 
@@ -226,7 +253,7 @@ def _has_times(study: Study) -> bool:
 
 
 def _on_all_patients(context: Context) -> Iterator[Analysis]:
-    for outcome in context.each(context.study.outcomes):
+    for outcome in context.each(context.outcomes):
         method, inference = context.study.estimation.method, context.study.inference
         yield next(analyses(context, outcome=outcome, method=method, stored=(), inference=inference))
 
@@ -258,7 +285,7 @@ STAGES = (
     Stage("weights", "Solve weights", weigh, applies=_compares),
     Stage("estimates", "Estimate", estimate, applies=_compares),
     Stage("bootstrap", "Bootstrap", bootstrap, ("bootstrap", "seed"), _draws),
-    Stage("inference", "Rank and flag", compare, ("inference",), _compares),
+    Stage("inference", "Rank and flag", compare, ("inference", "composite"), _compares),
     Stage("survival", "Draw survival curves", draw_curves, applies=_has_times),
     Stage("risk_model", "Check the risk model", check_risk_model, applies=lambda study: study.has_providers),
     Stage("ratios", "Apply the regulator's rule", band, ("ratios",), lambda study: study.ratios is not None),

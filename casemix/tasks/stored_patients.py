@@ -11,6 +11,7 @@ from casemix.methods.core.families import better_of, stored_family
 from casemix.methods.core.follow_up import FollowUp
 from casemix.methods.core.groups import person_numbers
 from casemix.methods.core.levels import Period
+from casemix.methods.core.matching import matches
 from casemix.methods.core.values import natural
 from casemix.methods.model.preparation import Prepared, Specification, prepare
 from casemix.readers.request import VALUE
@@ -19,6 +20,7 @@ from casemix.tasks.context import Context
 
 OUTCOME, TIME, STATUS, EXPOSURE = "outcome.", "time.", "status.", "exposure."
 PERIODS_BACK = "periods before the latest"
+NOT_APPLICABLE = "outcome does not apply"
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,11 @@ def user_columns(table: pd.DataFrame) -> pd.DataFrame:
     return table.rename(columns=lambda name: name.removeprefix(VALUE)).loc[
         :, table.columns.str.startswith(VALUE)
     ]
+
+
+def applies_to(study: Study, outcome: str, patients: pd.DataFrame) -> np.ndarray:
+    """A mask of the rows of `patients` that meet the outcome's own `where`."""
+    return matches(user_columns(patients), study.outcomes[outcome].where)
 
 
 def outcome_columns(name: str, outcome: Outcome) -> dict[str, np.ndarray]:
@@ -84,11 +91,11 @@ def analysed(context: Context, outcome: str) -> Analysed:
 
 
 def specification(study: Study, outcome: str) -> Specification:
-    asked, covariates = study.outcomes[outcome], study.covariates
+    asked, covariates = study.outcomes[outcome], study.covariates_of(outcome)
     return Specification(
         covariates.numeric,
         covariates.categorical,
-        study.features,
+        study.features_of(outcome),
         asked.expected,
         asked.recalibrate,
         asked.cap,

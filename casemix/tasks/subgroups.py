@@ -71,7 +71,7 @@ def subgroups(settings: Subgroups, values: pd.DataFrame) -> tuple[dict[str, np.n
 
 
 def estimate(context: Context) -> None:
-    settings, outcomes = context.study.subgroups, context.study.outcomes
+    settings, outcomes = context.study.subgroups, context.outcomes
     assert settings is not None
     for outcome in context.each(outcomes):
         _one_outcome(context, settings, outcome)
@@ -83,7 +83,8 @@ def _one_outcome(context: Context, settings: Subgroups, outcome: str) -> None:
     arm, notes = treatment(context, settings, outcome)
     kept = np.flatnonzero(~np.isnan(arm))
     treated, values = arm[kept] == 1, patients.values.iloc[kept]
-    numeric, categorical = study.covariates.numeric, study.covariates.categorical
+    covariates = study.covariates_of(outcome)
+    numeric, categorical = covariates.numeric, covariates.categorical
     require_both_arms(treated)
     observed = prepared(context, outcome).in_data_order.take(kept)
     if observed.censored:

@@ -64,7 +64,7 @@ def _require_tools(context: Context) -> None:
     """What later stages will need, asked for before the shuffles take their time."""
     asked = settings(context)
     if asked.model == "binomial":
-        if not any(analysed(context, name).read.family.bounds == RATES for name in context.study.outcomes):
+        if not any(analysed(context, name).read.family.bounds == RATES for name in context.outcomes):
             raise InputError('variation.model is "binomial", but no outcome is binary. Remove it.')
         require_sampler()
     if "boosted" in (asked.weights or ()):

@@ -192,7 +192,9 @@ def best_estimates(
     ranked = kept & ~asked.doubted
     if ranked.any():
         best_first = -estimate if asked.outcome.better == "higher" else estimate
-        ranks, chances[:, ranked] = _ranks(found.cautious, ranked, best_first, lowest_first, tails, seed)
+        ranks, chances[:, ranked] = likely_ranks(
+            found.cautious, ranked, best_first, lowest_first, tails, seed
+        )
         table.loc[ranked, list(RANKS)] = ranks.T
     table.loc[~kept, [*NUMBERS, *MORE]] = np.nan
     table.loc[~ranked, "chance_better"] = np.nan
@@ -225,7 +227,7 @@ def _spread(
     return middle, lower, upper
 
 
-def _ranks(
+def likely_ranks(
     found: Mixture, kept: np.ndarray, estimate: np.ndarray, lowest_first: bool, tails: np.ndarray, seed: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """(3, providers) the rank of each `estimate` with its likely range, and (2, providers) the chances."""

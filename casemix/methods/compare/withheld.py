@@ -23,6 +23,7 @@ class Reason(StrEnum):
     NO_TEST = "no_test"
     SHORT_FOLLOW_UP = "short_follow_up"
     CONFOUNDED = "confounded"
+    FEW_CASES = "few_cases"
     PULLED_AVERAGE = "pulled_average"
     EXTREME_VALUE = "extreme_value"
     OWN_MISSING = "own_missing"
@@ -37,6 +38,7 @@ SENTENCES: dict[str, str] = {
     Reason.NO_PATIENTS: "It has no patients of this kind.",
     Reason.NO_TEST: "There is no other provider to compare it with, or no variation from which to measure "
     "chance.",
+    Reason.FEW_CASES: "It sent in too few of its expected cases for them to stand for the rest.",
     Reason.PULLED_AVERAGE: "It differs from the average only because an extreme provider pulls the average "
     "the other way.",
     Reason.EXTREME_VALUE: "Its gap goes if its extreme value is taken as it stands.",

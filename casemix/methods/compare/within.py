@@ -6,11 +6,12 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from scipy.special import expit, ndtri
+from scipy.special import expit, ndtr, ndtri
 
 from casemix.methods.compare.covariance import Covariance
 from casemix.methods.compare.provider_tests import Tests, false_discovery_rates
 from casemix.methods.compare.tables import FLAGS
+from casemix.methods.compare.withheld import MOVED
 from casemix.methods.core import Link
 from casemix.methods.core.levels import Membership
 from casemix.methods.model.posterior import NODE_WEIGHTS, NODES
@@ -146,11 +147,30 @@ def groups_table(
             "observed": membership.sums(risk.observed_as_read),
             "expected": membership.sums(risk.mean(risk.score + tests.level)),
         }
-        q_values = false_discovery_rates(own["p_value"].to_numpy())
-        side = np.where(own.pop("side") * tests.sign < 0, *FLAGS[risk.outcome.better])
-        flag = np.where(q_values <= rate, side, "")
+        p_values, sides = own["p_value"].to_numpy(), own.pop("side").to_numpy()
+        q_values = false_discovery_rates(p_values)
+        pulled = _pulled_by_one(sides * -ndtri(p_values.clip(min=1e-300) / 2), counts["providers"], rate)
+        side = np.where(sides * tests.sign < 0, *FLAGS[risk.outcome.better])
+        flag = np.where((q_values <= rate) & ~pulled, side, "")
         parts.append(pd.DataFrame(counts).join(own).assign(q_value=q_values, flag=flag))
     return pd.concat(parts, ignore_index=True)
+
+
+def _pulled_by_one(deviates: np.ndarray, sizes: np.ndarray, rate: float) -> np.ndarray:
+    """(groups,) those that stand out only because the most extreme group moves the average.
+
+    Two deviates from a mean in which they have shares s and s′ correlate by r = −√(s s′ / (1 − s)(1 − s′)).
+    Without the extreme group, whose deviate is x, a deviate z becomes (z − r x) / √(1 − r²).
+    """
+    tested = np.isfinite(deviates)
+    if tested.sum() < FEWEST_FOR_AN_OUTLIER:
+        return np.zeros(len(deviates), bool)
+    odds, extreme = sizes / (sizes[tested].sum() - sizes).clip(min=1), np.nanargmax(np.abs(deviates))
+    others = tested & (np.arange(len(deviates)) != extreme)
+    correlation = np.where(others, -np.sqrt(odds * odds[extreme]), np.nan)
+    without = (deviates - correlation * deviates[extreme]) / np.sqrt(1 - correlation**2)
+    unflagged = false_discovery_rates(2 * ndtr(-np.abs(without))) > rate
+    return unflagged & (np.abs(deviates) - without * np.sign(deviates) > MOVED)
 
 
 def _group_figures(

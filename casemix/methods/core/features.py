@@ -52,6 +52,20 @@ class Features(Settings):
             raise ValueError("an interaction is listed twice. Remove one.")
         return self
 
+    def without(self, absent: set[str], numbers: bool) -> Self:
+        """Less those that need an `absent` covariate. Squared components need some `numbers`."""
+        components = self.squared_components
+        if not isinstance(components, bool):
+            components = tuple(name for name in components if name not in absent)
+        kept = {
+            "squared_components": numbers and components,
+            "quantiles": {name: cuts for name, cuts in self.quantiles.items() if name not in absent},
+            "splines": {name: knots for name, knots in self.splines.items() if name not in absent},
+            "interactions": tuple(names for names in self.interactions if absent.isdisjoint(names)),
+            "segments": {name: where for name, where in self.segments.items() if absent.isdisjoint(where)},
+        }
+        return self.model_copy(update=kept)
+
 
 Formula = Callable[[np.ndarray], np.ndarray]
 

@@ -10,6 +10,7 @@ import pandas as pd
 from casemix.common.errors import InputError
 from casemix.methods.biases.doubts import BiasChecks
 from casemix.methods.biases.patients import PatientsRead
+from casemix.methods.compare.standards import require_standard
 from casemix.methods.core import Note, Outcome, Target
 from casemix.methods.core.cohort import exclusion_reasons
 from casemix.methods.core.levels import Period
@@ -42,10 +43,16 @@ class Analyses:
         self._kept: dict[AnalysisKey, dict[str, Any]] = {}
 
     def add(
-        self, prepared: Prepared, targets: Sequence[Target], window: Sequence[Period] = (), least: int = 0
+        self,
+        prepared: Prepared,
+        targets: Sequence[Target],
+        window: Sequence[Period] = (),
+        least: int = 0,
+        standard: float | None = None,
     ) -> None:
         """One outcome's patients, and the targets to judge them on besides the whole cohort."""
-        whole = replace(self._on_everyone(prepared), window=tuple(window), least=least)
+        require_standard(standard, prepared.outcome)
+        whole = replace(self._on_everyone(prepared), window=tuple(window), least=least, standard=standard)
         named = {target.name: target for target in (whole.target, *targets)}
         self._outcomes[prepared.outcome.name] = _OfOutcome(whole, named)
 
@@ -66,9 +73,8 @@ class Analyses:
             prepared = prepare(values.iloc[kept], provider.iloc[kept], outcome.take(kept), specification)
         except InputError as error:
             return [Note(f"Period {period.label} is left out of the history. {error}", warning=True)]
-        single = replace(
-            self._on_everyone(prepared), period=period.label, window=(period,), least=held.whole.least
-        )
+        as_the_whole = {"least": held.whole.least, "standard": held.whole.standard}
+        single = replace(self._on_everyone(prepared), period=period.label, window=(period,), **as_the_whole)
         covariates = specification.numeric, specification.categorical
         patients = PatientsRead(values, provider, reasons, outcome, *covariates, 0)
         held.periods[period.label] = single, BiasChecks(patients, specification.features)

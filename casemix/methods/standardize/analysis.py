@@ -27,6 +27,7 @@ from casemix.methods.compare.provider_tests import Tests
 from casemix.methods.compare.rank_shifts import RankShifts, moved_by_noise, rank_shifts
 from casemix.methods.compare.remarks import conflicts, remarks
 from casemix.methods.compare.specialties import specialties_table
+from casemix.methods.compare.standards import against_standard
 from casemix.methods.compare.tables import (
     NOT_JUDGED,
     contrasts_table,
@@ -84,6 +85,7 @@ class Analysis:
     window   the periods that its patients are from, if they are divided by time
     singles  an analysis of each earlier period and, if the window has several, of each of those
     least    the fewest patients with which a provider is judged in one period
+    standard a fixed result that providers are judged against, in place of the average
     """
 
     cohort: Cohort
@@ -99,6 +101,7 @@ class Analysis:
     window: tuple[Period, ...] = ()
     singles: tuple["Analysis", ...] = ()
     least: int = 0
+    standard: float | None = None
 
     @property
     def key(self) -> AnalysisKey:
@@ -213,9 +216,11 @@ class Analysis:
         """Against each provider's nearest group."""
         return within_group(self.tests, self.within[0], self.inference.false_discovery_rate)
 
-    @property
+    @step
     def deciding(self) -> Tests:
         """The tests behind the verdict."""
+        if self.standard is not None:
+            return against_standard(self.tests, self.standard)
         return self.tests_within if self.inference.against == "group" else self.tests
 
     @step

@@ -218,9 +218,8 @@ def _elsewhere(standings: Standings, average: float) -> list[str]:
     for flag, other, beyond in ((good, bad, above), (bad, good, below)):
         names = list(table["provider"][(table["side"] == flag) & beyond])
         if names:
-            sentences.append(
-                f"{listing(names, 3)} did {flag} with its own patients, but would probably do {other} with these."
-            )
+            own = f"{listing(names, 3)} did {flag} with its own patients"
+            sentences.append(f"{own}, but would probably do {other} with these.")
     return sentences
 
 

@@ -58,7 +58,10 @@ def markdown_summary(run: RunFolder) -> str:
 
 def _outcomes(database: Database) -> Iterator[str]:
     yield from ("", "| Outcome | Patients | Providers | Flagged |", "|---|--:|--:|--:|")
-    for outcome in database.read("outcomes").to_dict("records"):
+    outcomes = database.read("outcomes")
+    for outcome in outcomes[~outcomes["outcome"].isin(database.read("unanalysed")["outcome"])].to_dict(
+        "records"
+    ):
         last = database.read("cohort_flow", outcome=outcome["outcome"]).iloc[-1]
         flagged = "–"
         flags = database.read("ranks", outcome=outcome["outcome"], target="system")["flag"]

@@ -25,7 +25,13 @@ from casemix.tasks.intake.attribution import NO_CLAIMS, NO_VISIT
 from casemix.tasks.intake.eligibility import ENROLMENT_GAP, EPISODE_STEPS
 from casemix.tasks.intake.inputs import stored_input
 from casemix.tasks.intake.outcomes import from_dates
-from casemix.tasks.stored_patients import all_patients, stored_outcome, user_columns
+from casemix.tasks.stored_patients import (
+    NOT_APPLICABLE,
+    all_patients,
+    applies_to,
+    stored_outcome,
+    user_columns,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +45,8 @@ class Candidates(PatientsRead):
     def of(cls, context: Context, name: str) -> Self:
         database = context.database
         patients, left_out = all_patients(context), database.read("exclusions", outcome=name)
-        rows, reasons = pd.Index(patients["row"]), np.full(len(patients), "", object)
+        rows = pd.Index(patients["row"])
+        reasons = np.where(applies_to(context.study, name, patients), "", NOT_APPLICABLE).astype(object)
         reasons[rows.get_indexer(left_out["row"])] = left_out["reason"].to_numpy(object)
         provider = patients.get(f"provider.{name}", patients["provider"])
         unenrolled = database.read("unenrolled")
@@ -49,8 +56,8 @@ class Candidates(PatientsRead):
         if len(clusters):
             provider = provider.map(clusters.set_index("member")["provider"]).fillna(provider)
         outcome = stored_outcome(context, name, patients)
-        study, small = context.study, context.study.small_providers
-        covariates = study.covariates.numeric, study.covariates.categorical
+        study, small = context.study, context.study.small_providers_of(name)
+        covariates = study.covariates_of(name).numeric, study.covariates_of(name).categorical
         least = small.min_patients * (small.action != "keep")
         return cls(user_columns(patients), provider, reasons, outcome, *covariates, least, study, rows)
 
@@ -320,7 +327,7 @@ def _size(table: pd.DataFrame) -> str:
 
 def look_for_biases(context: Context) -> None:
     context.note(idle_settings(context.study))
-    for name in context.each(context.study.outcomes):
+    for name in context.each(context.outcomes):
         everyone = Candidates.of(context, name)
         # A reader may see only the first few warnings, so those about flags lead.
         context.store(*check_timing(context, everyone))
@@ -338,7 +345,11 @@ def bias_checks(context: Context, outcome: str) -> BiasChecks:
     unenrolled = ENROLMENT_GAP if len(steps) and steps["differs"].any() else None
     study = context.study
     return BiasChecks(
-        everyone, study.features, *timing_doubts(context, everyone), unenrolled, study.inference.shape
+        everyone,
+        study.features_of(outcome),
+        *timing_doubts(context, everyone),
+        unenrolled,
+        study.inference.shape,
     )
 
 

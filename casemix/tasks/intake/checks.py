@@ -10,6 +10,7 @@ import pandas as pd
 from casemix.common.conditions import Condition
 from casemix.common.errors import listing, suggest
 from casemix.methods.core.columns import MAX_LEVELS
+from casemix.methods.core.matching import matches
 from casemix.methods.core.outcome import meant_as_yes_no
 from casemix.methods.core.values import NO, YES, token, tokens
 from casemix.readers.cells import NUMBER
@@ -90,7 +91,8 @@ def outcome_checks(
         values = tokens(column.text, outcome.missing)
         yield from _values(name, outcome, column, values)
         # Patients who all have the event can still differ in when, or in their exposure.
-        if outcome.time is None and outcome.exposure is None:
+        # Among several outcomes, the stage `cohort` sets a constant one aside and lets the others run.
+        if outcome.time is None and outcome.exposure is None and len(study.outcomes) == 1:
             yield Check(
                 str(values.name),
                 "takes more than one value",
@@ -99,7 +101,8 @@ def outcome_checks(
                 values,
                 {"min_value": 2},
             )
-        yield missingness(values, study)
+        advice = f"Check the extract. If it applies only to some patients, give where in [outcomes.{name}]."
+        yield missingness(values, study, "" if outcome.where else advice)
 
 
 def _values(name: str, outcome: OutcomeSettings, column: InputColumn, values: pd.Series) -> Iterator[Check]:
@@ -178,16 +181,31 @@ def checks(study: Study, role: str, inputs: Mapping[str, Input], period: str | N
         yield from _providers(study, columns)
 
 
+def _where_it_applies(
+    outcome: OutcomeSettings, columns: Mapping[str, InputColumn]
+) -> Mapping[str, InputColumn]:
+    """A condition on a column that is worked out later cannot be used yet, and is passed over."""
+    where = {name: condition for name, condition in outcome.where.items() if name in columns}
+    if not where or len({len(column.text) for column in columns.values()}) > 1:
+        return columns
+    rows = matches(pd.DataFrame({name: columns[name].typed for name in where}), where)
+    return {name: column.among(rows) for name, column in columns.items()} if rows.any() else {}
+
+
 def patient_checks(study: Study, columns: Mapping[str, InputColumn]) -> Iterator[Check]:
     """For those of the columns of an analysed row that are given."""
     patients = study.patients
     for name, outcome in study.outcomes.items():
-        yield from outcome_checks(name, outcome, columns, study)
+        own = _where_it_applies(outcome, columns)
+        yield from outcome_checks(name, outcome, own, study)
+        for column in present(own, outcome.covariates.names if outcome.covariates else ()):
+            if column.text.name not in study.covariates.names:
+                yield missingness(column.text, study, column.advice)
     for column in present(
         columns, [*study.covariates.names, patients.provider, patients.index_date, patients.birth_date]
     ):
         yield missingness(column.text, study, column.advice)
-    yield from map(_few_levels, present(columns, study.covariates.categorical))
+    yield from map(_few_levels, present(columns, study.all_covariates.categorical))
     yield from not_before(columns, patients.death_date, patients.index_date)
     for later in (patients.index_date, patients.death_date):
         yield from not_before(columns, later, patients.birth_date)

@@ -47,6 +47,11 @@ class InputColumn:
         values = pa.chunked_array([[]], kind) if texts.empty else pa.array(texts.array).cast(kind)
         return pd.Series(values.to_numpy(zero_copy_only=False), texts.index, name=texts.name)
 
+    def among(self, rows: np.ndarray) -> "InputColumn":
+        """The rows in a mask, under their own positions."""
+        parts = {name: getattr(self, name)[rows] for name in ("raw", "text", "unread", "unknown", "rows")}
+        return replace(self, **parts, stated=None if self.stated is None else self.stated[rows])
+
     def take(self, places: np.ndarray) -> "InputColumn":
         """A row for each of these places."""
         index = pd.RangeIndex(len(places))

@@ -55,7 +55,7 @@ def _link_patients(context: Context) -> None:
         named = study.patients.provider
         patients["provider"] = columns[named].text if named else pd.Series(dtype="string")
     patients["reason"] = pd.Series(reasons, dtype="string").mask(reasons == "")
-    values = given.values(study.covariates.categorical)
+    values = given.values(study.all_covariates.categorical)
     starts = clock_starts(study, starts)
     values |= derive_outcomes(
         context, given, {name: day.where(reasons == "") for name, day in starts.items()}

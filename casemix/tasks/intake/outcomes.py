@@ -12,6 +12,7 @@ from casemix.methods.core.families import outcome_row
 from casemix.methods.core.families.binary import BINARY
 from casemix.methods.core.families.time_to_event import Survival
 from casemix.methods.core.follow_up import CENSORED, COMPETING, EVENT
+from casemix.methods.core.matching import matches
 from casemix.methods.core.outcome_reading import counted, from_follow_up, read_columns
 from casemix.tasks.context import Context
 from casemix.tasks.intake.columns import Input
@@ -135,7 +136,8 @@ def _label(context: Context, name: str) -> str:
 def _from_columns(context: Context, given: Input, name: str) -> tuple[Outcome, list[Note]]:
     asked, columns = context.study.outcomes[name], given.columns
     time, exposure = (None if each is None else columns[each].typed for each in (asked.time, asked.exposure))
-    values = columns[asked.column or ""].text
+    # Whatever stands there for the other patients, such as "not applicable", is not read.
+    values = columns[asked.column or ""].text.where(matches(given.frame(asked.where), asked.where))
     if time is None or not (landmark := context.study.attribution.landmark_days):
         return read_columns(values, asked, time, exposure)
     assert asked.horizon is not None

@@ -50,7 +50,7 @@ def link_episodes(context: Context) -> None:
     _store(context, "episodes", table | derived)
 
     table = keys | {"provider": providers["provider"], "reason": _labels(reasons, REASONS)}
-    table |= given.values(study.covariates.categorical) | outcomes
+    table |= given.values(study.all_covariates.categorical) | outcomes
     for name, each in measured.items():
         table[f"reason.{name}"] = _labels(each.reasons, REASONS)
         table |= {} if each.provider == "provider" else {f"provider.{name}": providers[each.provider]}
