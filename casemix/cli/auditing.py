@@ -2,6 +2,7 @@
 
 import re
 import sys
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -109,20 +110,39 @@ def diff(
     ] = None,
     out: Out = DEFAULT_OUT,
     run: RunId = None,
+    provider: Annotated[
+        str | None, typer.Option(metavar="ID", help="Write this provider's changes as a page to send to it.")
+    ] = None,
+    to: Annotated[
+        Path | None, typer.Option(metavar="PATH", help="With --provider, the file. Default: under --out.")
+    ] = None,
 ) -> None:
-    """Show what changed between two runs: inputs, settings, cohort, estimates and flags."""
+    """Show what changed between two runs: inputs, settings, providers' rows, estimates and verdicts."""
     from casemix.store.runs import find_run, list_runs
-    from casemix.tasks.audit.changes import changes
+    from casemix.tasks.audit.changes import changes, provider_page
 
     if later is not None and run is not None:
         raise InputError("The later run is given twice. Leave out --run.")
+    if to is not None and provider is None:
+        raise InputError("--to applies only with --provider. Add it, or remove --to.")
     new = find_run(out, later or run)
     before = [find_run(out, earlier)] if earlier else [each for each in list_runs(out) if each.id < new.id]
     if not before:
         raise InputError(f"There is no run before {new.id} in {out} to compare it with.")
     if before[-1] == new:
         raise InputError(f"Both runs are {new.id}. Name two: casemix diff EARLIER LATER.")
-    print("\n".join(changes(before[-1], new)))
+    if provider is None:
+        print("\n".join(changes(before[-1], new)))
+        return
+    from casemix.reports.feedback import file_names
+    from casemix.tasks.publishing import Audience, publication
+
+    page, name = provider_page(before[-1], new, provider), file_names([provider], "changes")[provider]
+    with publication(out, new.id, Audience()) as source:
+        path = source.folder / name if to is None else to / name if to.is_dir() else to
+        with source.writing(path) as draft:
+            draft.write_text(page, encoding="utf-8", newline="")
+    print(path)
 
 
 COMMANDS = (runs, verify, rerun, diff)

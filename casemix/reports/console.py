@@ -11,8 +11,8 @@ from casemix.methods.standardize.planning import POWER, RELIABLE, Forecast
 from casemix.reports.naming import for_readers
 from casemix.reports.results import Measure, Results
 from casemix.reports.sections import monitoring, ratios
-from casemix.reports.sections.findings import answers
-from casemix.reports.standings import all_standings
+from casemix.reports.sections.findings import answers, scatter
+from casemix.reports.standings import on_all_patients
 
 
 def check_summary(results: Results) -> str:
@@ -30,10 +30,15 @@ def console_summary(results: Results) -> str:
 
 def _findings(results: Results) -> list[str]:
     lines = []
-    for standings in all_standings(results):
-        if standings.target == "system":
-            lines += [f"{standings.measure.label}:"] if len(results.measures) > 1 else []
-            lines += [f"  {question} {headline}." for question, headline, _ in answers(standings)[2:]]
+    for standings in on_all_patients(results):
+        lines += [f"{standings.measure.label}:"] if len(results.measures) > 1 else []
+        lines += [f"  {question} {headline}." for question, headline, _ in answers(standings)[2:]]
+        lines += [f"  {text}" for text in scatter(standings)]
+    stars = results.table("composite")["stars"]
+    if stars.count():
+        lines.append(
+            f"Composite: {(stars == 3).sum():,} with three stars, and {(stars == 1).sum():,} with one."
+        )
     return lines
 
 

@@ -15,34 +15,35 @@ from casemix.common.errors import InputError, suggest
 from casemix.methods.compare.best_estimates import NOTABLE
 from casemix.methods.compare.explanations import RISK
 from casemix.methods.compare.remarks import ABOUT_THE_METHOD
+from casemix.methods.core.cohort import SMALL_PROVIDER
 from casemix.reports import profiles, sketches
 from casemix.reports.blocks import CaseMix, Field, cells, formatted
 from casemix.reports.naming import covariate_labels, for_readers, group_label, provider_names
 from casemix.reports.profiles import case_mix, completeness_sentence
 from casemix.reports.render import asset, templates
-from casemix.reports.results import Results
-from casemix.reports.sections import groups
+from casemix.reports.results import Measure, Results
+from casemix.reports.sections import groups, outcomes
 from casemix.reports.sketches import Sketch
 from casemix.reports.standings import USUAL, Standings, all_standings, dates_covered, totals
 
 CHARACTERISTICS = 6
 CHECK_DATA = "First check that your data are complete and correctly coded."
-# What each signal asks of a provider, by its direction.
+# What each verdict asks of a provider.
 ACTIONS = {
-    "worse": {
-        "alarm": f"By chance, about 1 provider in 1,000 gets an alarm on this side. {CHECK_DATA} If the "
-        "gap remains, review these patients' case notes with someone independent, and tell your medical "
-        "director.",
-        "alert": f"By chance, about 1 provider in 40 gets an alert on this side. {CHECK_DATA} Then "
-        "discuss the result within your team, and watch the next one.",
-    },
-    "better": {
-        "alarm": "Check that no poor outcome is missing from your data. If none is, others may have "
-        "something to learn from you.",
-        "alert": "By chance, about 1 provider in 40 gets an alert on this side, so nothing is asked of "
-        "you but complete data.",
-    },
+    "worse": f"{CHECK_DATA} If the gap remains, review these patients' case notes with someone independent, "
+    "and tell your medical director.",
+    "perhaps_worse": f"Chance could explain this, so you are not an outlier. {CHECK_DATA} Then discuss the "
+    "result within your team, and watch the next one.",
+    "better": "Check that no poor outcome is missing from your data. If none is, others may have something "
+    "to learn from you.",
+    "perhaps_better": "Chance could explain this, so nothing is asked of you but complete data.",
 }
+BY_CHANCE = {
+    "flags": "Chance hardly explains it, even among so many.",
+    "limits": "By chance, about 1 in 1,000 would.",
+    "spread": "About 1 in 1,000 ordinary providers would.",
+}
+SCATTERED = "Providers differ far more than chance explains, so this verdict is not rare."
 UNDIRECTED = f"The study does not say which side is better. {CHECK_DATA} Then ask why your patients differ."
 MIXED = (
     "But your results differ by kind of patient, and are worse than expected for some. Review the care of "
@@ -83,6 +84,8 @@ class Sheets:
         if len(rows):
             return list(rows["provider"].unique())
         rows = results.table("exclusions", provider=provider)
+        if (rows["reason"] == SMALL_PROVIDER).any():
+            return [provider]
         if len(rows):
             reasons = "; ".join(rows["reason"].unique())
             raise InputError(
@@ -129,14 +132,57 @@ class Sheets:
             results=self._results,
             provider=name,
             is_cluster=len(self._results.table("clusters", provider=provider)) > 0,
+            summary=self._summary(provider, name, whole),
+            ascertainment=outcomes.ascertainment_sentence(self._results, name),
             outcomes=[view.account(name) for view in whole],
             rows=[view.line(name) for view in views if view not in whole],
             headers=next(([field.label for field in view.fields] for view in views if view not in whole), []),
-            case_mix=whole[0].characteristics(name),
-            covariates=covariate_labels(self._results),
+            case_mix=max((view.characteristics(name) for view in whole), key=len, default=[]),
             style=self._style,
             version=__version__,
         )
+
+    def _summary(self, provider: str, name: str, whole: Sequence["_View"]) -> dict[str, Any] | None:
+        """The front page, if there are several outcomes or the provider lacks a result."""
+        results, views = self._results, {view.standings.measure.name: view for view in whole}
+        if len(views) == len(results.all_measures) == 1:
+            return None
+        rows = [
+            views[each.name].summary(name) if each.name in views else self._without_result(provider, each)
+            for each in results.all_measures
+        ]
+        own = self._composite[self._composite["provider"] == name].dropna(subset="score")
+        fields = [field for field in outcomes.COMPOSITE if own[field.column].count()]
+        return {
+            "rows": rows,
+            "chance": outcomes.by_chance([view.standings for view in whole]) if len(whole) > 1 else "",
+            "composite": [(field.label, cells(own, field)[0]) for field in fields],
+            "stars": outcomes.STARS,
+        }
+
+    @cached_property
+    def _composite(self) -> pd.DataFrame:
+        return outcomes.composite_scores(self._results)
+
+    def _without_result(self, provider: str, measure: Measure) -> dict[str, str]:
+        results, row = self._stored, {"outcome": measure.label, "side": ""}
+        if measure not in results.measures:
+            return row | {"verdict": outcomes.unanalysed_in_words(results, measure.name)}
+        small = len(
+            results.table("exclusions", outcome=measure.name, provider=provider, reason=SMALL_PROVIDER)
+        )
+        least = results.brief.least(measure.name)
+        verdict = f"Not judged: a result needs {least:,} {results.row_noun}s" if small else "No such patients"
+        standings = next(
+            view.standings for view in self._views if view.standings.measure.name == measure.name
+        )
+        return row | {"verdict": verdict, "patients": f"{small:,}", "against": _against(standings)}
+
+
+def _against(standings: Standings) -> str:
+    if standings.standard is not None:
+        return f"Standard {standings.measure.show(standings.standard)}"
+    return "" if standings.average is None else f"Average {standings.measure.show(standings.average)}"
 
 
 class _View:
@@ -169,6 +215,18 @@ class _View:
             "target": standings.results.targets[standings.target],
             "average": "" if standings.average is None else standings.measure.show(standings.average),
             "cells": [self._cells[field.column][row] for field in self.fields],
+        }
+
+    def summary(self, provider: str) -> dict[str, str]:
+        row, standings = self.rows[provider], self.standings
+        return {
+            "outcome": standings.measure.label,
+            "verdict": self._cells["verdict"][row],
+            "side": standings.table["side"].iloc[row],
+            "patients": self._cells["n"][row],
+            "raw": self._cells["raw"][row],
+            "best": self._cells["best"][row],
+            "against": _against(standings),
         }
 
     def of_group(self, level: str, group: str) -> dict[str, Any] | None:
@@ -211,6 +269,8 @@ class _View:
         ]
         if standings.average is not None:
             facts.append(("Average of all providers", measure.show(standings.average)))
+        if standings.standard is not None:
+            facts.append(("Standard", measure.show(standings.standard)))
         notes = [own["why"] and f"About your service: {own['why']}"]
         if ABOUT_THE_METHOD & set(own["remark_code"].split()):
             other = self._cells["estimate"][row]
@@ -220,12 +280,11 @@ class _View:
                 "Providers of your size tend to differ, which moves your best estimate by "
                 f"{measure.show_gap(abs(own['volume_shift']))}, but not your verdict."
             )
-        action = UNDIRECTED if own["signal"] else NOTHING_ASKED if own["verdict"] == USUAL else ""
-        action = ACTIONS.get(own["direction"], {}).get(own["signal"], action)
+        action = UNDIRECTED if own["leaning"] else NOTHING_ASKED if own["verdict"] == USUAL else ""
+        action = f"{self._how_common(own['side'])} {ACTIONS.get(own['code'], action)}".strip()
         by_kind = self._specialties
         by_kind = pd.DataFrame() if by_kind is None else by_kind[by_kind["provider"] == provider]
-        worse_overall = own["signal"] and own["direction"] == "worse"
-        if len(by_kind) and (by_kind["direction"] == "worse").any() and not worse_overall:
+        if len(by_kind) and (by_kind["direction"] == "worse").any() and own["leaning"] != "worse":
             action = MIXED
         return {
             "measure": measure,
@@ -233,28 +292,64 @@ class _View:
             "specialty": profiles.in_words(by_kind),
             "dates": dates_covered(self.results, measure.name),
             "verdict": own["verdict"],
-            "side": own["direction"] if own["signal"] else own["flag"],
+            "side": own["leaning"],
+            "yardstick": standings.yardstick.replace("its", "your") if own["leaning"] else "",
+            "expected": self._expected_in_words(),
             "counts": own["counts"] or "",
             "action": action,
             "facts": facts,
             "note": " ".join(filter(None, notes)),
             "sketches": list(self._sketches(own)),
-            "excess": self._excess(provider),
-            "hidden": own["hidden"] or "",
+            "excess": self._excess(provider) if own["leaning"] else [],
+            "hidden": (own["side"] and own["hidden"]) or "",
             "completeness": completeness_sentence(standings, provider),
         }
 
+    def _how_common(self, side: str) -> str:
+        """How many providers share a firm verdict, so that a common one is not called rare."""
+        if not side:
+            return ""
+        standings, table = self.standings, self.standings.table
+        chance = BY_CHANCE[self.results.brief.inference.verdict]
+        if standings.standard is not None:
+            chance = ""
+        elif standings.scatter:
+            chance = SCATTERED
+        return f"This verdict goes to {(table['side'] == side).sum():,} of {len(table):,} providers. {chance}"
+
+    def _expected_in_words(self) -> str:
+        standings = self.standings
+        where = {"the average": "an average provider", "its group": "an average provider in your group"}
+        meaning = (
+            "“Expected” is what your patients would have had at "
+            f"{where.get(standings.yardstick, 'a provider that just meets the standard')}"
+        )
+        if not standings.adjusted:
+            return f"{meaning}. Nothing is allowed for case mix."
+        labels = covariate_labels(self.results, standings.measure.name)
+        return f"{meaning}, allowing for {', '.join(labels) or 'their supplied risk'}."
+
+    @cached_property
+    def _funnel(self) -> tuple[pd.DataFrame, pd.DataFrame, bool]:
+        """The peers, the limits of the study's rule, and whether the counts are reversed."""
+        marks, limits, spread = (
+            self.results.table(name, outcome=self.standings.measure.name)
+            for name in ("funnel", "funnel_limits", "overdispersion")
+        )
+        widened = self.results.brief.inference.verdict == "spread"
+        return (
+            sketches.unnamed_peers(marks),
+            limits[limits["adjusted"] == widened],
+            spread["reversed"].iloc[0],
+        )
+
     def _sketches(self, own: pd.Series) -> Iterator[Sketch]:
-        results, measure, provider = self.results, self.standings.measure, own["provider"]
-        style = own["direction"] if own["signal"] else own["flag"]
+        measure, provider, style = self.standings.measure, own["provider"], own["leaning"]
         if pd.notna(own["best"]):
             yield sketches.among_peers(measure, own, self._peers, self.standings.average, style)
         mark = self._own("funnel", provider)
         if len(mark) and mark[["z", "outside"]].notna().all(axis=None):
-            limits, spread = (
-                results.table(name, outcome=measure.name) for name in ("funnel_limits", "overdispersion")
-            )
-            yield sketches.on_funnel(measure, mark.iloc[0], limits, bool(spread["reversed"].iloc[0]), style)
+            yield sketches.on_funnel(measure, mark.iloc[0], *self._funnel, style)
         history = self._own("history", provider).dropna(subset="estimate").sort_values("time")
         trend = self._own("trend", provider).dropna(subset="estimate")
         if len(history) > 1:
@@ -277,7 +372,7 @@ class _View:
                 formatted(row["patients"], "count"),
                 *totals(measure, row["observed"], row["expected"], row["patients"]),
             )
-            for row in (rows if self.results.adjusted else [])
+            for row in (rows if self.standings.adjusted else [])
         ]
 
     def characteristics(self, provider: str) -> list[tuple[str, str, str]]:

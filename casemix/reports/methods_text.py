@@ -1,9 +1,10 @@
 """A methods paragraph that can be pasted into a paper, written from the study, with its references."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from casemix import __version__
 from casemix.common.errors import count
+from casemix.methods.core.families.binary import BINARY
 from casemix.methods.core.families.family import MID_P
 from casemix.methods.core.families.time_to_event import TimeToEvent
 from casemix.methods.standardize.estimators import ESTIMATORS
@@ -71,20 +72,20 @@ def methods_text(results: Results, measure: Measure) -> tuple[str, list[str]]:
         )
     if brief.stays:
         sentences.append("Overlapping stays and transfers were merged into episodes.")
-    names = covariate_labels(results)
+    names = covariate_labels(results, measure.name)
     if names:
         sentences.append(
             f"We adjusted for {', '.join(names)}. A missing category was a level of its own, and a missing "
             "number took the mean with an indicator."
         )
-    elif not results.adjusted:
+    elif not brief.adjusts(measure.name):
         sentences.append("Results were not adjusted for case mix.")
     if brief.has_providers:
         small, how = brief.small_providers, ESTIMATORS[method].description
         cites = ESTIMATORS[method].cites
         sources = cite(*cites) if cites else ""
         sentences += [
-            f"Providers with fewer than {small.min_patients:,} {results.row_noun}s "
+            f"Providers with fewer than {brief.least(measure.name):,} {results.row_noun}s "
             f"{SMALL[small.action]}{' ' + cite('kenya') if small.action == 'cluster' else ''}.",
             (
                 f"Each provider's result was estimated by the method “{method}” ({how[0].lower()}{how[1:]}) "
@@ -108,11 +109,8 @@ def methods_text(results: Results, measure: Measure) -> tuple[str, list[str]]:
         traits = "volume and case mix" if brief.inference.use_volume else "case mix"
         sentences += [
             f"Expected outcomes came from {model}.",
-            f"Each provider was tested against the average on its own patients, by {test}, and was flagged "
-            f"at a false discovery rate of {100 * brief.inference.false_discovery_rate:g}% "
-            f"{cite('discoveries')}.",
-            "Alerts and alarms were results outside two-sided 95% and 99.8% limits, shown on a funnel plot "
-            f"{cite('funnel')}.",
+            _verdict(results, measure, test, cite),
+            f"Results were shown on a funnel plot {cite('funnel')}.",
             f"Best estimates were posterior means, with {100 * brief.estimation.confidence:g}% intervals, "
             f"under a mixture of normal distributions whose centre depended on {traits}, and whose "
             "parameters were integrated out.",
@@ -149,6 +147,26 @@ def _relations(results: Results, measure: Measure) -> Iterator[str]:
             yield f"Verdicts took the provider's own {names[0]} in place of the average."
     if results.table("levels", outcome=measure.name)["persistence"].count():
         yield "Earlier periods informed best estimates, but no verdict, through an autoregressive prior."
+
+
+def _verdict(results: Results, measure: Measure, test: str, cite: Callable[[str], str]) -> str:
+    inference, standard = results.brief.inference, results.brief.standards.get(measure.name)
+    against = "the average" if inference.against == "average" else "its group"
+    if standard is not None:
+        against = f"a standard of {measure.show(standard)}"
+        if measure.family is BINARY and not (
+            results.brief.adjusts(measure.name) or results.brief.repeats_patients
+        ):
+            test = "an exact binomial test"
+    rules = {
+        "flags": f"a false discovery rate of {100 * inference.false_discovery_rate:g}% {cite('discoveries')}",
+        "limits": "two-sided 99.8% limits",
+        "spread": "two-sided 99.8% limits, widened by the usual spread between providers",
+    }
+    return (
+        f"Each provider was tested against {against} on its own patients, by {test}, and was judged at "
+        f"{rules[inference.verdict]}."
+    )
 
 
 def _by_kind(results: Results) -> list[str]:

@@ -63,8 +63,8 @@ def group_label(brief: Brief, level: Any, group: Any) -> str:
     return f"{column_label(brief, level)}: {level_label(brief, level, group)}"
 
 
-def covariate_labels(results: Results) -> list[str]:
-    return [column_label(results.brief, name) for name in results.brief.covariates]
+def covariate_labels(results: Results, outcome: str) -> list[str]:
+    return [column_label(results.brief, name) for name in results.brief.covariates_of(outcome)]
 
 
 def target_in_words(brief: Brief, name: str) -> str:

@@ -1,5 +1,6 @@
 """The tables that a report may read: a run's, a notebook result's, or only those released to the public."""
 
+import re
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
@@ -23,6 +24,9 @@ from casemix.study.presentation import Label, Report
 from casemix.study.standardization import TargetSettings
 from casemix.study.stays import Comorbidity
 
+DEATH, SURVIVAL = {"death", "deaths", "died", "dead", "mortality"}, {"alive", "survival"}
+MORE_THAN_DEATH = {"or", "and", "free", "without", "not", "no"}
+
 
 @dataclass(frozen=True)
 class Measure:
@@ -32,6 +36,14 @@ class Measure:
     label: str
     family: Family
     better: str | None
+    deaths: bool = False
+
+    @property
+    def event_noun(self) -> str:
+        """What its total counts."""
+        if self.deaths:
+            return "death"
+        return "event" if self.family.timed or self.kind != "percent" else "patient"
 
     @property
     def kind(self) -> Kind:
@@ -242,9 +254,20 @@ class Results:
     @cached_property
     def all_measures(self) -> list[Measure]:
         return [
-            Measure(row["outcome"], row["label"], stored_family(row), better_of(row))
+            Measure(
+                row["outcome"], row["label"], stored_family(row), better_of(row), self._counts_deaths(row)
+            )
             for row in self.table("outcomes").to_dict("records")
         ]
+
+    def _counts_deaths(self, row: Mapping[Any, Any]) -> bool:
+        """By its definition or, for a column, by a label that speaks of death and of nothing beside it."""
+        defined, family = self.brief.outcomes.get(row["outcome"]), stored_family(row)
+        if defined and (defined.died_days is not None or (defined.alive_days is not None and family.timed)):
+            return True
+        words = set(re.findall("[a-z]+", row["label"].lower()))
+        said = SURVIVAL if family.timed and not family.rises else DEATH
+        return bool(words & said) and not words & MORE_THAN_DEATH and family.counts_events
 
     @cached_property
     def targets(self) -> dict[str, str]:

@@ -11,6 +11,8 @@ from casemix.reports.results import Measure
 
 LEFT, RIGHT, TOP, BOTTOM = 44, 310, 8, 122
 BINS = 24
+# So many of the largest providers are drawn at one size.
+ALIKE = 5
 
 
 @dataclass
@@ -57,6 +59,11 @@ class Sketch:
     def y_axis(self, written: Callable[[float], str]) -> None:
         for value, text in self.ticks(written, 1):
             self.add("text", "beside", text, x=LEFT - 4, y=self.y(value) + 4)
+
+    def titles(self, across: str, beside: str) -> None:
+        self.add("text", "across", across, x=(LEFT + RIGHT) / 2, y=BOTTOM + 30)
+        middle = (TOP + BOTTOM + 20) / 2
+        self.add("text", "across", beside.partition(",")[0], transform=f"translate(10 {middle}) rotate(-90)")
 
     def ticks(self, written: Callable[[float], str], axis: int = 0) -> list[tuple[float, str]]:
         low, high = self._ends[axis]
@@ -117,26 +124,41 @@ def among_peers(
     return sketch
 
 
-def on_funnel(measure: Measure, own: pd.Series, limits: pd.DataFrame, reversed: bool, style: str) -> Sketch:
-    """Only the provider's own mark is drawn, since a peer could be known by its size."""
-    volume, middle, limits = (
-        own["effective_volume"],
-        measure.family.against_expected.middle,
-        limits[~limits["adjusted"]],
-    )
+def unnamed_peers(marks: pd.DataFrame) -> pd.DataFrame:
+    """Marks on the funnel with sizes rounded and the largest made alike, lest a peer be known by its size."""
+    marks = marks[["effective_volume", "value"]][marks["effective_volume"] > 0].dropna()
+    if len(marks) < 2 * ALIKE:
+        return marks.iloc[:0]
+    sizes = marks["effective_volume"].clip(upper=marks["effective_volume"].nlargest(ALIKE).min())
+    step = np.ptp(marks["value"]) / 60 or 1.0
+    rounded = {"size": np.round(4 * np.log(sizes)) / 4, "value": np.round(marks["value"] / step) * step}
+    return pd.DataFrame(rounded).drop_duplicates().sort_values(["size", "value"])
+
+
+def on_funnel(
+    measure: Measure, own: pd.Series, peers: pd.DataFrame, limits: pd.DataFrame, reversed: bool, style: str
+) -> Sketch:
+    """`peers` is from `unnamed_peers`, and `limits` are those of the study's rule."""
+    volume, against = own["effective_volume"], measure.family.against_expected
+    middle = against.middle
     near = limits[limits["volume"] >= min(volume * 0.8, limits["volume"].median())]
     what = "observed over expected" if middle else "observed less expected"
     counted = ", counting the patients who did not reach the outcome" if reversed else ""
     reading = (
-        f"The dot is your {what}{counted}. Beyond the dashed curves is an alert, and beyond the solid ones "
-        "an alarm. Larger providers lie to the right."
+        f"The large dot is your {what}{counted}. The dashed curves are the 95% limits, and the solid ones "
+        "99.8%."
     )
+    if len(peers):
+        reading += " Small dots are providers, whose sizes are blurred."
     sketch = Sketch(
         "Your place on the funnel",
         reading,
         np.log([*limits["volume"], volume]),
-        [*near["lower"], *near["upper"], own["value"]],
+        [*near["lower"], *near["upper"], own["value"], *peers["value"]],
     )
+    for size, value in peers.to_numpy():
+        sketch.add("circle", "peers", cx=sketch.x(size), cy=sketch.y(value), r=1.6)
+    sketch.titles(against.volume_title, against.value_title)
     sketch.line("axis", np.log(limits["volume"].agg(["min", "max"])), [middle, middle])
     for (_, curve), kind in zip(limits.groupby("level"), ("dashed", "solid"), strict=True):
         for end in ("lower", "upper"):

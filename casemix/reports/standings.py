@@ -27,7 +27,7 @@ def counts_in_words(measure: Measure, observed: float, expected: float, patients
     seen, due = totals(measure, observed, expected, patients)
     if not measure.family.counts_events:
         return f"A mean of {seen}, where {due} was expected"
-    noun = "event" if measure.family.timed or measure.kind != "percent" else "patient"
+    noun = measure.event_noun
     verb = " had the outcome" if noun == "patient" else ""
     nouns = noun if seen == "1" else f"{noun}s"
     return f"{seen} {nouns}{verb}, where {due} were expected"
@@ -74,6 +74,8 @@ USUAL = "No clear gap"
 SEVERITY = ["worse", "higher", "perhaps_worse", "perhaps_higher", NO_CLEAR_GAP, "perhaps_lower"]
 SEVERITY += ["perhaps_better", "lower", "better", NOT_JUDGED]
 WITHHELD = "withheld"
+# Providers scatter far beyond chance if their deviates vary this many times more than chance makes them.
+FAR_BEYOND = 3
 BASES = {"own": "Own patients", "mixed": "Own and model", "model": "Partly model"}
 EXPLANATIONS = {
     "own": "Its own patients, weighted, are close to the target.",
@@ -137,22 +139,43 @@ class Standings:
         return self.results.has_best_estimates
 
     @property
+    def adjusted(self) -> bool:
+        return self.results.brief.adjusts(self.measure.name)
+
+    @property
+    def standard(self) -> float | None:
+        return self.results.brief.standards.get(self.measure.name)
+
+    @property
+    def yardstick(self) -> str:
+        """What the verdict is against."""
+        if self.standard is not None:
+            return f"the standard of {self.measure.show(self.standard)}"
+        return "its group" if self.results.brief.inference.against == "group" else "the average"
+
+    @property
     def verdict_label(self) -> str:
-        return (
-            "Against its group" if self.results.brief.inference.against == "group" else "Against the average"
-        )
+        return f"Against {self.yardstick}"
+
+    @property
+    def scatter(self) -> float | None:
+        """How many times more providers scatter than by chance, if that makes the rule mark ordinary ones."""
+        phi = self.results.table("overdispersion", outcome=self.measure.name)["phi"].max()
+        by_chance = self.results.brief.inference.verdict != "spread" and self.target == "system"
+        marks_more = (self.table["side"] != "").sum() > self.table["extreme"].sum()
+        return phi if by_chance and phi >= FAR_BEYOND and marks_more else None
 
     @property
     def within(self) -> list[Field]:
         """Its groups and, unless that is the verdict already, how it does against the nearest."""
         fields = [Field("groups", "Group")]
-        if self.results.brief.inference.against != "group":
+        if self.yardstick != "its group":
             fields.append(Field("in_group", "Against its group"))
         return fields if self.table["groups"].count() else []
 
     @property
     def best_label(self) -> str:
-        return "Best estimate" if self.smoothed else "On the target" if self.results.adjusted else "Result"
+        return "Best estimate" if self.smoothed else "On the target" if self.adjusted else "Result"
 
     @property
     def fields(self) -> list[Field]:
@@ -193,7 +216,7 @@ class Standings:
             Field("counts", "Observed against expected"),
             *self.within,
             Field("past", "By period"),
-            Field("p_value", "p, against the average", "p"),
+            Field("p_value", f"p, against {self.yardstick}", "p"),
             Field("chance", f"Chance of being {self.flags[0]} than average"),
             Field("reliability", "Reliability", "percent"),
             Field("similar", "Effective patients like the target", "count"),
@@ -218,6 +241,10 @@ def all_standings(results: Results) -> list[Standings]:
             if len(table := results.main("estimates", measure.name, target))
         ]
     return results.memo["standings"]
+
+
+def on_all_patients(results: Results) -> list[Standings]:
+    return [each for each in all_standings(results) if each.target == "system"]
 
 
 def has_tests(table: pd.DataFrame) -> bool:

@@ -226,7 +226,8 @@ def completeness_notes(table: pd.DataFrame, outcome: str, family: Family) -> Ite
             f"Outcome {outcome} is missing unusually often at {count(len(more), 'provider')}: "
             f"{listing(each, NAMED)}. Elsewhere {percent(usual['missing'].sum() / usual['patients'].sum())} "
             "are missing. Such a provider is left out of the average, and is flagged only if it would be "
-            "whatever the missing outcomes are. Ask it for them."
+            "whatever the missing outcomes are. Ask it for them or, if the outcome applies only to some "
+            f"patients, say which with where in [outcomes.{outcome}]."
         )
         yield Note(text, int(more["missing"].sum()), warning=True)
 

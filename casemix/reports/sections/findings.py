@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import pandas as pd
 
+from casemix.common.conditions import describe
 from casemix.common.errors import count, listing
 from casemix.methods.core.cohort import SMALL_PROVIDER
 from casemix.reports import profiles
@@ -21,9 +22,8 @@ from casemix.reports.standings import (
 )
 
 LEVEL = 0.05
-# Providers scatter far beyond chance if their deviates vary this many times more than chance makes them.
-FAR_BEYOND = 4
 NAMED = 5
+PLURAL = {"the average": "average", "its group": "their group"}
 LINKS = {"Who stands out?": "Who stands out, and why"}
 RULES = {
     "flags": "These call for action: they are flagged, since chance hardly explains them even among so many.",
@@ -36,6 +36,7 @@ UNADJUSTED = (
     "These results are not adjusted: the study lists no covariates. A provider with sicker patients will "
     "look worse for that reason alone."
 )
+BY_CHOICE = "This outcome is not adjusted for case mix, since the study gives it no covariates."
 
 
 def sections(results: Results) -> Iterator[Section]:
@@ -45,7 +46,10 @@ def sections(results: Results) -> Iterator[Section]:
             "Results are adjusted only for the patient characteristics listed under Methods. "
             "A provider that stands out deserves a closer look, but that alone proves nothing about its care."
         )
-        blocks.append(Text(caution, "aside") if results.adjusted else Text(UNADJUSTED, "warning"))
+        if standings.adjusted:
+            blocks.append(Text(caution, "aside"))
+        else:
+            blocks.append(Text(BY_CHOICE, "aside") if results.adjusted else Text(UNADJUSTED, "warning"))
         own = f"Monitoring {standings.measure.label}: "
         blocks += [
             Text(line.replace(own, "Monitoring: "))
@@ -68,7 +72,7 @@ def answers(standings: Standings) -> list[tuple[str, str, str]]:
     ]
     found += _of_groups(standings) + _of_periods(standings)
     by_kind = profiles.specialties(standings.results, standings.measure)
-    if by_kind is not None and standings.results.brief.covariates:
+    if by_kind is not None and standings.results.brief.covariates_of(standings.measure.name):
         found.append(("Is any better for some patients than for others?", *profiles.answer(by_kind)))
     return [
         *found,
@@ -119,6 +123,11 @@ def _measured(standings: Standings) -> tuple[str, str]:
             f"The average{'' if standings.target == 'system' else ' on the target patients'} is "
             f"{measure.show(average)}."
         )
+    if standings.standard is not None:
+        parts.append(f"Verdicts are against {standings.yardstick}.")
+    applies = standings.results.brief.outcomes.get(measure.name)
+    if applies and applies.where:
+        parts.append(f"It applies where {describe(applies.where)}.")
     return measure.label, " ".join(parts)
 
 
@@ -129,10 +138,16 @@ def _patients(standings: Standings) -> tuple[str, str]:
     headline = (
         f"{count(int(flow['patients'].iloc[-1]), results.row_noun)}, {providers}" if len(flow) else providers
     )
+    if standings.target != "system":
+        like = results.table("ranks", outcome=standings.measure.name, target=standings.target)["tested"]
+        if like.count():
+            headline = f"{like.sum():,} such {results.row_noun}s, of {headline.replace(', ', ' at ')}"
+        else:
+            headline = results.targets[standings.target]
     whom = "all of these patients" if standings.target == "system" else results.targets[standings.target]
     sentence = (
         f"Each provider is judged on the same target: {whom}."
-        if results.adjusted
+        if standings.adjusted
         else "Each provider is judged on its own patients."
     )
     who = target_in_words(results.brief, standings.target)
@@ -189,10 +204,8 @@ def standouts(standings: Standings) -> tuple[str, str]:
         for flag, rows in groups.items()
         if len(rows)
     ]
-    headline = (
-        ", ".join(f"{len(rows):,} {flag}" for flag, rows in groups.items())
-        + f" than {'their group' if standings.results.brief.inference.against == 'group' else 'average'}"
-    )
+    sides = ", ".join(f"{len(rows):,} {flag}" for flag, rows in groups.items())
+    headline = f"{sides} than {PLURAL.get(standings.yardstick, standings.yardstick)}"
     if sentences:
         sentences.append(RULES[standings.results.brief.inference.verdict])
     else:
@@ -203,7 +216,7 @@ def standouts(standings: Standings) -> tuple[str, str]:
         sentences.append(f"{another}{doubtful:,} may differ by chance, and only need watching.")
     if table["hidden_result"].any() or table["approximate"].any():
         sentences.append("Some with small counts may go unnamed.")
-    if standings.average is not None:
+    if standings.average is not None and standings.yardstick == "the average":
         sentences += _elsewhere(standings, standings.average)
     return headline, " ".join(sentences)
 
@@ -225,12 +238,10 @@ def _elsewhere(standings: Standings, average: float) -> list[str]:
 
 def scatter(standings: Standings) -> list[str]:
     """A warning if the rule marks many providers only because all of them differ."""
-    results, table = standings.results, standings.table
-    phi = results.table("overdispersion", outcome=standings.measure.name)["phi"].max()
-    marked, extreme = int((table["side"] != "").sum()), int(table["extreme"].sum())
-    by_chance = results.brief.inference.verdict != "spread" and standings.target == "system"
-    if not (by_chance and phi >= FAR_BEYOND and marked > extreme):
+    phi, table = standings.scatter, standings.table
+    if phi is None:
         return []
+    marked, extreme = (table["side"] != "").sum(), table["extreme"].sum()
     return [
         f"Providers scatter {phi:.0f} times more than chance explains, so standing out is ordinary here: "
         f'{marked:,} of {len(table):,} do. With verdict = "spread" in [inference], which marks only those '

@@ -13,6 +13,7 @@ DESIGNS = {
     "specialists": "a provider that is good for some patients and bad for others",
     "misfits": "false flags and power where a plain risk model is wrong",
     "relations": "providers within groups, and over several periods",
+    "composites": "the composite of outcomes that share patients, or do not",
     "ranking": "false flags, and the coverage of rank sets",
     "kinds": "censored times, counts, and patients with several rows",
     "regulators": "the empirical null's flags, by provider size",

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from casemix.common.errors import count, listing
-from casemix.methods.clustering.clusters import cluster_name
 from casemix.methods.core.values import natural
 from casemix.reports.console import band_and_signal_changes
 from casemix.reports.results import Measure, Results
@@ -17,6 +17,7 @@ from casemix.store.database import Database, quoted
 from casemix.store.formats import release_of
 from casemix.store.runs import RunFolder
 from casemix.study import Study
+from casemix.tasks.audit.corrections import NAMED, Corrections, by_members
 from casemix.tasks.audit.description import rows_read
 from casemix.tasks.history import differing, population
 
@@ -76,31 +77,16 @@ def input_changes(old: Manifest, new: Manifest) -> list[str]:
 
 
 LARGEST = 5
-NAMED = 20
 # In standard deviations. Below this, two targets' means differ only by rounding.
 SAME = 1e-9
 
 
 @dataclass(frozen=True)
-class Pair:
-    old: Results
-    new: Results
+class Pair(Corrections):
     studies: list[Study]
 
     def tables(self, name: str, **equal: object) -> tuple[pd.DataFrame, pd.DataFrame]:
         return self.old.table(name, **equal), self.new.table(name, **equal)
-
-    def by_provider(self, name: str, outcome: str, target: str) -> pd.DataFrame:
-        """The providers in both runs, each by its run's main method."""
-        old, new = (
-            _by_members(each, outcome, each.main(name, outcome, target)) for each in (self.old, self.new)
-        )
-        return old.merge(new, on="provider", suffixes=("_old", "_new"))
-
-    @property
-    def measures(self) -> list[Measure]:
-        earlier = {measure.name for measure in self.old.measures}
-        return [measure for measure in self.new.measures if measure.name in earlier]
 
     @property
     def views(self) -> list[tuple[Measure, str]]:
@@ -112,25 +98,34 @@ class Pair:
         ]
 
 
-def _by_members(results: Results, outcome: str, table: pd.DataFrame) -> pd.DataFrame:
-    """With each cluster named by its members. Runs that number clusters in order reuse the names."""
-    names = results.table("clusters", outcome=outcome).groupby("provider")["member"].agg(cluster_name)
-    return table.assign(provider=[names.get(provider, provider) for provider in table["provider"]])
+@contextmanager
+def opened(earlier: RunFolder, later: RunFolder) -> Iterator[Pair]:
+    with earlier.open() as before, later.open() as after:
+        studies = [Study.checked(run.manifest["study"]) for run in (earlier, later)]
+        by_id = all(study.patients.id and not study.stays for study in studies)
+        yield Pair(Results.of_run(earlier, before), Results.of_run(later, after), by_id, studies)
+
+
+def provider_page(earlier: RunFolder, later: RunFolder, provider: str) -> str:
+    old, new = earlier.manifest, later.manifest
+    settings = [line for line in setting_changes(old, new) if not line.partition(":")[0].endswith(".path")]
+    with opened(earlier, later) as pair:
+        return pair.page(provider, earlier.id, bool(settings or software_changes(old, new)))
 
 
 def changes(earlier: RunFolder, later: RunFolder) -> list[str]:
     old, new = earlier.manifest, later.manifest
-    with earlier.open() as before, later.open() as after:
-        studies = [Study.checked(run.manifest["study"]) for run in (earlier, later)]
-        pair = Pair(Results.of_run(earlier, before), Results.of_run(later, after), studies)
+    with opened(earlier, later) as pair:
         warnings = [f"Warning: {text}" for text in _incomparable(pair)]
         parts = {
             "Inputs": input_changes(old, new),
             "Settings": setting_changes(old, new),
             "Software": software_changes(old, new),
+            "Rows": list(pair.row_lines()),
             "Cohort": list(_cohort(pair)),
             "Estimates": list(_estimates(pair)),
-            "Flags": list(_flags(pair)),
+            "Verdicts": list(_verdicts(pair)),
+            "Providers": list(pair.provider_lines()),
             **band_and_signal_changes(pair.old, pair.new),
         }
     lines = [f"From run {earlier.id} to run {later.id}", *warnings]
@@ -185,9 +180,7 @@ def _cohort(pair: Pair) -> Iterator[str]:
                 yield f"{measure.name}, {name}: {old.get(name, 0):,} -> {new.get(name, 0):,}"
         if pair.old.targets and pair.new.targets:
             before, after = (
-                set(
-                    _by_members(each, measure.name, each.table("estimates", outcome=measure.name))["provider"]
-                )
+                set(by_members(each, measure.name, each.table("estimates", outcome=measure.name))["provider"])
                 for each in (pair.old, pair.new)
             )
             for word, names in (("came", after - before), ("went", before - after)):
@@ -204,21 +197,27 @@ def _counts(flow: pd.DataFrame) -> dict[str, int]:
 
 def _estimates(pair: Pair) -> Iterator[str]:
     for measure, target in pair.views:
-        both = pair.by_provider("estimates", measure.name, target)
-        old, new = both["estimate_old"], both["estimate_new"]
+        both = pair.standings(measure.name, target).reset_index()
+        if both.empty:
+            continue
+        both = both.dropna(subset=["status_old", "status_new"])
+        old, new = both["best_old"], both["best_new"]
+        noun = "best estimate" if pair.new.has_best_estimates else "estimate"
         gaps = (new - old).abs()
         moved = both.assign(gap=gaps)[gaps > 0].sort_values("gap", ascending=False, kind="stable")
         where = f"{measure.name}, target {target}"
         if len(moved):
             yield (
-                f"{where}: {len(moved):,} of {count(int(gaps.count()), 'estimate')} moved; "
+                f"{where}: {len(moved):,} of {count(int(gaps.count()), noun)} moved; "
                 f"the median change is {measure.show_gap(gaps.median())}. The largest:"
             )
             for row in moved.head(LARGEST).to_dict("records"):
                 change = " -> ".join(_interval(measure, row, side) for side in ("old", "new"))
                 yield f"  {row['provider']}: {change}"
         else:
-            ends = [both[[f"lower_{side}", f"upper_{side}"]].to_numpy(float) for side in ("old", "new")]
+            ends = [
+                both[[f"best_lower_{side}", f"best_upper_{side}"]].to_numpy(float) for side in ("old", "new")
+            ]
             if not np.array_equal(ends[0], ends[1], equal_nan=True):
                 yield f"{where}: the intervals changed, but no estimate moved"
         for word, rows in (("gained", old.isna() & new.notna()), ("lost", old.notna() & new.isna())):
@@ -228,18 +227,19 @@ def _estimates(pair: Pair) -> Iterator[str]:
 
 
 def _interval(measure: Measure, row: dict, side: str) -> str:
-    estimate, lower, upper = (measure.show(row[f"{name}_{side}"]) for name in ("estimate", "lower", "upper"))
+    estimate, lower, upper = (
+        measure.show(row[f"{name}_{side}"]) for name in ("best", "best_lower", "best_upper")
+    )
     return f"{estimate} ({lower} to {upper})"
 
 
-def _flags(pair: Pair) -> Iterator[str]:
+def _verdicts(pair: Pair) -> Iterator[str]:
     for measure, target in pair.views:
-        both = pair.by_provider("ranks", measure.name, target)
-        flags = both[["flag_old", "flag_new"]].fillna("").replace("", "no flag")
-        for (old, new), rows in both.groupby([flags["flag_old"], flags["flag_new"]]):
+        both = pair.standings(measure.name, target)
+        for (old, new), rows in both.groupby(["verdict_old", "verdict_new"]) if len(both) else ():
             if old != new:
-                named = listing(list(rows["provider"]), NAMED)
-                yield f"{measure.name}, target {target}, {old} -> {new}: {named}"
+                change = f"{old} -> {new}".lower()
+                yield f"{measure.name}, target {target}, {change}: {listing(list(rows.index), NAMED)}"
 
 
 # What may say where a difference is. A patient's identifier may not.
