@@ -18,6 +18,7 @@ from casemix.cli.console import (
     load_libraries,
     orchestrated,
 )
+from casemix.cli.surroundings import quiet_after_ctrl_c
 from casemix.common.errors import InputError
 from casemix.flows.isolation import VARIABLE, checked_dask
 
@@ -90,7 +91,7 @@ def serve(study: StudyFile, out: Out = DEFAULT_OUT, dask: Dask = None) -> None:
     # Each run has a process of its own, which inherits this.
     os.environ[VARIABLE] = dask or ""
     study, out = study.absolute(), out.absolute()
-    with orchestrated(Progress(), dask, scheduling=True):
+    with quiet_after_ctrl_c(), orchestrated(Progress(), dask, scheduling=True):
         from casemix.flows import serving
 
         serving.serve(loaded, study, out, lambda text: print(text, file=sys.stderr))

@@ -1,5 +1,6 @@
 """Shield a command from the machine that it runs on, and leave no patient data behind there."""
 
+import errno
 import os
 import signal
 import sys
@@ -13,6 +14,10 @@ from typing import Any
 from casemix.common.errors import InputError
 from casemix.system import private
 from casemix.system.process import variables
+
+STDERR = 2
+# A child may answer Ctrl-C this much sooner than this process does.
+SIGNAL_SECONDS = 0.3
 
 
 @contextmanager
@@ -36,7 +41,68 @@ def contained() -> Iterator[None]:
                 number = getattr(signal, name, None)
                 if number and signal.getsignal(number) == signal.SIG_DFL:
                     stack.callback(signal.signal, number, signal.signal(number, _clear_up_and_die))
+        stack.enter_context(_explaining_a_full_disk())
         yield
+
+
+@contextmanager
+def _explaining_a_full_disk() -> Iterator[None]:
+    """For standard output. A command explains for itself why it cannot write a file that it names."""
+    try:
+        try:
+            yield
+        finally:
+            # Left until Python exits, a failure here would be a traceback.
+            sys.stdout.flush()
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        raise InputError(f"Cannot write the output: {error.strerror}.") from None
+
+
+@contextmanager
+def quiet_after_ctrl_c() -> Iterator[None]:
+    """Drop what this process and its children write to standard error from Ctrl-C onwards.
+
+    A terminal sends Ctrl-C to the children too, and one that is starting or ending prints a traceback.
+    """
+    stopped = threading.Event()
+    terminal, (reading, writing) = os.dup(STDERR), os.pipe()
+    sink = os.fdopen(os.dup(terminal), "wb", 0)
+
+    def relay() -> None:
+        with suppress(OSError), os.fdopen(reading, "rb", 0) as source, sink:
+            while text := source.read(65_536):
+                if not stopped.wait(SIGNAL_SECONDS):
+                    sink.write(text)
+
+    def stop(_number: int, _frame: object) -> None:
+        stopped.set()
+        raise KeyboardInterrupt
+
+    relaying = threading.Thread(target=relay, daemon=True)
+    relaying.start()
+    os.dup2(writing, STDERR)
+    os.close(writing)
+    before = signal.getsignal(signal.SIGINT)
+    # A command that was started in the background ignores Ctrl-C.
+    if before is not signal.SIG_IGN:
+        signal.signal(signal.SIGINT, stop)
+    try:
+        yield
+    except BaseException:
+        # Libraries turn Ctrl-C into errors of their own.
+        if stopped.is_set():
+            raise KeyboardInterrupt from None
+        raise
+    finally:
+        signal.signal(signal.SIGINT, before)
+        sys.stderr.flush()
+        os.dup2(terminal, STDERR)
+        # Not for ever: a child that lives on keeps the pipe open.
+        relaying.join(3 * SIGNAL_SECONDS)
+        os.close(terminal)
 
 
 def has_home() -> bool:

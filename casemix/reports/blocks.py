@@ -102,7 +102,7 @@ Block = Text | Bullets | Answers | Table | Chart | Profiles
 
 @dataclass(frozen=True)
 class Part:
-    """The sections for one kind of reader. In a `folded` part, each shows only its title until it is opened."""
+    """The sections for one kind of reader. If it is `folded`, each shows only its title until opened."""
 
     title: str
     folded: bool = False

@@ -4,8 +4,10 @@ import csv
 import math
 import re
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TextIO
+from zipfile import ZIP_DEFLATED, ZipFile
 
 import pyarrow as pa
 
@@ -57,21 +59,40 @@ def write_parquet(table: pa.RecordBatchReader, path: Path) -> None:
 def write_workbook(names: Sequence[str], read: Callable[[str], pa.RecordBatchReader], path: Path) -> None:
     """A sheet for each table."""
     from openpyxl import Workbook
+    from openpyxl.writer.excel import ExcelWriter
 
     book = Workbook(write_only=True)
     try:
         for name in names:
-            sheet = book.create_sheet(name[:EXCEL_NAME])
-            sheet.freeze_panes = "A2"
-            for number, row in enumerate(_rows(read(name))):
-                if number > EXCEL_ROWS:
-                    raise InputError(
-                        f"Table {name!r} has more rows than Excel's {EXCEL_ROWS:,}. Use CSV or Parquet."
-                    )
-                sheet.append([_cell(sheet, value, name) for value in row])
-    finally:
-        # Saving is also what removes the sheets' temporary files.
-        book.save(path)
+            _fill(book.create_sheet(name[:EXCEL_NAME]), name, read(name))
+        # Not `book.save`, which after a failure leaves the archive open, to fail again as Python exits.
+        with ZipFile(path, "w", ZIP_DEFLATED) as archive:
+            ExcelWriter(book, archive).write_data()
+    except BaseException:
+        for sheet in book.worksheets:
+            _abandon(sheet)
+        raise
+
+
+def _fill(sheet: Any, name: str, table: pa.RecordBatchReader) -> None:
+    sheet.freeze_panes = "A2"
+    for number, row in enumerate(_rows(table)):
+        if number > EXCEL_ROWS:
+            raise InputError(f"Table {name!r} has more rows than Excel's {EXCEL_ROWS:,}. Use CSV or Parquet.")
+        sheet.append([_cell(sheet, value, name) for value in row])
+    # Now, or every sheet would hold an open file, and each would report a full disk for itself.
+    sheet.close()
+
+
+def _abandon(sheet: Any) -> None:
+    """Close and remove a sheet's temporary file. openpyxl has no public way to, short of saving."""
+    steps = [sheet._rows.close] if sheet._rows else []
+    if sheet._writer:
+        steps += [sheet._writer.close, sheet._writer.cleanup]
+    for step in steps:
+        # The first error is the one to report.
+        with suppress(Exception):
+            step()
 
 
 def _cell(sheet: Any, value: Any, table: str) -> Any:

@@ -16,6 +16,7 @@ import pyarrow as pa
 from casemix.common.errors import InputError
 from casemix.store import digests
 from casemix.store.formats import FORMAT, Unreadable, adapted, check_format
+from casemix.store.runs import RESTORE
 from casemix.store.tables import TABLES
 from casemix.system.private import scratch
 
@@ -63,7 +64,7 @@ def cannot_read(path: Path, error: Exception) -> InputError:
     if re.search(IN_USE, words):
         remedy = "Another program has it open. Close that, and try again."
     elif lacks_format or re.search(DAMAGE, words) or _is_gone(path):
-        return InputError(f"Cannot open {path}: {said}.")
+        return InputError(f"Cannot open {path}, which is damaged or lost: {said}. {RESTORE}")
     elif "version" in words:
         remedy = f"It needs a newer DuckDB than {duckdb.__version__}, such as the one in its manifest."
     else:
@@ -95,6 +96,7 @@ class Database:
     def __init__(self, connection: duckdb.DuckDBPyConnection) -> None:
         self.connection = connection
         self.format = FORMAT
+        self.opened_from: Path | None = None
         connection.execute("SET enable_progress_bar = false")
 
     @classmethod
@@ -119,13 +121,19 @@ class Database:
         except (duckdb.Error, LookupError, ValueError) as error:
             raise cannot_read(path, error) from None
         check_format(database.format, path)
+        database.opened_from = path
         return database
 
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *exception: object) -> None:
+    def __exit__(self, _kind: object, error: Exception | None, _traceback: object) -> None:
         self.connection.close()
+        # A file that is cut short may open, and fail only when a lost part is read. Two may be open at once.
+        path, said = self.opened_from, str(error)
+        is_about_this = path and isinstance(error, duckdb.Error | OSError) and path.parent.name in said
+        if path and error and is_about_this and re.search(DAMAGE, said.replace(str(path), "")):
+            raise cannot_read(path, error) from None
 
     def shed_cache(self) -> None:
         """DuckDB keeps every block that it has read, up to most of the machine's memory."""

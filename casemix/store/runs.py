@@ -4,6 +4,7 @@ import json
 import os
 import secrets
 from collections.abc import Collection
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     from casemix.store.database import Database
 
 DATABASE, REPORT, MANIFEST, STUDY = "run.duckdb", "report.html", "manifest.json", "study.toml"
+RESTORE = "Restore the run from a backup, or use another."
 # What a manifest of every format has.
 ENTRIES = (
     "run_id",
@@ -45,9 +47,11 @@ class RunFolder:
         try:
             manifest = json.loads(path.read_text(encoding="utf-8"))
             found = int(manifest["format"])
-        except (OSError, ValueError, KeyError, TypeError) as error:
+        except OSError as error:
             kind = Unreadable if is_passing_obstacle(error) else InputError
-            raise kind(f"Cannot read {path}: {getattr(error, 'strerror', error)}.") from None
+            raise kind(f"Cannot read {path}: {error.strerror}.") from None
+        except (ValueError, KeyError, TypeError):
+            raise InputError(f"Cannot read {path}: it is cut short or damaged. {RESTORE}") from None
         check_format(found, self.folder)
         lost = [key for key in ENTRIES if key not in manifest]
         if lost:
@@ -61,7 +65,14 @@ class RunFolder:
         return facts(self.id, manifest["period"], manifest["rerun_of"], manifest["digest"])
 
     def open(self) -> "Database":
+        """Its database, which refuses to give anything that is not as it was sealed."""
         # Here, so that `import casemix` can offer runs without loading DuckDB.
+        from casemix.store.sealing import open_checked
+
+        return open_checked(self)
+
+    def open_unchecked(self) -> "Database":
+        """Only for looking into a run that may be damaged or unsealed, or that has just been verified."""
         from casemix.store.database import Database
 
         return Database.open(self.folder / DATABASE)
@@ -93,6 +104,19 @@ def list_runs(out: Path) -> list[RunFolder]:
         and os.access(folder, os.R_OK | os.X_OK)
         and any((folder / name).exists() for name in (MANIFEST, DATABASE))
     ]
+
+
+def unidentified_runs(out: Path, table: str) -> list[RunFolder]:
+    """Runs that hold this table, but whose manifest cannot be read to say what they were runs of."""
+    found = []
+    for run in list_runs(out):
+        try:
+            _ = run.manifest
+        except InputError:
+            with suppress(InputError), run.open_unchecked() as database:
+                if database.has(table):
+                    found.append(run)
+    return found
 
 
 def find_run(out: Path, run_id: str | None) -> RunFolder:

@@ -1,4 +1,4 @@
-"""Seal a run with one digest, and check later that nothing has changed.
+"""Seal a run with one digest, and check later that nothing has changed: all at once, or as it is read.
 
 The run digest covers the manifest, which holds the digests of the tables, the study file and the report. The
 report prints the run digest, so it is digested with a stand-in at that place.
@@ -6,17 +6,20 @@ report prints the run digest, so it is digested with a stand-in at that place.
 
 import hashlib
 import json
+import re
 from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import duckdb
 
 from casemix.common.errors import InputError
 from casemix.store import digests, parts
 from casemix.store.database import Database, cannot_read
+from casemix.store.failures import is_interrupt
 from casemix.store.formats import Unreadable
-from casemix.store.runs import DATABASE, MANIFEST, REPORT, STUDY, RunFolder, is_passing_obstacle
+from casemix.store.runs import DATABASE, MANIFEST, REPORT, RESTORE, STUDY, RunFolder, is_passing_obstacle
 
 FILES = (STUDY, REPORT)
 OTHER_OBJECTS = """
@@ -118,19 +121,21 @@ def _file_changes(run: RunFolder, manifest: dict[str, Any], name: str) -> Iterat
         yield f"{name} has changed."
 
 
+def _catalogue_changes(database: Database, manifest: dict[str, Any]) -> Iterator[str]:
+    present = database.tables()
+    yield from (f"Table {table} has been added." for table in present if table not in manifest["tables"])
+    yield from (f"Table {table} is missing." for table in manifest["tables"] if table not in present)
+    for (other,) in database.connection.execute(OTHER_OBJECTS).fetchall():
+        yield f"The {other} has been added."
+
+
 def _table_changes(run: RunFolder, manifest: dict[str, Any], only: Collection[str] | None) -> Iterator[str]:
     try:
-        with run.open() as database:
-            present = database.tables()
-            yield from (
-                f"Table {table} has been added." for table in present if table not in manifest["tables"]
-            )
-            for (other,) in database.connection.execute(OTHER_OBJECTS).fetchall():
-                yield f"The {other} has been added."
-            for table, entry in manifest["tables"].items():
-                if table not in present:
-                    yield f"Table {table} is missing."
-                elif (only is None or table in only) and _table_entry(database, table) != entry:
+        with run.open_unchecked() as database:
+            yield from _catalogue_changes(database, manifest)
+            for table in database.tables():
+                wanted = table in manifest["tables"] and (only is None or table in only)
+                if wanted and _table_entry(database, table) != manifest["tables"][table]:
                     yield f"Table {table} has changed."
     except Unreadable:
         raise
@@ -141,3 +146,74 @@ def _table_changes(run: RunFolder, manifest: dict[str, Any], only: Collection[st
         if isinstance(found, Unreadable):
             raise found from None
         yield f"The database is damaged: {str(error).splitlines()[0]}"
+
+
+def open_checked(run: RunFolder) -> Database:
+    """The manifest and the list of tables are checked now, and each table when it is first read."""
+    manifest = run.manifest
+    if _run_digest(manifest) != manifest["digest"]:
+        raise _not_as_sealed(run, f"{MANIFEST} has changed.")
+    database = run.open_unchecked()
+    checked = _CheckedConnection(run, manifest, database.connection)
+    database.connection = cast(duckdb.DuckDBPyConnection, checked)
+    return database
+
+
+def _not_as_sealed(run: RunFolder, change: str) -> InputError:
+    return InputError(f"Run {run.id} is not as it was sealed. {change} {RESTORE}")
+
+
+class _CheckedConnection:
+    """Stands in for a connection, and digests each table that a query names before the query runs.
+
+    So no reader can forget to check, and none pays for the large tables that it does not read. It offers
+    no way to a table but through a query.
+    """
+
+    def __init__(
+        self, run: RunFolder, manifest: dict[str, Any], connection: duckdb.DuckDBPyConnection
+    ) -> None:
+        self._run, self._connection = run, connection
+        self._unchecked = dict(manifest["tables"])
+        self.register, self.unregister, self.close = (
+            connection.register,
+            connection.unregister,
+            connection.close,
+        )
+        # A cursor of its own, since a check may come while the rows of another table are streaming.
+        self._checker = Database(connection.cursor())
+        try:
+            with self._explaining_damage():
+                change = next(_catalogue_changes(self._checker, manifest), None)
+            if change:
+                raise _not_as_sealed(run, change)
+        except InputError:
+            connection.close()
+            raise
+
+    def execute(self, query: str, *parameters: Any) -> duckdb.DuckDBPyConnection:
+        self._check_tables_in(query)
+        return self._connection.execute(query, *parameters)
+
+    def sql(self, query: str, **options: Any) -> duckdb.DuckDBPyRelation:
+        self._check_tables_in(query)
+        return self._connection.sql(query, **options)
+
+    def _check_tables_in(self, query: str) -> None:
+        # A column may share a table's name. That costs a needless check, and never omits one.
+        named = [each for each in self._unchecked if re.search(rf"(?i)(?<!\w){re.escape(each)}(?!\w)", query)]
+        for table in named:
+            with self._explaining_damage():
+                found = _table_entry(self._checker, table)
+            if found != self._unchecked[table]:
+                raise _not_as_sealed(self._run, f"Table {table} has changed.")
+            del self._unchecked[table]
+
+    @contextmanager
+    def _explaining_damage(self) -> Iterator[None]:
+        try:
+            yield
+        except (duckdb.Error, OSError) as error:
+            if is_interrupt(error):
+                raise KeyboardInterrupt from None
+            raise cannot_read(self._run.folder / DATABASE, error) from None

@@ -51,7 +51,7 @@ class ReusableRun:
             if self.site is None and verify(self.run):
                 return False
             verified = {} if self.site else self.run.manifest["tables"]
-            with self.run.open() as database:
+            with self.run.open_unchecked() as database:
                 return all(
                     verified.get(table, {}).get("sha256") == part["sha256"]
                     or parts.part(database, table, part["first"], part["rows"], part["columns"]) == part
@@ -61,7 +61,7 @@ class ReusableRun:
         return False
 
     def copy(self, record: Record, into: Database) -> None:
-        with self.run.open() as database:
+        with self.run.open_unchecked() as database:
             for table, part in record["tables"].items():
                 parts.copy(database, table, part, into)
 

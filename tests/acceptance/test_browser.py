@@ -40,7 +40,8 @@ CHARTS = """() => visible("[data-chart]").map((root) => {
 # Each mark of a chart that shows a verdict: its provider, verdict, colour and place in the chart.
 MARKS = """(root) => {
     const { view } = charts.get(root);
-    const marks = (node) => (node.items ?? []).flatMap((item) => node.marktype === "symbol" ? [item] : marks(item));
+    const marks = (node) => (node.items ?? []).flatMap((item) =>
+        node.marktype === "symbol" ? [item] : marks(item));
     const [left, top] = view.origin().map((each) => each + view.padding().left);
     return marks(view.scenegraph().root)
         .filter((mark) => mark.datum.provider && mark.fill && mark.fill !== "transparent")

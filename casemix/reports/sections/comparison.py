@@ -37,8 +37,8 @@ def _blocks(measure: Measure, table: pd.DataFrame, main: str) -> Iterator[Block]
     )
     yield Text(_verdict(table, wide, main), "lead")
     yield Text(
-        "Best estimates and verdicts do not depend on the method. Where methods disagree about a provider, its "
-        "result depends on assumptions that its own patients cannot check."
+        "Best estimates and verdicts do not depend on the method. Where methods disagree about a provider, "
+        "its result depends on assumptions that its own patients cannot check."
     )
     yield Bullets("The methods", [f"{name}: {ESTIMATORS[name].description}." for name in methods])
     yield Table(

@@ -42,7 +42,7 @@ def _blocks(standings: Standings, table: pd.DataFrame) -> Iterator[Block]:
     widened = inference.verdict == "spread" and scattered
     yield Text(_tally(standings, table), "lead")
     rule = RULES[inference.verdict]
-    if inference.against == "group":
+    if inference.against == "group" and standings.standard is None:
         rule = "The limits are around the average of all, so a mark's place and its verdict can differ."
     yield Text(
         "Each provider is judged on its own patients, so compare it with the limits, not with another "

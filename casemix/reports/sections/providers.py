@@ -82,7 +82,7 @@ def _tables(standings: Standings) -> Iterator[Table]:
         first = "best" if standings.measure.better else "lowest"
         reading += f" Rank 1 is the {first}; the range holds the ranks that the data leave plausible."
     on_request = standings.target != "system" and ON_REQUEST
-    basis = [Field("rests_on", "Rests on")] if standings.results.adjusted else []
+    basis = [Field("rests_on", "Rests on")] if standings.adjusted else []
     figures = [field for field in standings.fields if field.column != "verdict"]
     within = [
         replace(field, order="severity_within") if field.column == "in_group" else field
@@ -152,7 +152,7 @@ def _caterpillar(standings: Standings, table: pd.DataFrame) -> list[Block]:
         )
     frames = {"providers": data, "average": pd.DataFrame({"average": [standings.average]}, dtype=float)}
     spec = alt.layer(*layers).resolve_scale(color="independent", shape="independent").properties(height=380)
-    title = f"{measure.label}, {'on the same patients' if standings.results.adjusted else 'not adjusted'}"
+    title = f"{measure.label}, {'on the same patients' if standings.adjusted else 'not adjusted'}"
     return [Chart(title, reading, spec, frames, "providers")]
 
 
