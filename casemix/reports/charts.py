@@ -173,10 +173,14 @@ def funnel_plot(
         .encode(x=x, y=y, detail="key:N")
         for dashed in map(bool, limits["dashed"].unique())
     ]
+    # On a phone, a label to the right of its mark would run off the chart.
+    room = {True: 130, False: alt.expr("min(130, width - scale('x', datum.volume))")}
     labels = [
         source("labels")
         .transform_filter(alt.FieldEqualPredicate(field="left", equal=left))
-        .mark_text(align="right" if left else "left", dx=-8 if left else 8, fontSize=11, color=INK, limit=130)
+        .mark_text(
+            align="right" if left else "left", dx=-8 if left else 8, fontSize=11, color=INK, limit=room[left]
+        )
         .encode(x=x, y=y, text="name:N")
         for left in (False, True)
     ]

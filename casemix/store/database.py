@@ -127,13 +127,13 @@ class Database:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, _kind: object, error: Exception | None, _traceback: object) -> None:
+    def __exit__(self, _kind: object, error: BaseException | None, _traceback: object) -> None:
         self.connection.close()
         # A file that is cut short may open, and fail only when a lost part is read. Two may be open at once.
-        path, said = self.opened_from, str(error)
-        is_about_this = path and isinstance(error, duckdb.Error | OSError) and path.parent.name in said
-        if path and error and is_about_this and re.search(DAMAGE, said.replace(str(path), "")):
-            raise cannot_read(path, error) from None
+        if self.opened_from and isinstance(error, duckdb.Error | OSError):
+            said = str(error).replace(str(self.opened_from), "")
+            if self.opened_from.parent.name in str(error) and re.search(DAMAGE, said):
+                raise cannot_read(self.opened_from, error) from None
 
     def shed_cache(self) -> None:
         """DuckDB keeps every block that it has read, up to most of the machine's memory."""
