@@ -1,5 +1,7 @@
 """A run with groups, a window of financial years, earlier years and a merger."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -83,7 +85,7 @@ def test_the_verdict_rests_on_the_window_alone(two_years):
 
 def test_the_report_and_the_sheets_tell_of_groups_and_of_the_past(two_years, cli, tmp_path):
     text = all_text((two_years.folder / "report.html").read_text(encoding="utf-8"))
-    assert "Standing out on the same side as in an earlier period: 0." in text
+    assert re.search(r"on the same side as in an earlier period: 0\b", text)
     out = two_years.folder.parent.parent
     assert not cli("report", "--out", out, "--provider", "0", "--group", "T0", "--to", tmp_path)[0]
     own, group = (

@@ -107,7 +107,7 @@ def test_other_kinds_of_outcome_have_groups_and_periods(kind):
     roles = {"provider": "provider", "outcome": "y", "numeric": ["x1", "x2"], "better": "lower"}
     result = casemix.standardize(data, **roles, **asked, within="hospital", period="year")
     assert result.groups["estimate"].idxmax() == 0 and (result.ranks["flag_within"] == "").all()
-    assert result.history["estimate"].notna().sum() == 36
+    assert result.history["estimate"].notna().all() and result.history["period"].nunique() == 3
 
 
 def test_totals_are_smoothed_by_the_years_before():

@@ -14,16 +14,20 @@ THIRDS = ("lowest third", "middle third", "highest third")
 KEPT, FEWEST = 3, 5
 
 
-def excess_table(tests: Tests) -> pd.DataFrame:
+def excess_table(tests: Tests, of_average: bool) -> pd.DataFrame:
     """For each provider: its patients by thirds of expected result, then the kinds that stand out most.
 
     A kind stands out by how far it departs from the provider's own overall gap, in the direction of that gap.
+    Against the average, each kind has a level of its own, so that a target of such patients expects the same.
     """
     risk, cohort = tests.risk, tests.risk.cohort
-    expected = risk.mean(risk.score + tests.level)
-    values = np.column_stack([np.ones(len(expected)), risk.observed_as_read, expected])
-    kinds = list(_kinds(tests))
-    patients, observed, due = np.stack([cohort.sums(values * rows[:, None]).T for *_, rows in kinds], axis=2)
+    kinds, counted = list(_kinds(tests)), cohort.spread(tests.counted)
+    sums = []
+    for covariate, _, rows in kinds:
+        own_level = of_average and covariate != RISK and (rows & counted).any()
+        expected = risk.mean(risk.score + (risk.level_of(rows & counted) if own_level else tests.level))
+        sums.append([cohort.sums(each * rows) for each in (1.0, risk.observed_as_read, expected)])
+    patients, observed, due = np.transpose(sums, (1, 2, 0))
     events = risk.outcome.family.counts_events
     size, whole = (due, tests.expected) if events else (patients, tests.patients)
     gap = (tests.observed - tests.expected)[:, None]

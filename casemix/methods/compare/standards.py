@@ -15,8 +15,8 @@ from casemix.methods.core import Outcome
 from casemix.methods.core.families.binary import BINARY
 from casemix.methods.model.risk import RiskModel
 
-# The standard's level is sought within this many of the likelihood's strides from the average.
-REACH = 40
+# The standard's level is sought at these distances from the average, on the model's scale.
+REACHES = (1.0, 4.0, 16.0, 64.0, 1e4)
 
 
 def require_standard(standard: float | None, outcome: Outcome) -> None:
@@ -60,7 +60,7 @@ def against_standard(tests: Tests, standard: float) -> StandardTests:
     The standard has no error, so a score's variance is its own and what error in the slopes adds.
     """
     cohort, outcome, rows = tests.risk.cohort, tests.risk.outcome, tests.rows
-    level = _level_of(tests.risk, standard, REACH * tests.plain.stride)
+    level = _level_of(tests.risk, standard)
     risk = replace(tests.risk, score=tests.risk.score + level)
     plain = tests.plain
     if rows.any():
@@ -75,13 +75,16 @@ def against_standard(tests: Tests, standard: float) -> StandardTests:
     return StandardTests(risk, rows, tests.counted, 0.0, plain, covariance, standard if alike else None)
 
 
-def _level_of(risk: RiskModel, standard: float, reach: float) -> float:
+def _level_of(risk: RiskModel, standard: float) -> float:
     def excess(level: float) -> float:
         return float(np.average(risk.result(risk.score + level), weights=risk.outcome.sizes)) - standard
 
-    if excess(-reach) * excess(reach) > 0:
-        raise InputError(
-            f"The standard of outcome {risk.outcome.name!r} is {standard:g}, far from the average result of "
-            f"{excess(0) + standard:.3g}. Give it in the outcome's own units."
-        )
-    return brentq(excess, -reach, reach, xtol=1e-13)
+    for reach in REACHES:
+        with np.errstate(over="ignore"):
+            ends = excess(-reach), excess(reach)
+        if np.isfinite(ends).all() and min(ends) < 0 < max(ends):
+            return brentq(excess, -reach, reach, xtol=1e-13)
+    raise InputError(
+        f"The standard of outcome {risk.outcome.name!r} is {standard:g}, far from the average result of "
+        f"{excess(0) + standard:.3g}. Give it in the outcome's own units."
+    )

@@ -166,7 +166,10 @@ def _on_own_patients(analysis: Analysis) -> Output:
         if name not in known
     ]
     tables = {"funnel": found.providers, "funnel_limits": found.limits, "overdispersion": spread}
-    tables |= {"excess": excess_table(analysis.deciding), "specialties": analysis.specialties}
+    tables |= {
+        "excess": excess_table(analysis.deciding, analysis.deciding is analysis.tests),
+        "specialties": analysis.specialties,
+    }
     if analysis.within:
         tables |= {"groups": analysis.groups, "members": members_table(analysis.tests, analysis.within)}
     if analysis.relations:

@@ -22,6 +22,7 @@ from casemix.tasks.audit.rows import ADDED, CHANGED, REMOVED, SAME, matched_rows
 
 NAMED = 20
 SIDES = ("old", "new")
+TOLD = ["status", "verdict", "n", "tested", "observed", "expected", "best", "best_lower", "best_upper"]
 OTHERS = "None of its own rows changed, so this comes from other providers' rows or from the study."
 
 
@@ -58,7 +59,7 @@ class Corrections:
         for results, side in zip((self.old, self.new), SIDES, strict=True):
             for each in all_standings(results):
                 if (each.measure.name, each.target) == (outcome, target):
-                    table = by_members(results, outcome, each.table).set_index("provider")
+                    table = by_members(results, outcome, each.table).set_index("provider")[TOLD]
                     sides.append(table.add_suffix(f"_{side}"))
         if len(sides) < len(SIDES):
             return pd.DataFrame()

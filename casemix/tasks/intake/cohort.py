@@ -93,7 +93,9 @@ def _select(
     database.append("cohort_flow", flow, {"outcome": name})
     if span is not None and span.periods.several:
         # Earlier patients follow their provider into today's clusters.
-        rows = keys.assign(provider=keys["provider"].map(pooled).fillna(keys["provider"]), time=numbers)
+        rows = keys.assign(
+            provider=keys["provider"].map(pooled).astype("string").fillna(keys["provider"]), time=numbers
+        )
         database.append("period_cohort", rows[eligible], {"outcome": name})
 
 
