@@ -10,6 +10,7 @@ import pandas as pd
 from pydantic import Field
 
 from casemix.common.errors import InputError, suggest
+from casemix.common.limits import MOST_REPLICATES
 from casemix.methods.compare.comparison_options import Inference
 from casemix.methods.core import Output
 from casemix.methods.core.families import outcome_row
@@ -42,7 +43,7 @@ class StandardizeArguments(Estimation):
     """The settings of `standardize`."""
 
     min_patients: int = Field(ge=0)
-    bootstrap: int = Field(ge=0)
+    bootstrap: int = Field(ge=0, le=MOST_REPLICATES)
     scheme: Literal["outcomes", "patients"]
     seed: int = Field(ge=0)
     better: Literal["lower", "higher"] | None

@@ -11,6 +11,7 @@ from pydantic import Field
 from casemix.api.arguments import names, require_columns
 from casemix.api.standardize_result import Standardization
 from casemix.common.errors import InputError, count, listing
+from casemix.common.limits import MOST_REPLICATES
 from casemix.common.settings import Settings
 from casemix.methods.compare.best_estimates import as_shrunken
 from casemix.methods.core import Family, Note
@@ -92,7 +93,7 @@ class MetaRegression(Displayed, Drivers):
 class VariationArguments(Settings):
     confidence: float = Field(ge=0.5, lt=1)
     model: Literal["normal", "binomial"] = "normal"
-    draws: int = Field(default=DRAWS, ge=100)
+    draws: int = Field(default=DRAWS, ge=100, le=MOST_REPLICATES)
     seed: int = Field(default=0, ge=0)
 
 

@@ -19,6 +19,7 @@ from casemix.cli.console import (
     orchestrated,
 )
 from casemix.common.errors import InputError
+from casemix.common.limits import MOST_PROVIDERS_IN_DEMO, MOST_REFITS
 from casemix.flows.isolation import VARIABLE, checked_dask
 
 if TYPE_CHECKING:
@@ -99,7 +100,10 @@ def serve(study: StudyFile, out: Out = DEFAULT_OUT, dask: Dask = None) -> None:
 def demo(
     out: Out = DEFAULT_OUT,
     providers: Annotated[
-        int, typer.Option(metavar="N", help="How many practices. Each has about 140 patients.")
+        int,
+        typer.Option(
+            metavar="N", max=MOST_PROVIDERS_IN_DEMO, help="How many practices. Each has about 140 patients."
+        ),
     ] = 120,
 ) -> None:
     """Write a synthetic study, and run it."""
@@ -147,7 +151,9 @@ def plan(
     study: StudyFile,
     out: Out = DEFAULT_OUT,
     period: Period = None,
-    replicates: Annotated[int, typer.Option(min=1, help="Simulated data sets for the methods' table.")] = 5,
+    replicates: Annotated[
+        int, typer.Option(min=1, max=MOST_REFITS, help="Simulated data sets for the methods' table.")
+    ] = 5,
 ) -> None:
     """Say what this cohort can and cannot show, before any provider's outcomes are compared."""
     from casemix.cli.console import StageDisplay

@@ -6,6 +6,7 @@ import typer
 
 from casemix.cli.console import Dask, is_asked_for, orchestrated
 from casemix.common.errors import InputError
+from casemix.common.limits import MOST_REPLICATES
 from casemix.flows.isolation import checked_dask
 from casemix.synthetic.designs import DESIGNS, design
 
@@ -16,7 +17,7 @@ def simulate(
         typer.Argument(metavar="DESIGN", help="; ".join(f"{key}: {text}" for key, text in DESIGNS.items())),
     ],
     replicates: Annotated[
-        int | None, typer.Option(min=2, help="For each cell. Default: the design's own.")
+        int | None, typer.Option(min=2, max=MOST_REPLICATES, help="For each cell. Default: the design's own.")
     ] = None,
     seed: Annotated[int, typer.Option(min=0, help="Fixes every random draw.")] = 0,
     only: Annotated[

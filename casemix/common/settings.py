@@ -48,6 +48,10 @@ def _explain(problem: dict[str, Any]) -> str:
         return f"{key} is required."
     if problem["type"] == "value_error":
         return f"{key}: {problem['ctx']['error']}" if key else str(problem["ctx"]["error"])
+    if problem["type"] == "too_long":
+        return (
+            f"{key} has {len(problem['input']):,} entries, and the limit is {problem['ctx']['max_length']:,}."
+        )
     wanted = {
         "tuple_type": "should be a list",
         "model_type": "should be a table",

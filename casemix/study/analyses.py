@@ -8,6 +8,7 @@ from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from casemix.common.conditions import Scalar, Where
 from casemix.common.errors import suggest
+from casemix.common.limits import MOST_PENALTIES, MOST_REPLICATES
 from casemix.methods.compare.comparison_options import Identifier
 from casemix.methods.compare.rules import RuleName
 from casemix.methods.decomposition.decomposition_options import TREES, DecompositionOptions
@@ -67,11 +68,13 @@ MIN_PERMUTATIONS = 99
 
 
 class Variation(StudyTable):
-    permutations: int = Field(default=1000, ge=0)
+    permutations: int = Field(default=1000, ge=0, le=MOST_REPLICATES)
     characteristics: tuple[str, ...] | None = None
     model: Literal["normal", "binomial"] = "normal"
-    draws: int | None = Field(default=None, ge=100)
-    penalties: tuple[Annotated[float, Field(gt=0)], ...] = (0.001, 0.01, 0.1)
+    draws: int | None = Field(default=None, ge=100, le=MOST_REPLICATES)
+    penalties: tuple[Annotated[float, Field(gt=0)], ...] = Field(
+        default=(0.001, 0.01, 0.1), max_length=MOST_PENALTIES
+    )
     weights: tuple[Literal["multinomial", "boosted"], ...] | None = None
 
     @field_validator("permutations")

@@ -11,6 +11,7 @@ from typing import Any, Self
 from pydantic import Field, SerializerFunctionWrapHandler, model_serializer, model_validator
 
 from casemix.common.errors import InputError, listing, suggest
+from casemix.common.limits import MOST_OUTCOMES, MOST_PENALTIES, MOST_TARGETS
 from casemix.methods.compare.comparison_options import require_groups
 from casemix.methods.compare.composite import CompositeSettings
 from casemix.methods.core.features import Features
@@ -131,6 +132,19 @@ class Study(
     @model_validator(mode="after")
     def _groups_fit(self) -> Self:
         require_groups(self.inference, self.within, self.all_covariates.names)
+        return self
+
+    @model_validator(mode="after")
+    def _within_the_limits(self) -> Self:
+        curve = self.estimation.penalty_curve
+        amounts = {
+            "outcomes": (self.outcomes, MOST_OUTCOMES),
+            "targets": (self.targets, MOST_TARGETS),
+            "estimation.penalty_curve": (() if isinstance(curve, bool) else curve, MOST_PENALTIES),
+        }
+        for key, (asked, most) in amounts.items():
+            if len(asked) > most:
+                raise ValueError(f"{key} has {len(asked):,} entries, and the limit is {most:,}.")
         return self
 
     @model_validator(mode="after")

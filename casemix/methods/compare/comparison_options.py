@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field, field_validator
 
 from casemix.common.errors import InputError
+from casemix.common.limits import MOST_LEVELS
 from casemix.common.settings import Settings
 
 # A provider's identifier is text, even where a study file writes it as a number.
@@ -32,6 +33,8 @@ class Inference(Settings):
 
 
 def require_groups(inference: Inference, within: Sequence[str], covariates: Sequence[str]) -> None:
+    if len(within) > MOST_LEVELS:
+        raise InputError(f"within has {len(within)} levels of groups, and the limit is {MOST_LEVELS}.")
     if inference.against == "group" and not within:
         raise InputError('against = "group" needs within, the column of each provider\'s group.')
     for name in within:

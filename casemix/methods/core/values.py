@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Iterable
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -43,13 +44,15 @@ def snapped(values: np.ndarray, limit: float) -> np.ndarray:
     return np.where(near, limit, values)
 
 
-def natural(text: str) -> tuple[list[Any], str]:
+# The same providers are sorted at many steps.
+@lru_cache(maxsize=2**15)
+def natural(text: str) -> tuple[tuple[Any, ...], str]:
     """A sort key that puts "2" before "10"."""
     parts = re.split(r"([0-9]+)", text)
     numbers = [part.lstrip("0") for part in parts[1::2]]
     key: list = list(parts)
     key[1::2] = [(len(digits), digits) for digits in numbers]
-    return key, text
+    return tuple(key), text
 
 
 def factorize(values: pd.Series) -> tuple[np.ndarray, list[str]]:
@@ -70,6 +73,8 @@ def numbers(values: pd.Series) -> np.ndarray:
     """Finite floats, with NaN where missing. Anything else is an error, never a missing value."""
     if values.dtype.kind in "mMc":
         raise InputError(f"Column {values.name!r} holds {values.dtype} values. Convert it to plain numbers.")
+    if values.dtype == float and not np.isinf(values.to_numpy()).any():
+        return values.to_numpy(copy=True)
     parsed = pd.to_numeric(values, errors="coerce").to_numpy(float, na_value=np.nan)
     bad = ~np.isfinite(parsed) & values.notna().to_numpy()
     if bad.any():

@@ -4,6 +4,7 @@ from typing import Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
+from casemix.common.limits import MOST_REFITS, MOST_REPLICATES
 from casemix.common.settings import Settings
 
 TREES = ("forest", "xgboost")
@@ -15,8 +16,8 @@ class DecompositionOptions(Settings):
     group: str | None = None
     model: Literal["mixed", "fixed", "forest", "xgboost"] = "mixed"
     correction: Literal["auto", "full", "none"] = "auto"
-    draws: int = Field(default=0, ge=0)
-    bootstrap: int = Field(default=0, ge=0)
+    draws: int = Field(default=0, ge=0, le=MOST_REPLICATES)
+    bootstrap: int = Field(default=0, ge=0, le=MOST_REFITS)
 
     @field_validator("draws", "bootstrap")
     @classmethod

@@ -8,6 +8,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, Field, field_validator, model_validator
 
 from casemix.common.errors import listing
+from casemix.common.limits import MOST_REPLICATES
 from casemix.common.settings import Settings, known_method
 from casemix.methods.standardize.estimators import ESTIMATORS, Estimator, methods_reading
 
@@ -84,5 +85,5 @@ class Estimation(Options):
 
 
 class Bootstrap(Settings):
-    replicates: int = Field(default=500, ge=0)
+    replicates: int = Field(default=500, ge=0, le=MOST_REPLICATES)
     scheme: Literal["outcomes", "patients"] = "outcomes"

@@ -5,6 +5,7 @@ from typing import Annotated, Literal
 
 from pydantic import AfterValidator, Field, field_validator
 
+from casemix.common.limits import MOST_REPLICATES
 from casemix.common.settings import Settings, known_method
 
 OVERALL = "(overall)"
@@ -25,7 +26,7 @@ Method = Annotated[str, AfterValidator(partial(known_method, METHODS))]
 class SubgroupOptions(Settings):
     estimand: Literal["ate", "att"] = "ate"
     method: Method = "gsbps"
-    bootstrap: int = Field(default=0, ge=0)
+    bootstrap: int = Field(default=0, ge=0, le=MOST_REPLICATES)
     confidence: float = Field(default=0.95, ge=0.5, lt=1)
 
     @field_validator("estimand", mode="before")

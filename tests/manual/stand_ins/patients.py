@@ -25,6 +25,8 @@ def stroke_trial(n=1500):
         TD=days,
         ID14=died * (days <= 14),
         FDEAD=np.where(rng.random(n) < 0.01, "U", np.where(died, "Y", "N")),
+        FDENNIS=np.where(died, "", rng.choice(["Y", "N", "U"], n, p=[0.5, 0.49, 0.01])),
+        RCT=rng.choice(["Y", "N"], n, p=[0.7, 0.3]),
         EXPD6=risk.round(4),
         **{f"DEAD{k}": 1 * (cause == k) for k in range(1, 9)},
     )

@@ -8,6 +8,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from casemix.common.errors import InputError
+from casemix.common.limits import MOST_PROPENSITIES
 from casemix.methods.core import Advance, Cohort, Note, Target, Weights
 from casemix.methods.core.fit import FAILED, INFEASIBLE, closed_form
 from casemix.methods.numerics.logistic import fit_logistic
@@ -30,6 +32,12 @@ class ProviderChoice:
 
 
 def weigh(cohort: Cohort, target: Target, options: Options, advance: Advance) -> Weights:
+    if len(cohort) * len(cohort.x) > MOST_PROPENSITIES:
+        raise InputError(
+            f"The ipw methods take time in proportion to providers times patients, which is limited to "
+            f"{MOST_PROPENSITIES:,}. Here it is {len(cohort):,} times {len(cohort.x):,}. Use the method "
+            '"layered" or "adaptive", whose time grows only with the patients.'
+        )
     use = weighable(cohort, target, options)
     x = np.ascontiguousarray(cohort.x[:, use.any(axis=0)])
     model = _separately if options.propensity == "separate" else _jointly
