@@ -34,7 +34,9 @@ def first(checkout, data, folder):
 
 def ist(checkout, data, folder):
     shutil.copy(data, folder / "ist.csv")
-    study = shutil.copy(checkout / "examples" / "ist" / "study.toml", folder)
+    # Without its countries, so that an earlier release can run the same study.
+    text, study = (HERE / "examples" / "ist" / "study.toml").read_text("utf-8"), folder / "study.toml"
+    study.write_text(text.replace('[providers]\nwithin = ["COUNTRY"]\n', ""), encoding="utf-8")
     return _command("run", study, "--out", folder)
 
 

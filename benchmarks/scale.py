@@ -12,11 +12,14 @@ from casemix.store.runs import REPORT, list_runs
 # With -P, PYTHONPATH can choose another checkout.
 PYTHON = [sys.executable, "-P"]
 # The demo's study with its three targets, but not its optional analyses, which have their own benchmarks.
+# Nor has it groups or periods, so that an earlier release can run the same study.
 MAKE = """
-import pathlib, sys
+import pathlib, re, sys
 from casemix.synthetic.demo import write_demo
 study = write_demo(pathlib.Path(sys.argv[1]), int(sys.argv[2]))
-study.write_text(study.read_text(encoding="utf-8").partition("[estimation]")[0], encoding="utf-8")
+text = study.read_text(encoding="utf-8").partition("[estimation]")[0]
+added = r"^within = .*|^\\[(periods|targets.kinds)\\]\\n(.+\\n)*"
+study.write_text(re.sub(added, "", text, flags=re.MULTILINE), encoding="utf-8")
 """
 
 
