@@ -4,11 +4,14 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy.stats import false_discovery_control
 
 import casemix
-from casemix.methods.compare.remarks import remarks
+from casemix.methods.compare.provider_tests import false_discovery_rates
+from casemix.methods.compare.remarks import conflicts, remarks
 from casemix.methods.compare.tables import tests_table as table_of_tests
 from casemix.methods.compare.withheld import Reason, Withheld
+from casemix.methods.standardize.event_totals import band_analysis
 
 
 def of_counts(cells, **arguments):
@@ -72,3 +75,38 @@ def test_a_rate_on_a_target_weights_each_kind_of_patient_by_its_time_at_risk(met
     rates = data.groupby(["provider", "sick"]).sum().eval("y / days").unstack()
     shares = data.groupby("sick")["days"].sum() / data["days"].sum()
     assert_allclose(result.estimates["estimate"], rates @ shares, rtol=1e-6)
+
+
+def test_q_values_are_those_of_benjamini_and_hochberg():
+    p_values = np.array([0.011, 0.012, 0.013, 0.2, 0.021, 0.9])
+    assert_allclose(false_discovery_rates(p_values), false_discovery_control(p_values))
+
+
+def test_a_conflict_allows_for_the_number_of_providers():
+    estimates = pd.DataFrame({"estimate": np.zeros(40), "se": 1.0, "lower": -1.96, "upper": 1.96})
+    best = pd.DataFrame({"estimate": [4.0, 2.3, *[0.0] * 38]})
+    assert list(np.flatnonzero(conflicts(estimates, best, 0.95, 0.05))) == [0]
+
+
+@pytest.mark.parametrize("better", ["lower", "higher"])
+def test_ranks_and_the_chances_of_a_fifth_follow_the_better_side(better):
+    data = pd.DataFrame({"provider": np.repeat(range(10), 40)})
+    data["y"] = data["provider"] + np.random.default_rng(0).normal(0, 0.1, 400)
+    result = casemix.standardize(data, provider="provider", outcome="y", better=better)
+    order = slice(None, None, 1 if better == "lower" else -1)
+    assert list(result.smoothed["rank"][order]) == list(range(1, 11))
+    assert list(result.ranks["chance_top"][order]) == [1, 1, *[0] * 8]
+    assert list(result.ranks["chance_bottom"][order]) == [*[0] * 8, 1, 1]
+
+
+def test_a_rule_that_counts_the_absence_of_a_common_event_turns_better_round():
+    analysis = of_counts([(170 + j, 200) for j in range(10)])._analysis
+    assert band_analysis(analysis, "poisson").tables["ratio_summary"]["better"].item() == "higher"
+
+
+def test_a_count_s_variance_follows_its_overdispersion():
+    rng = np.random.default_rng(1)
+    data = pd.DataFrame({"provider": np.repeat(range(20), 300), "y": rng.negative_binomial(2, 1 / 3, 6000)})
+    result = casemix.standardize(data, provider="provider", outcome="y", type="count")
+    # A mean of 4 has a variance of 4 + 4² / 2.
+    assert result._analysis.outcome.inflation.mean() == pytest.approx(12 / 4, rel=0.1)

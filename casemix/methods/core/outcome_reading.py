@@ -10,7 +10,7 @@ from pydantic import Field, field_validator, model_validator
 from casemix.common.conditions import Condition, Scalar
 from casemix.common.errors import InputError, count, listing, suggest
 from casemix.common.settings import Settings
-from casemix.methods.core.families import TIMED
+from casemix.methods.core.families import FAMILIES, TIMED
 from casemix.methods.core.families.continuous import CONTINUOUS
 from casemix.methods.core.families.count import COUNT
 from casemix.methods.core.families.time_to_event import Risk
@@ -23,7 +23,7 @@ from casemix.methods.core.values import NO, YES, numbers, token, tokens
 class Definition(Settings):
     """`time` and `exposure` name columns. `event` and `competing` are a value, a list or a condition."""
 
-    type: Literal["binary", "continuous", "count", "risk", "survival", "restricted_mean"] | None = None
+    type: Literal[*FAMILIES, *TIMED] | None = None  # type: ignore[valid-type]
     event: Scalar | Condition | None = None
     competing: Scalar | Condition | None = None
     missing: tuple[Scalar, ...] = ()
