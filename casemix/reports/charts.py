@@ -11,6 +11,7 @@ import pandas as pd
 
 from casemix.methods.compare.tables import NO_CLEAR_GAP
 from casemix.reports.blocks import Chart
+from casemix.reports.standings import SEVERITY, verdict_in_words
 
 # Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
 BLUE, ORANGE, GREEN, PINK = "#0072B2", "#D55E00", "#009E73", "#CC79A7"
@@ -68,17 +69,24 @@ def side_colour(field: str, sides: Sequence[str], neither: Sequence[str]) -> Any
     )
 
 
-def by_verdict(table: pd.DataFrame, up: str) -> tuple[Any, Any]:
+def by_verdict(table: pd.DataFrame, sides: Sequence[str]) -> tuple[Any, Any]:
     """Colour and shape for the column `verdict` of these rows of a `Standings.table`, in its own words.
 
-    `up` is the side, such as "worse", that lies towards the top of the chart.
+    `sides`, such as "better" and "worse", lie towards the bottom of the chart and towards its top.
     """
-    kinds = table.drop_duplicates("verdict").sort_values(["severity", "verdict"])
+    # The legend names both sides even if nobody is on one, so that their absence can be seen.
+    unused = [
+        {"verdict": verdict_in_words(side), "code": side, "side": side, "severity": SEVERITY.index(side)}
+        for side in sides
+        if side not in set(table["side"])
+    ]
+    kinds = pd.DataFrame([*table.drop_duplicates("verdict").to_dict("records"), *unused])
+    kinds = kinds.sort_values(["severity", "verdict"])
     colours, shapes = [], []
     for code, side, leaning in kinds[["code", "side", "leaning"]].to_numpy():
         if side:
             colours.append(SIDES[side])
-            shapes.append("triangle-up" if side == up else "triangle-down")
+            shapes.append("triangle-up" if side == sides[1] else "triangle-down")
         elif leaning:
             colours.append(LEANINGS[leaning])
             shapes.append("diamond")

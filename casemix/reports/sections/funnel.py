@@ -98,12 +98,12 @@ def _plot(
     table = table.assign(volume=table["effective_volume"]).dropna(subset=["volume", "value"])
     against = measure.family.against_expected
     marks = table[["provider", "volume", "value", "verdict"]]
-    low, high = FLAGS[measure.better]
+    sides = FLAGS[measure.better]
     return charts.funnel_plot(
         marks.assign(apart=table["z"].abs().where(table["side"] != "")),
         limits.assign(dashed=limits["level"] == INNER)[limits["adjusted"] == widened],
         against.middle,
         (against.volume_title, against.value_title),
-        *charts.by_verdict(table, up=low if reversed else high),
+        *charts.by_verdict(table, sides[::-1] if reversed else sides),
         scaled_to=limits,
     )

@@ -121,7 +121,7 @@ def _caterpillar(standings: Standings, table: pd.DataFrame) -> list[Block]:
     x = alt.X("position:Q", title=f"Providers, from {order}").axis(labels=False, ticks=False, grid=False)
     x = x.scale(domain=[-1, len(shown)], nice=False)
     y = alt.Y("best:Q", title=standings.best_label).axis(format=measure.axis_format).scale(zero=False)
-    colour, shape = charts.by_verdict(shown, up=FLAGS[measure.better][1])
+    colour, shape = charts.by_verdict(shown, FLAGS[measure.better])
     titles = {"best": standings.best_label, "best_lower": "From", "best_upper": "To", "raw": "Raw result"}
     tips = [alt.Tooltip(f"{name}:Q", title=titles[name], format=measure.axis_format) for name in columns[1:]]
     base = charts.source("providers").encode(x=x)
