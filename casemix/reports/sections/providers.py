@@ -188,7 +188,7 @@ def _standing_out(standings: Standings) -> Iterator[Block]:
         yield from _firm(standings, firm)
     if len(doubtful):
         title = f"Providers that may differ by chance, and only need watching ({len(doubtful):,})"
-        yield Table(title, doubtful, _evidence(standings), folded=True)
+        yield Table(title, doubtful, _evidence(standings), folded=len(firm) > 0)
     notes = standings.results.table(
         "notes", stage="inference", outcome=standings.measure.name, target=standings.target
     )
