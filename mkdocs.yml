@@ -20,6 +20,8 @@ nav:
       - your-data.md
       - comparing.md
       - report.md
+      - audit.md
+      - groups.md
       - python.md
   - Data and outcomes:
       - inputs.md
@@ -39,6 +41,7 @@ nav:
       - upgrading.md
   - Reference:
       - study-file.md
+      - other-methods.md
       - tables.md
       - reference.md
       - glossary.md
