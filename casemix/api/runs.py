@@ -57,7 +57,9 @@ def open_run(out: str | Path = DEFAULT_OUT, run: str | None = None) -> Run:
     out  the folder that the run was written to
     run  the start of the run's id; by default the latest run is opened
     """
-    return Run(stored.find_run(Path(out).expanduser().resolve(), run).folder)
+    found = stored.find_run(Path(out).expanduser().resolve(), run)
+    with found.open():
+        return Run(found.folder)
 
 
 def run(study_path: str | Path, *, out: str | Path = DEFAULT_OUT, period: str | int | None = None) -> Run:

@@ -4,6 +4,7 @@ import codecs
 import re
 import tomllib
 import unicodedata
+from collections.abc import Sized
 from datetime import datetime
 from pathlib import Path
 from typing import Any, Self
@@ -137,7 +138,7 @@ class Study(
     @model_validator(mode="after")
     def _within_the_limits(self) -> Self:
         curve = self.estimation.penalty_curve
-        amounts = {
+        amounts: dict[str, tuple[Sized, int]] = {
             "outcomes": (self.outcomes, MOST_OUTCOMES),
             "targets": (self.targets, MOST_TARGETS),
             "estimation.penalty_curve": (() if isinstance(curve, bool) else curve, MOST_PENALTIES),

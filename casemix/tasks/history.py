@@ -21,7 +21,7 @@ from casemix.methods.monitoring.drift import with_changes
 from casemix.methods.standardize.analysis import Analysis
 from casemix.methods.standardize.outputs import over_time
 from casemix.store.formats import Unreadable
-from casemix.store.runs import RunFolder, list_runs
+from casemix.store.runs import RunFolder, list_runs, unidentified_runs
 from casemix.store.sealing import verify
 from casemix.study import Study
 from casemix.study.intake import IntakeTables
@@ -117,6 +117,9 @@ def read_periods(context: Context) -> None:
             "so they are taken for other studies, and nothing is compared with them."
         )
         context.note([Note(text)])
+    for lost in unidentified_runs(context.out, "profile"):
+        text = f"The manifest of run {lost.id} cannot be read, so nothing is compared with it."
+        context.note([Note(text, warning=True)])
     sound = [each for each in own if _is_sound(context, each)]
     for each in sound:
         entry = {"period": each.period, "run": each.run.id, "digest": each.run.manifest["digest"]}

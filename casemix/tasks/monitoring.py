@@ -15,7 +15,7 @@ from casemix.methods.model.supplied import read_risks
 from casemix.methods.monitoring import signals
 from casemix.methods.monitoring.cusum import cusum
 from casemix.methods.monitoring.monitored import CannotMonitor, Monitored, RiskSource, Timing, monitored
-from casemix.store.runs import RunFolder, list_runs
+from casemix.store.runs import RunFolder, list_runs, unidentified_runs
 from casemix.store.sealing import verify
 from casemix.study import Study
 from casemix.study.analyses import MonitoringSettings
@@ -100,6 +100,12 @@ COPIES = {
 def read_last_run(context: Context) -> None:
     assert context.out is not None
     found = _own_runs(context, context.out)
+    for lost in unidentified_runs(context.out, "signals"):
+        if not found or lost.id > found[0][0].id:
+            raise InputError(
+                f"The manifest of run {lost.id} cannot be read, so its signals would be called new again. "
+                f"Restore {lost.folder} from a backup or, to go on without it, move it elsewhere."
+            )
     for outcome in context.study.outcomes:
         wanted, unlike = _definition(context.study, outcome), list[str]()
         for run, study in (each for each in found if outcome in each[1].outcomes):

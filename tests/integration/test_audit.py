@@ -50,7 +50,7 @@ def seal_anew(run, **changes):
     """What another version would have sealed, or someone who covers their tracks."""
     manifest = run.manifest
     edit(run, "report.html", manifest.pop("digest"), sealing.pending_digest(run.id))
-    with run.open() as database:
+    with run.open_unchecked() as database:
         sealing.seal(run.folder, database, manifest | changes)
 
 

@@ -73,8 +73,8 @@ class Analyses:
             prepared = prepare(values.iloc[kept], provider.iloc[kept], outcome.take(kept), specification)
         except InputError as error:
             return [Note(f"Period {period.label} is left out of the history. {error}", warning=True)]
-        as_the_whole = {"least": held.whole.least, "standard": held.whole.standard}
-        single = replace(self._on_everyone(prepared), period=period.label, window=(period,), **as_the_whole)
+        single = replace(self._on_everyone(prepared), period=period.label, window=(period,))
+        single = replace(single, least=held.whole.least, standard=held.whole.standard)
         covariates = specification.numeric, specification.categorical
         patients = PatientsRead(values, provider, reasons, outcome, *covariates, 0)
         held.periods[period.label] = single, BiasChecks(patients, specification.features)

@@ -12,6 +12,7 @@ from casemix.reports import charts
 from casemix.reports.blocks import Block, Chart, Field, Section, Table, Text
 from casemix.reports.naming import column_label
 from casemix.reports.results import Measure, Results
+from casemix.reports.sections.providers import severities
 from casemix.reports.standings import USUAL, totals
 
 MOST_DRAWN = 60
@@ -31,7 +32,8 @@ def worded(measure: Measure, groups: pd.DataFrame) -> pd.DataFrame:
     """With each group's `verdict` and, unless they are withheld, its totals as they are written."""
     verdict = groups["flag"].fillna("").str.capitalize().replace("", USUAL)
     table = groups.assign(
-        verdict=verdict.mask(groups["flag"].isna() | groups["estimate"].isna(), "Not judged")
+        verdict=verdict.mask(groups["flag"].isna() | groups["estimate"].isna(), "Not judged"),
+        severity=severities(groups["flag"]),
     )
     if groups["n"].isna().all():
         return table
@@ -41,7 +43,7 @@ def worded(measure: Measure, groups: pd.DataFrame) -> pd.DataFrame:
 
 def fields(measure: Measure) -> list[Field]:
     return [
-        Field("verdict", "Against the average"),
+        Field("verdict", "Against the average", order="severity"),
         Field("estimate", "Its typical provider (interval)", measure.kind, ("lower", "upper")),
         Field("providers", "Providers", "count"),
         Field("n", "Patients", "count"),

@@ -56,9 +56,10 @@ def _scorecard(results: Results, whole: list[Standings]) -> Iterator[Block]:
             own = tables[measure.name]
             marks = (own["side"].map(MARKS).fillna("") + own["verdict"]).mask(own["verdict"] == USUAL, "·")
             card[f"outcome {k}"] = marks.reindex(card.index).fillna("Not analysed")
+            card[f"order {k}"] = own["severity"]
         else:
-            card[f"outcome {k}"] = unanalysed_in_words(results, measure.name)
-        fields.append(Field(f"outcome {k}", measure.label))
+            card[f"outcome {k}"], card[f"order {k}"] = unanalysed_in_words(results, measure.name), 0
+        fields.append(Field(f"outcome {k}", measure.label, order=f"order {k}"))
     yield Table(
         "Each provider on each outcome",
         card.iloc[np.lexsort([-marked, -worse])].rename_axis("provider").reset_index(),
@@ -122,7 +123,7 @@ def _composite(results: Results) -> Iterator[Block]:
 
 def _ascertainment(results: Results, whole: list[Standings]) -> Table:
     table = results.table("ascertainment")
-    table["judged"] = np.where(table["too_few"], "Not judged", None)
+    table["judged"] = table["too_few"].map({True: "Not judged"})
     fields = [PROVIDER, Field("cases", "Sent in", "count"), Field("expected_cases", "Expected", "count")]
     fields += [Field("share", "Case ascertainment", "percent"), Field("judged", "Consequence")]
     for k, measure in enumerate(each.measure for each in whole):

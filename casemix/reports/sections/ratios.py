@@ -168,11 +168,12 @@ def _table(rule: str, ratios: pd.DataFrame) -> Table:
         Field("provider", "Provider", "provider"),
         *SUMMARY[2:4],
         *figures,
-        Field("band", "Band"),
+        Field("band", "Band", order="severity"),
         Field("tier", "Tier", "count"),
     ]
     if (ratios["reason"] != "").any():
         fields.append(Field("reason", "Remark"))
+    ratios = ratios.assign(severity=ratios["band"].map({HIGHER: 0, AS_EXPECTED: 1, LOWER: 2}))
     # The last comparison leads, as it does among the charts.
     keys = [ratios["band"].map({HIGHER: 0, LOWER: 1, "": 2}).fillna(3)]
     keys.append(-pd.factorize(ratios["group"])[0])

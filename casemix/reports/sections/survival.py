@@ -10,8 +10,9 @@ from casemix.methods.compare.tables import FLAGS
 from casemix.methods.core.families.time_to_event import RestrictedMean, TimeToEvent
 from casemix.methods.model.timing import CLEAR
 from casemix.reports import charts
-from casemix.reports.blocks import Block, Chart, Field, Section, Table, Text, formatted, p_value
+from casemix.reports.blocks import CHECKS, Block, Chart, Field, Section, Table, Text, formatted, p_value
 from casemix.reports.results import Brief, Measure, Results
+from casemix.reports.standings import all_standings
 
 # More lines than this are a blur, so the rest appear only when chosen.
 MOST_LINES = 60
@@ -23,19 +24,20 @@ def sections(results: Results) -> Iterator[Section]:
         if not isinstance(family, TimeToEvent) or table.empty:
             continue
         unit = _time_unit(results.brief, measure.name)
-        for target in results.targets:
-            curves = results.main("survival_curves", measure.name, target)
+        for standings in (each for each in all_standings(results) if each.measure == measure):
+            curves = results.main("survival_curves", measure.name, standings.target)
             if len(curves):
-                estimates = results.main("estimates", measure.name, target)
-                flags = results.main("ranks", measure.name, target)[["provider", "flag"]]
-                estimates = estimates.drop(columns="flag").merge(flags, "left")
+                estimates = results.main("estimates", measure.name, standings.target)
+                estimates = estimates.merge(standings.table[["provider", "side"]], "left")
                 chart = _curves(measure, family, curves, estimates, bool(table["competing"].any()), unit)
-                yield Section("Over follow-up", [chart], measure.name, target)
+                yield Section("Over follow-up", [chart], measure.name, standings.target)
         horizon = f"{family.horizon:g} {unit}".strip()
-        yield Section("How complete is follow-up?", list(_follow_up(table, horizon)), measure.name)
+        yield Section(
+            "How complete is follow-up?", list(_follow_up(table, horizon)), measure.name, part=CHECKS
+        )
         blocks = list(_hazards(results, measure))
         if blocks:
-            yield Section("Are the differences the same at all times?", blocks, measure.name)
+            yield Section("Are the differences the same at all times?", blocks, measure.name, part=CHECKS)
 
 
 def _time_unit(brief: Brief, outcome: str) -> str:
@@ -56,7 +58,7 @@ def _curves(
     unit: str,
 ) -> Chart:
     largest = estimates.dropna(subset="estimate").nlargest(MOST_LINES, "n")["provider"]
-    flags = estimates.set_index("provider")["flag"].fillna("")
+    flags = estimates.set_index("provider")["side"]
     sides = curves["provider"].map(flags).astype("string").str.capitalize()
     what = "Cumulative incidence" if competes else "Risk" if family.rises else "Survival"
     x = alt.X("time:Q", title=f"{unit.capitalize() or 'Time'} since the start of follow-up").scale(
@@ -88,8 +90,8 @@ def _curves(
     )
     reading = (
         f"Each pale line is {which}, on the same patients, and the dashed line is the middle provider. Any "
-        "coloured lines are providers that are flagged. No line is shrunk, so much of their spread is "
-        "chance, and a noisy line can disagree with its flag. Choose a provider to see its line"
+        "coloured lines are providers that stand out. No line is shrunk, so much of their spread is "
+        "chance, and a noisy line can disagree with its verdict. Choose a provider to see its line"
     )
     if isinstance(family, RestrictedMean):
         reading += ". Its result is the area under that line."

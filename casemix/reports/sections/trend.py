@@ -11,6 +11,7 @@ from casemix.methods.monitoring import drift
 from casemix.reports import charts
 from casemix.reports.blocks import Block, Chart, Field, Section, Table, Text
 from casemix.reports.results import Measure, Results
+from casemix.reports.sections.providers import severities
 from casemix.reports.standings import USUAL, verdict_in_words
 
 # More lines than this are a blur, so the rest appear only when chosen.
@@ -46,6 +47,10 @@ def _history(results: Results, measure: Measure) -> Iterator[Block]:
     periods = list(history["period"].unique())
     wide = verdicts.pivot(index="provider", columns="period", values="verdict")[periods]
     table = changes.merge(wide.add_prefix("in ").reset_index(), "right", "provider")
+    order = history.assign(order=severities(history["verdict"])).pivot(
+        index="provider", columns="period", values="order"
+    )
+    table = table.join(order.add_prefix("order in "), on="provider")
     table = table.assign(trend=("Getting " + table["flag"]).where(table["flag"].fillna("") != "", ""))
     marked = (wide.fillna("·") != "·").sum(axis="columns").to_numpy() + len(periods) * (table["trend"] != "")
     yield Table(
@@ -53,7 +58,7 @@ def _history(results: Results, measure: Measure) -> Iterator[Block]:
         table.iloc[np.argsort(-marked.to_numpy(), kind="stable")],
         [
             Field("provider", "Provider", "provider"),
-            *(Field(f"in {period}", period) for period in periods),
+            *(Field(f"in {period}", period, order=f"order in {period}") for period in periods),
             Field("trend", "Against the national trend"),
             Field(
                 "slope",
@@ -125,7 +130,7 @@ def _lines(measure: Measure, table: pd.DataFrame, basis: str) -> Chart:
         "a provider" if len(largest) == table["provider"].nunique() else f"one of the {MOST_LINES} largest"
     )
     reading = (
-        f"Each grey line is {which}, and the blue line is the middle provider of each period. "
+        f"Each grey line is {which}, and the dark line is the middle provider of each period. "
         "Choose a provider to see its line and intervals; where they overlap widely, a change may be chance."
     )
     frames = {"years": data.assign(drawn=table["provider"].isin(largest)), "middle": middle}

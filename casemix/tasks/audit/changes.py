@@ -99,8 +99,9 @@ class Pair(Corrections):
 
 
 @contextmanager
-def opened(earlier: RunFolder, later: RunFolder) -> Iterator[Pair]:
-    with earlier.open() as before, later.open() as after:
+def opened(earlier: RunFolder, later: RunFolder, checked: bool = True) -> Iterator[Pair]:
+    open_run = RunFolder.open if checked else RunFolder.open_unchecked
+    with open_run(earlier) as before, open_run(later) as after:
         studies = [Study.checked(run.manifest["study"]) for run in (earlier, later)]
         by_id = all(study.patients.id and not study.stays for study in studies)
         yield Pair(Results.of_run(earlier, before), Results.of_run(later, after), by_id, studies)
@@ -115,7 +116,8 @@ def provider_page(earlier: RunFolder, later: RunFolder, provider: str) -> str:
 
 def changes(earlier: RunFolder, later: RunFolder) -> list[str]:
     old, new = earlier.manifest, later.manifest
-    with opened(earlier, later) as pair:
+    # Unchecked, since this is how an auditor sees what was done to an edited run.
+    with opened(earlier, later, checked=False) as pair:
         warnings = [f"Warning: {text}" for text in _incomparable(pair)]
         parts = {
             "Inputs": input_changes(old, new),
