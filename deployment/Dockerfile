@@ -2,10 +2,13 @@
 # From the checkout: docker build -f deployment/Dockerfile -t casemix .
 FROM python:3.11-slim
 
+# The manager of ODBC drivers. Add your server's own driver here.
+RUN apt-get update && apt-get install -y --no-install-recommends unixodbc && rm -r /var/lib/apt/lists/*
+
 WORKDIR /opt/casemix
 COPY pyproject.toml requirements.txt README.md ./
 COPY casemix casemix
-RUN pip install --no-cache-dir --constraint requirements.txt ".[dask,ml,bayes]" && rm -r casemix
+RUN pip install --no-cache-dir --constraint requirements.txt ".[dask,ml,bayes,comorbidity,database]" && rm -r casemix
 COPY deployment/prefect.yaml ./
 
 RUN useradd --create-home --uid 1000 casemix

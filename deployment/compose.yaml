@@ -58,7 +58,8 @@ services:
         condition: service_healthy
 
 networks:
-  # The worker, which alone sees patient data, has no route out.
+  # The worker, which alone sees patient data, has no route out. To read a database, give the worker
+  # the variable that the study names, and a network that reaches that server.
   inside:
     internal: true
   published:

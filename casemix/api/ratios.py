@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
+from pydantic import Field
 
 from casemix.api.arguments import names, require_columns
 from casemix.common.errors import InputError, count, listing, suggest
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 
 class RatioArguments(Settings):
     rule: RuleName
+    min_expected: float = Field(ge=0)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -99,6 +101,7 @@ def standardized_ratios(
     by: str | Sequence[str] = (),
     total: Any = None,
     period: str | None = None,
+    min_expected: float = 0,
 ) -> Ratios:
     """Band each provider as a regulator would, from its observed and expected numbers of events.
 
@@ -106,21 +109,22 @@ def standardized_ratios(
                         model then gives the totals
     provider            the column that names the provider
     observed, expected  the columns of events; an observed count may be suppressed, as in `<5` or `*`
-    rule                "poisson", "shmi", "srtr" or "empirical_null"
+    rule                "poisson", "mid_p", "shmi", "srtr", "srtr_review" or "empirical_null"
     by                  columns, such as the year, whose every combination is a separate comparison
     total               the names of rows that total the others, or `[]` if there are none; by default such
                         rows are recognised and left out
     period              a column of periods, each of which is banded apart; `smoothed` is for the latest, and
                         draws on the earlier ones
+    min_expected        a provider with fewer expected events than this has no band
     """
-    RatioArguments.of(rule=rule)
+    RatioArguments.of(rule=rule, min_expected=min_expected)
     analysis = getattr(totals, "__dict__", {}).get("_analysis")
     if analysis is not None:
         # The estimators are slow to import, and a table of totals needs none.
         from casemix.methods.standardize.event_totals import band_analysis
 
         with one_thread():
-            found = band_analysis(analysis, rule)
+            found = band_analysis(analysis, rule, min_expected)
         better = found.tables["ratio_summary"]["better"].iloc[0]
         series = found.tables["ratios"].assign(time=0.0)
     else:
@@ -139,7 +143,8 @@ def standardized_ratios(
         named = total if total is None or pd.api.types.is_list_like(total) else [total]
         named = None if named is None else list(map(label, named))
         groups = totals[[*by, *names(period)]] if by or period else None
-        found = band_providers(rule, totals[provider], totals[observed], totals[expected], groups, named)
+        figures = totals[provider], totals[observed], totals[expected]
+        found = band_providers(rule, *figures, groups, named, min_expected)
         series, better = as_series(found.tables["ratios"], groups, period), "lower"
     tables = found.tables
     return Ratios(

@@ -9,9 +9,12 @@ import sqlite3
 import textwrap
 import warnings
 from collections.abc import Callable, Iterator
+from datetime import UTC, datetime
 from importlib import metadata
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Annotated, NamedTuple
+
+import typer
 
 from casemix import __version__
 from casemix.cli.console import DEFAULT_OUT, Out
@@ -150,6 +153,20 @@ def libraries(_out: Path) -> Findings:
     yield Finding(OK, "The readers, the validation and the charts all load.")
 
 
+def drivers(_out: Path) -> Findings:
+    found = [f"SQLite {sqlite3.sqlite_version}"]
+    for name, module in {"PostgreSQL": "adbc_driver_postgresql.dbapi", "ODBC": "arrow_odbc"}.items():
+        try:
+            importlib.import_module(module)
+        except ImportError:
+            yield Finding(NOTE, f"{name} needs the extra 'database'.")
+        except OSError:
+            yield Finding(NOTE, f"{name} needs a driver manager, such as unixODBC.")
+        else:
+            found.append(name)
+    yield Finding(OK, f"These can be read: {', '.join(found)}.")
+
+
 def settings(_out: Path) -> Findings:
     from casemix.flows import NO_ANALYTICS
     from casemix.flows.isolation import FOLDER_SETTINGS, VARIABLE, checked_dask
@@ -170,6 +187,28 @@ def prefect(_out: Path) -> Findings:
     yield Finding(OK, describe_server())
 
 
+def inputs(study_path: Path) -> Findings:
+    """Reach each of a study's sources, and look for its columns. No row of a table is read."""
+    from casemix.readers.request import find_columns
+    from casemix.readers.sources import parts_of, read_header
+    from casemix.study import load_study
+
+    study = load_study(study_path)
+    period = study.schedule.period_at(datetime.now(UTC), study.calendar)
+    for role, source in study.sources.items():
+        wanted = list(dict.fromkeys(use.column for use in study.columns(role)))
+        try:
+            part = parts_of(source, role, study_path.parent, period)[0]
+            header = read_header(source, role, part, wanted)
+        except InputError as error:
+            yield Finding(PROBLEM, str(error))
+        else:
+            used = count(len(find_columns(header, wanted)), "column")
+            yield Finding(
+                OK, f"[{role}] can be read from {part.name}, which has {used} that the study names."
+            )
+
+
 CHECKS: dict[str, Check] = {
     "System": system,
     "Packages": packages,
@@ -179,23 +218,27 @@ CHECKS: dict[str, Check] = {
     "Storage": storage,
     "Solver": solver,
     "Libraries": libraries,
+    "Databases": drivers,
     "Prefect": prefect,
 }
 
 
-if TYPE_CHECKING:
-    from casemix.cli.doctor import Check, Finding
-
 WIDTH = 110
 
 
-def doctor(out: Out = DEFAULT_OUT) -> None:
-    """Check that casemix can work on this machine. It reads no study and no patient data."""
-    from casemix.cli.doctor import CHECKS, PROBLEM
-
+def doctor(
+    out: Out = DEFAULT_OUT,
+    study: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Also try to reach this study's files and databases.")
+    ] = None,
+) -> None:
+    """Check that casemix can work on this machine. It shows no patient data."""
+    checks = [(title, check, out) for title, check in CHECKS.items()]
+    if study:
+        checks.append(("Inputs", inputs, study))
     problems = 0
-    for title, check in CHECKS.items():
-        for finding in _attempt(check, out.absolute()):
+    for title, check, path in checks:
+        for finding in _attempt(check, path.absolute()):
             problems += finding.status == PROBLEM
             lead = f"{finding.status:<9}{title:<18}"
             print(_wrapped(lead, without_secrets(finding.text)), flush=True)
@@ -205,13 +248,11 @@ def doctor(out: Out = DEFAULT_OUT) -> None:
     print("No problems found.")
 
 
-def _attempt(check: "Check", out: Path) -> Iterator["Finding"]:
+def _attempt(check: Check, path: Path) -> Findings:
     """One broken library must not hide the other findings."""
-    from casemix.cli.doctor import PROBLEM, Finding
-
     try:
         with warnings.catch_warnings(action="ignore"):
-            yield from check(out)
+            yield from check(path)
     except InputError as error:
         yield Finding(PROBLEM, str(error))
     except Exception as error:

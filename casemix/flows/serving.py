@@ -14,6 +14,7 @@ from prefect.types.entrypoint import EntrypointType
 
 from casemix.common.errors import InputError
 from casemix.flows.study import run_scheduled
+from casemix.readers.databases import address_of
 from casemix.store import digests
 from casemix.study import Study
 from casemix.study.operations import Schedule
@@ -22,6 +23,9 @@ from casemix.study.operations import Schedule
 def serve(study: Study, path: Path, out: Path, announce: Callable[[str], None]) -> None:
     """Returns when the process is told to stop. `announce` is told what is being served."""
     due = _next_time(study.schedule, path)
+    # Each run inherits this process's variables, so one that is not set would fail every run.
+    for role, source in study.sources.items():
+        address_of(source, role)
     words = re.sub(r"[^a-z0-9]+", "-", path.stem.lower()).strip("-") or "study"
     # Two studies in files of the same name must not take over each other's deployment.
     name = f"{words}-{digests.of_value(str(path.resolve()))[:6]}"

@@ -42,7 +42,7 @@ def _stage() -> None:
 
 
 def as_task(stage: Stage, context: Context) -> None:
-    """A stage is tried again only after a fault of the network or of a file server."""
+    """A stage is tried again only after a fault of the network, a file server or a database."""
     retries = {"retries": len(RETRY_DELAYS), "retry_delay_seconds": RETRY_DELAYS}
     token = _pending.set(lambda: stage.run(context))
     try:

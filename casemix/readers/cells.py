@@ -221,14 +221,20 @@ def _read_numbers(columns: Mapping[str, Cells], source: Source, key: str, semico
 
 def _read_dates(columns: Mapping[str, Cells], source: Source, key: str) -> list[Note]:
     found = {}
+    notes: list[Note] = []
     for name, cells in columns.items():
         if "date" in cells.kinds:
+            if source.timezone:
+                cells.text = dates.in_zone(cells.text, source.timezone)
+            elif dates.midnights_elsewhere(cells.text):
+                text = f"The times in {name} look like local midnights in UTC, so each day is one early."
+                advice = f'In [{key}], set timezone to their zone, such as "Europe/Amsterdam", or to "UTC".'
+                notes.append(Note(f"{text} {advice}", warning=True))
             texts = dates.without_time(cells.text)
             cells.text = cells.text.mask(texts.str.fullmatch(dates.NO_DATE).fillna(False))
             found[name] = texts[cells.text.notna()]
     shown = {name: dates.shown_order(texts.unique()) for name, texts in found.items()}
     orders = set(shown.values()) - {None}
-    notes: list[Note] = []
     for name, texts in found.items():
         order = source.dates or shown[name] or (next(iter(orders)) if len(orders) == 1 else None)
         notes += _read_date_column(name, columns[name], texts, order, source, key)

@@ -16,8 +16,10 @@ YEARS = range(1800, 3000)
 MOST_COUNT = 180_000
 
 TIME = r"(?i)[T :][0-9]{1,2}:[0-9]{2}(:[0-9]{2}([.,][0-9]+)?)? ?([ap]m)? ?(Z|UTC|[+-][0-9]{2}:?([0-9]{2})?)?$"
+ZONED = r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d(:\d\d(\.\d+)?)? ?(Z|[+-]\d\d(:?\d\d)?)"
+SHORT_YEAR = r"(?:\d{1,2}[-/. ]*[a-z]+[-/., ]*|(?:\d{1,2}|[a-z]+)[-/. ]+\d{1,2}[-/., ]+)\d\d"
 # Databases write "not yet" and "never" as these.
-NO_DATE = r"9999[-/.]?12[-/.]?31|(31[-/. ]?(12|dec)|12[-/.]31)[-/. ]?9999|0000-?00-?00"
+NO_DATE = r"9999[-/.]?12[-/.]?31|(31[-/. ]?(12|dec)|12[-/.]31)[-/. ]?9999|0000-?00-?00|infinity"
 YEAR_FIRST = re.compile(r"(\d{4})[-/. ](\d{1,2}|[a-z]+)[-/. ](\d{1,2})")
 YEAR_LAST = re.compile(r"(\d{1,2})[-/.] ?(\d{1,2})[-/.] ?(\d{4}|\d{2})")
 DAY_NAME = re.compile(r"(\d{1,2})[-/. ]*([a-z]+)[-/., ]*(\d{4}|\d{2})")
@@ -30,6 +32,22 @@ PARTIAL = [
     re.compile(rf"(?:{UNKNOWN}[-/. ]*)?{MONTH}(?:[-/., ]+|(?<!\d))(?P<year>\d{{4}})"),
     re.compile(rf"{MONTH}[-/. ]{UNKNOWN}[-/. ](?P<year>\d{{4}})"),
 ]
+
+
+def in_zone(texts: pd.Series, zone: str) -> pd.Series:
+    """Moments that state their offset from UTC become the day in this zone. Other texts stay."""
+    moments = pd.to_datetime(
+        texts[texts.str.fullmatch(ZONED).fillna(False)], format="ISO8601", utc=True, errors="coerce"
+    )
+    days = moments.dropna().dt.tz_convert(zone).dt.tz_localize(None).to_numpy("datetime64[D]")
+    return pd.Series(days.astype(str), moments.dropna().index, texts.dtype).reindex(texts.index).fillna(texts)
+
+
+def midnights_elsewhere(texts: pd.Series) -> bool:
+    """Whether these look like days east of Greenwich, written in UTC: the evening before, on the hour."""
+    times = texts[texts.str.contains(r"(?:Z|UTC|\+00(?::?00)?)$").fillna(False)].str[11:19].unique()
+    on_the_hour = all(re.fullmatch(r"\d\d:[03]0:00", time) for time in times)
+    return 0 < len(times) <= 2 and on_the_hour and max(times) >= "11" and set(times) != {"12:00:00"}
 
 
 def without_time(texts: pd.Series) -> pd.Series:

@@ -32,6 +32,7 @@ MARKS = {
 NOT_TEXT = {
     b"PK\x03\x04": "a zip archive or a workbook. Give its name the ending .zip or .xlsx",
     b"\xd0\xcf\x11\xe0": "an old or password-protected workbook. Save it as .xlsx, with no password",
+    b"SQLite format 3": "a SQLite file. Name it in database, with a table or a query",
     b"PAR1": "Parquet. Give its name the ending .parquet",
     b"HEADER RECORD*": "a SAS transport file. Give its name the ending .xpt",
     b"<stata_dta>": "a Stata file. Give its name the ending .dta",
@@ -104,7 +105,8 @@ def read_delimited(request: Request) -> Reading:
     if top:
         at = find_header([_legible(row) for row in top], request.wanted)
         top[: at + 1] = map(_legible, top[: at + 1])
-    reading = _stream(request, top, separator) if top and encoding in ("utf-8", "utf-8-sig") else None
+    plain = top and encoding in ("utf-8", "utf-8-sig") and not request.is_published
+    reading = _stream(request, top, separator) if plain else None
     if reading is None:
         notes: dict[Note, None] = {}
         reading = read_rows(request, top, rows, lambda *cell: _repair(request, notes, *cell))

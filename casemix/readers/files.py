@@ -5,27 +5,31 @@ import glob
 import gzip
 import hashlib
 import lzma
+import os
 import shutil
 import tempfile
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
+from urllib.parse import unquote
 
 from casemix.common.errors import InputError, listing, suggest
 from casemix.methods.core.values import natural
 from casemix.readers.delimited import read_delimited
-from casemix.readers.request import Reading, Request
-from casemix.readers.typed import STATISTICAL, read_duckdb, read_parquet, read_statistical
+from casemix.readers.request import Reading, Request, find_columns
+from casemix.readers.statistical import STATISTICAL, read_statistical
+from casemix.readers.typed import read_duckdb, read_parquet
 from casemix.readers.workbooks import read_workbook
-from casemix.store.database import Database
-from casemix.study.sources import Source
 from casemix.system.private import scratch
 
 STREAMS: dict[str, Callable[[Path], Any]] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
+# How a partition's folder is named where its column has no value.
+NO_VALUE = ("", "__HIVE_DEFAULT_PARTITION__")
 
 
 @contextmanager
@@ -110,20 +114,60 @@ FORMATS = {
 
 
 def expand(base: Path, pattern: str) -> dict[str, Path]:
-    """The files that a path or glob means, by their names relative to `base`, in natural order."""
-    path = base / Path(pattern).expanduser()
-    if path.is_dir():
-        raise InputError(f"{pattern} is a folder. Name a file, or several with a * in the name.")
-    if path.exists():
+    """The files that a path, glob or folder means, by their names relative to `base`, in natural order."""
+    given = Path(pattern).expanduser()
+    path = base / given
+    if path.is_file() or (path.exists() and not path.is_dir()):
         return {pattern: path}
-    found = glob.glob(str(Path(pattern).expanduser()), root_dir=base)  # noqa: PTH207 (may be absolute)
+    found = [str(given)] if path.is_dir() else glob.glob(str(given), root_dir=base, recursive=True)  # noqa: PTH207
     # Excel leaves a lock file beside an open workbook.
     names = [Path(name).as_posix() for name in found if not Path(name).name.startswith("~$")]
-    files = {name: base / name for name in sorted(names, key=natural) if (base / name).is_file()}
+    files = [name for name in names if (base / name).is_file()]
+    if not files:
+        files = [inside for name in names if (base / name).is_dir() for inside in _in_folder(base, name)]
     if files:
-        return files
+        return {name: base / name for name in sorted(files, key=natural)}
+    if names:
+        raise InputError(f"The folder {pattern} holds no file of data.")
     beside = [each.name for each in path.parent.glob("*")]
     raise InputError(f"Cannot read {path}: there is no such file.{suggest(path.name, beside)}")
+
+
+def _in_folder(base: Path, name: str) -> list[str]:
+    """The files at any depth, without the markers and unfinished parts that Spark and Hive leave."""
+    folder = base / name
+    if (
+        (folder / "_delta_log").exists()
+        or (folder / ".hoodie").exists()
+        or any(folder.glob("metadata/*.avro"))
+    ):
+        raise InputError(
+            f"{name} is a Delta, Hudi or Iceberg table, whose files include rows that were since replaced. "
+            "Export it as plain Parquet."
+        )
+
+    def refuse(error: OSError) -> None:
+        raise InputError(f"Cannot read the folder {error.filename}: {error.strerror}.")
+
+    files = []
+    for parent, folders, own in os.walk(folder, onerror=refuse, followlinks=True):
+        folders[:] = [each for each in folders if "=" in each or not each.startswith(("_", "."))]
+        kept = [each for each in own if not (each.startswith("_") or _is_litter(each))]
+        files += [Path(name, Path(parent).relative_to(folder), each).as_posix() for each in kept]
+    kinds = {Path(each).suffix.lower(): each for each in files}
+    if len(kinds) > 1:
+        commonest = Counter(Path(each).suffix for each in files).most_common(1)[0][0]
+        raise InputError(
+            f"The folder {name} holds several kinds of file, such as {listing(sorted(kinds.values()), 3)}. "
+            f'Say which to read, as in "{name}/**/*{commonest}".'
+        )
+    return files
+
+
+def partition_of(name: str) -> dict[str, str | None]:
+    """The columns that folders such as year=2024 stand for."""
+    pairs = [folder.partition("=") for folder in Path(name).parent.parts]
+    return {unquote(key): None if value in NO_VALUE else unquote(value) for key, sign, value in pairs if sign}
 
 
 def _read_packed(request: Request) -> Reading:
@@ -146,25 +190,6 @@ def _format(path: Path) -> Format:
     return FORMATS.get(ending, TEXT)
 
 
-class _Found(Exception):
-    """Carries a header out of a reader, before any row is read."""
-
-
-class _HeaderRequest(Request):
-    def places(self, header: Sequence[str]) -> dict[str, int]:
-        raise _Found(list(header))
-
-
-def read_header(path: Path, source: Source) -> list[str]:
-    with Database.create(None) as database:
-        try:
-            return read_file(
-                _HeaderRequest(path, str(path), "patients", source, ["*"], database.connection, "")
-            ).header
-        except _Found as found:
-            return found.args[0]
-
-
 def read_file(request: Request) -> Reading:
     chosen = _format(request.path)
     for setting in SETTINGS:
@@ -181,4 +206,6 @@ def read_file(request: Request) -> Reading:
         raise request.refuse("the compressed file is damaged or cut short. Copy it again.") from None
     except OSError as error:
         raise request.refuse(f"cannot be read: {error.strerror or error}.") from None
+    own = find_columns(reading.header, list(request.partition))
+    reading.header += [key for key in request.partition if key not in own]
     return reading

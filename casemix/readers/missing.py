@@ -14,8 +14,12 @@ from casemix.readers import dates
 from casemix.study.sources import Source
 
 MISSING = {"", "na", "n/a", "n.a.", "nan", "null", "#n/a", "#null!", "<na>", ".", "\\n"}
-# These could be a category's level, but not a number or a date. SAS and Stata have the last.
-NO_VALUE = {"none", "nat", "-", "--", "–", "—", "?", *(f".{code}" for code in "_abcdefghijklmnopqrstuvwxyz")}
+# SAS and Stata write a reason for a missing value as one of these.
+SPECIAL = {f".{code}" for code in "_abcdefghijklmnopqrstuvwxyz"}
+# These could be a category's level, but not a number or a date.
+NO_VALUE = {"none", "nat", "-", "--", "–", "—", "?", *SPECIAL}
+# A reader puts this before a code that its file declares to be missing.
+DECLARED = "<missing>"
 COULD_BE_NAMES = {"na", "nan", "null"}
 
 
@@ -32,14 +36,18 @@ class Missing:
 def find_missing(
     name: str, text: pd.Series, rows: np.ndarray, kinds: Collection[str], source: Source, key: str
 ) -> Missing:
+    declared = text.str.startswith(DECLARED).astype(bool)
+    if declared.any():
+        text = text.str.removeprefix(DECLARED)
     lower, is_id = text.str.lower(), "identifier" in kinds
     usual = MISSING | NO_VALUE if "number" in kinds or "date" in kinds else MISSING
     usual = usual - {folded(label(each)) for each in source.listed("not_missing", name)} | {""}
     spelt = lower.isin(usual)
-    blank = (spelt & (lower != "?")) | _among(lower, source.listed("blank", name), is_id)
+    declared |= lower.isin(SPECIAL & usual)
+    blank = (spelt & (lower != "?") & ~declared) | _among(lower, source.listed("blank", name), is_id)
     if "date" in kinds:
         blank |= dates.without_time(text).str.fullmatch(dates.NO_DATE).astype(bool)
-    coded = _among(lower, source.listed("missing", name), is_id)
+    coded = _among(lower, source.listed("missing", name), is_id) | declared
     found = Missing(spelt | blank | coded, (spelt | coded) & ~blank)
 
     def shown(marked: pd.Series) -> str:
@@ -53,15 +61,17 @@ def find_missing(
         found.notes.append(Note(f"{shown(named)} {found.advice}", warning=True))
         found.advice = f"{example!r} was read as missing. {found.advice}"
     coded &= ~blank
-    if not coded.any() or not _among(lower[coded], source.for_every_column("missing"), is_id).any():
+    for_all = coded.any() and _among(lower[coded], source.for_every_column("missing"), is_id).any()
+    named_here = _among(lower, source.listed("missing", name), is_id) if declared.any() else coded
+    if not for_all and not (declared & coded & ~named_here).any():
         return found
     by_column = (
         f'name the columns that it is meant for, as in missing = {{ COLUMN = ["{text[coded].iloc[0]}"] }}'
     )
-    if is_id:
+    if is_id and for_all:
         found.advice = f"{key}.missing applies to every column. If that is an id, {by_column}."
         found.notes.append(Note(f"{shown(coded)} {found.advice}", warning=True))
-    elif "number" in kinds and _within_the_rest(text, coded, found.absent):
+    elif "number" in kinds and for_all and _within_the_rest(text, coded, found.absent):
         advice = f"It lies among the column's other values. If it is a real one, {by_column}."
         found.notes.append(Note(f"{shown(coded)} {advice}", warning=True))
     elif "death" in kinds and not blank.any():
@@ -75,6 +85,9 @@ def find_missing(
         found.notes.append(Note(f"{shown(living)} {advice}", warning=True))
     elif "death" not in kinds and "code" not in kinds:
         found.notes.append(Note(shown(coded)))
+    elif not for_all:
+        advice = f"If it means that there is none, list it in {key}.blank."
+        found.notes.append(Note(f"{shown(coded)} The file marks it as unknown. {advice}"))
     return found
 
 

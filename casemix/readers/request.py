@@ -1,4 +1,4 @@
-"""The request that every file reader is given, and the summary that it returns."""
+"""The request that every reader is given, and the summary that it returns."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -8,7 +8,7 @@ from typing import Any
 import duckdb
 
 from casemix.common.conditions import columns_like, plain_name
-from casemix.common.errors import InputError, listing, suggest
+from casemix.common.errors import InputError, count, listing, suggest
 from casemix.methods.core import Note
 from casemix.store.database import quoted
 from casemix.study.sources import Source
@@ -23,7 +23,9 @@ class Request:
     """Add the `wanted` columns of one file to `table`, as text.
 
     `name` is the path as the study gives it, and `key` the study's table, both for messages. With
-    `everything`, the other columns are added too, as far as they can be read.
+    `everything`, the other columns are added too, as far as they can be read. For a database or a query,
+    `path` is the folder at which relative paths start. `partition` holds the values that the file's folders
+    give to all its rows.
     """
 
     path: Path
@@ -34,6 +36,13 @@ class Request:
     connection: duckdb.DuckDBPyConnection
     table: str
     everything: bool = False
+    period: str | None = None
+    partition: Mapping[str, str | None] = field(default_factory=dict)
+
+    @property
+    def is_published(self) -> bool:
+        """A table of totals is made for readers, and may have notes under it."""
+        return self.key == "totals"
 
     def refuse(self, problem: str, row: int | None = None) -> InputError:
         return InputError(f"{self.name}{'' if row is None else f', row {row}'}: {problem}")
@@ -64,6 +73,8 @@ class Request:
 
     def insert(self, columns: Mapping[str, str], origin: str, parameters: Sequence[Any] = ()) -> int:
         """Add rows: `columns` maps each name to its SQL over `origin`. Returns how many."""
+        constants = {name: value for name, value in self.from_folders().items() if name not in columns}
+        columns = {**columns, **dict.fromkeys(constants, "?::VARCHAR")}
         select = ", ".join(f"{sql} AS {quoted(VALUE + name)}" for name, sql in columns.items())
         present = self.connection.sql(f"FROM {self.table}").columns
         for name in columns:
@@ -71,7 +82,15 @@ class Request:
                 addition = f"ADD COLUMN IF NOT EXISTS {quoted(VALUE + name)} VARCHAR"
                 self.connection.execute(f"ALTER TABLE {self.table} {addition}")
         query = f"INSERT INTO {self.table} BY NAME SELECT {select} FROM {origin}"
-        return self.connection.execute(query, parameters).fetchall()[0][0]
+        return self.connection.execute(query, [*constants.values(), *parameters]).fetchall()[0][0]
+
+    def from_folders(self) -> dict[str, str | None]:
+        """The columns to be read that the partition can supply."""
+        keys, values = list(self.partition), list(self.partition.values())
+        found = {
+            name: values[at[0]] for name, at in find_columns(keys, self.wanted).items() if "*" not in name
+        }
+        return {**self.partition, **found} if self.everything else found
 
     def choose(self, setting: str, names: Sequence[str], header_of: Callable[[str], Sequence[str]]) -> str:
         """The sheet or table that the study names, or else the only one that fits."""
@@ -95,7 +114,10 @@ class Request:
 
 @dataclass
 class Reading:
-    """`skipped` maps each row of the file that is not data, counting from 1, to what it is."""
+    """`skipped` maps each row of the file that is not data, counting from 1, to what it is.
+
+    `types` has the SQL type of each column that was read, if the format has types.
+    """
 
     header: list[str]
     rows: int = 0
@@ -103,6 +125,18 @@ class Reading:
     separator: str | None = None
     sha256: str | None = None
     notes: list[Note] = field(default_factory=list)
+    types: dict[str, str] = field(default_factory=dict)
+
+    def remarks(self, name: str) -> list[Note]:
+        """The reader's own notes, and a count of the rows that it passed over."""
+        notes, reasons = list(self.notes), list(self.skipped.values())
+        for reason, words in {"above the header": "above the header", "blank": "with nothing in"}.items():
+            if reason in reasons:
+                rows = count(reasons.count(reason), "row")
+                notes.append(Note(f"In {name}, reading passed over {rows} {words}."))
+        if not self.rows:
+            notes.append(Note(f"{name} has no rows of data.", warning=True))
+        return notes
 
 
 def find_columns(header: Sequence[str], wanted: Sequence[str]) -> dict[str, list[int]]:

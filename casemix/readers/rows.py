@@ -13,6 +13,9 @@ from casemix.readers.request import MAX_COLUMNS, Reading, Request, find_columns
 HEADER_WITHIN = 100
 BATCH = 200_000
 TOTAL = re.compile(r"(grand )?totals?:?|sum", re.IGNORECASE)
+FOOTNOTE = re.compile(
+    r"(?i)(data )?(sources?|(foot)?notes?|key)\b.*|[*†‡©\[(<].*\w.*|\d[.)] .*|(\S+\s+){7}.*"
+)
 
 Row = Sequence[str]
 # Makes a cell that is not valid Unicode whole again, given its row and column.
@@ -47,7 +50,10 @@ def read_rows(request: Request, top: Sequence[Row], rest: Iterable[Row], repair:
     at = find_header(top, request.wanted)
     reading = heading(top, at)
     places = request.places(reading.header)
-    data = _data(request, reading, chain(top[at + 1 :], rest), at + 2, list(places.values()))
+    rows: Iterable[Row] = chain(top[at + 1 :], rest)
+    if request.is_published:
+        rows = _above_footnotes(request, reading, list(rows), at + 2)
+    data = _data(request, reading, rows, at + 2, list(places.values()))
     while batch := list(islice(data, BATCH)):
         numbers, *columns = zip(*batch, strict=True)
         arrays = {}
@@ -61,6 +67,25 @@ def read_rows(request: Request, top: Sequence[Row], rest: Iterable[Row], repair:
         reading.rows += request.insert({name: f"nullif(c{k}, '')" for k, name in enumerate(places)}, "batch")
         request.connection.unregister("batch")
     return reading
+
+
+def _above_footnotes(request: Request, reading: Reading, rows: list[Row], first: int) -> list[Row]:
+    """The rows without the text under the table: from the first footnote after the last figures."""
+
+    def has_figures(row: Row) -> bool:
+        return len(row) >= len(reading.header) and any(cell.strip()[:1].isdigit() for cell in row[1:])
+
+    end = max((k + 1 for k, row in enumerate(rows) if has_figures(row)), default=len(rows))
+    for k in range(end, len(rows)):
+        text = " ".join(rows[k]).strip()
+        alone = not _filled(rows[k][1:]) or len(rows[k]) < len(reading.header)
+        if text and alone and (FOOTNOTE.fullmatch(text) or not _filled(rows[k - 1])):
+            reading.skipped |= {first + below: "footnote" for below in range(k, len(rows))}
+            reading.notes.append(
+                Note(f"From row {first + k}, {request.name} holds footnotes, which were left out.")
+            )
+            return rows[:k]
+    return rows
 
 
 def _filled(row: Row) -> bool:

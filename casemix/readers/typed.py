@@ -1,34 +1,31 @@
-"""Formats whose columns have types: Parquet, DuckDB, SAS, Stata and SPSS."""
+"""Formats whose columns have types: Parquet and DuckDB, and the Arrow batches of other readers."""
 
 import glob
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import duckdb
-import numpy as np
-import pandas as pd
 import pyarrow as pa
+import pyarrow.parquet as pq
 
 from casemix.readers.request import Reading, Request
 from casemix.store.database import quoted, read_only
 
-CHUNK = 2_000_000
-STATISTICAL = {
-    ".sas7bdat": "read_sas7bdat",
-    ".xpt": "read_xport",
-    ".dta": "read_dta",
-    ".sav": "read_sav",
-    ".zsav": "read_sav",
-    ".por": "read_por",
-}
+# Two of DuckDB's row groups, so that each is written once and in full.
+CHUNK = 2 * 122_880
+OFFSET = re.compile(r"([+-])(\d\d):?(\d\d)")
 
 
 def read_parquet(request: Request) -> Reading:
     origin, path = "read_parquet(?, hive_partitioning = false)", [glob.escape(str(request.path.resolve()))]
     try:
-        header = [row[0] for row in request.connection.execute(f"DESCRIBE FROM {origin}", path).fetchall()]
-        return Reading(header, _insert(request, _named(request, header), origin, path))
-    except (duckdb.InvalidInputException, duckdb.NotImplementedException) as error:
+        types, zones = _types(request, origin, path), _own_zones(request)
+        columns = named_columns(request, list(types))
+        reading = Reading(list(types), request.insert(_texts(request, columns, types, zones), origin, path))
+        reading.types = {name: "TIMESTAMP" if own in zones else types[own] for name, own in columns.items()}
+        return reading
+    except (duckdb.InvalidInputException, duckdb.NotImplementedException, pa.ArrowException) as error:
         raise request.refuse(f"cannot be read as Parquet: {str(error).splitlines()[0]}") from None
 
 
@@ -48,85 +45,94 @@ def read_duckdb(request: Request) -> Reading:
         ).fetchall()
         tables = {row[1] if row[0] == "main" else f"{row[0]}.{row[1]}": row for row in listed}
         schema, table, header = tables[request.choose("table", list(tables), lambda name: tables[name][2])]
-        columns = _named(request, header)
+        columns = named_columns(request, header)
         try:
             query = f"SELECT {', '.join(map(quoted, columns.values()))} FROM {quoted(schema)}.{quoted(table)}"
-            batches = pa.RecordBatchReader.from_stream(other.sql(query))
+            relation = other.sql(query)
+            types = dict(zip(columns, map(str, relation.types), strict=True))
+            batches = pa.RecordBatchReader.from_stream(relation)
         except duckdb.Error as error:
             raise request.refuse(f"{table} cannot be read: {str(error).splitlines()[0]}") from None
-        return Reading(header, _insert_arrow(request, columns, batches))
+        return Reading(header, insert_arrow(request, columns, batches), types=types)
 
 
-def read_statistical(request: Request) -> Reading:
-    """Dates arrive as dates where the file formats them so. Labelled values arrive as their codes."""
-    import pyreadstat
-
-    read = getattr(pyreadstat, STATISTICAL[request.path.suffix.lower()])
-    options = {"filename_path": str(request.path)}
-    if request.source.encoding and read is not pyreadstat.read_por:
-        options["encoding"] = request.source.encoding
-    try:
-        reading = Reading(list(read(**options, metadataonly=True)[1].column_names))
-        columns = _named(request, reading.header)
-        while reading.rows % CHUNK == 0:
-            frame, about = read(
-                **options, usecols=[*columns.values()], row_offset=reading.rows, row_limit=CHUNK
-            )
-            if frame.empty:
-                break
-            for name in frame.select_dtypes("float64"):
-                if about.readstat_variable_types[name] == "float":
-                    # In its own precision, a Stata float is written as 1.2 and not as 1.2000000477.
-                    frame[name] = frame[name].astype("float32")
-                elif read is pyreadstat.read_sas7bdat and 0 < about.variable_storage_width[name] < 8:
-                    frame[name] = as_entered(frame[name], about.variable_storage_width[name])
-            reading.rows += _insert_arrow(request, columns, pa.Table.from_pandas(frame))
-    except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, UnicodeError, OverflowError) as error:
-        raise request.refuse(
-            f"cannot be read: {error}. Export it again or, if its text is at fault, set encoding in "
-            f"[{request.key}]."
-        ) from None
-    return reading
-
-
-def as_entered(values: pd.Series, width: int) -> pd.Series:
-    """The shortest decimals that SAS would cut to these, in a variable of fewer than eight bytes."""
-
-    def shortest(value: float) -> float:
-        step = np.spacing(abs(value)) * 256 ** (8 - width)
-        candidates = (float(f"{value:.{digits}g}") for digits in range(1, 18))
-        return next(each for each in candidates if 0 <= abs(each) - abs(value) < step)
-
-    fractions = values[np.isfinite(values) & (values % 1 != 0)]
-    return fractions.map({value: shortest(value) for value in fractions.unique()}).combine_first(values)
-
-
-def _named(request: Request, header: list[str]) -> dict[str, str]:
+def named_columns(request: Request, header: list[str]) -> dict[str, str]:
     return {name: header[place] for name, place in request.places(header).items()}
 
 
-def _insert_arrow(request: Request, columns: Mapping[str, str], arrow: Any) -> int:
+def insert_arrow(
+    request: Request, columns: Mapping[str, str], arrow: Any, instead: Mapping[str, str] | None = None
+) -> int:
+    """`instead` gives, for a column, another whose text stands in where the first has no value."""
     request.connection.register("batches", arrow)
-    rows = _insert(request, columns, "batches")
-    request.connection.unregister("batches")
+    try:
+        texts = _texts(request, columns, _types(request, "batches", ()), {})
+        for name, column in columns.items():
+            if instead and column in instead:
+                texts[name] = f"coalesce({quoted(instead[column])}::VARCHAR, {texts[name]})"
+        return request.insert(texts, "batches")
+    finally:
+        request.connection.unregister("batches")
+
+
+def insert_batches(request: Request, names: Sequence[str], batches: Iterable[pa.RecordBatch]) -> int:
+    """Add all the rows or none, holding only a chunk of them at a time. `names` are for their columns."""
+    columns = {name: f"c{k}" for k, name in enumerate(names)}
+    held: list[pa.RecordBatch] = []
+    rows = 0
+    request.connection.begin()
+    try:
+        for batch in batches:
+            held.append(pa.record_batch(batch.columns, list(columns.values())))
+            if sum(map(len, held)) >= CHUNK:
+                table = pa.Table.from_batches(held)
+                whole = len(table) - len(table) % CHUNK
+                rows += insert_arrow(request, columns, table[:whole])
+                held = table[whole:].to_batches()
+        if held:
+            rows += insert_arrow(request, columns, pa.Table.from_batches(held))
+    except BaseException:
+        request.connection.rollback()
+        raise
+    request.connection.commit()
     return rows
 
 
-def _insert(request: Request, columns: Mapping[str, str], origin: str, parameters: Sequence[str] = ()) -> int:
-    types = {
-        row[0]: row[1] for row in request.connection.execute(f"DESCRIBE FROM {origin}", parameters).fetchall()
-    }
+def _types(request: Request, origin: str, parameters: Sequence[str]) -> dict[str, str]:
+    described = request.connection.execute(f"DESCRIBE FROM {origin}", parameters).fetchall()
+    return {row[0]: row[1] for row in described}
+
+
+def _texts(
+    request: Request, columns: Mapping[str, str], types: Mapping[str, str], zones: Mapping[str, str]
+) -> dict[str, str]:
     decimal = request.source.decimal or "."
-    texts = {name: _as_text(quoted(column), types[column], decimal) for name, column in columns.items()}
-    return request.insert(texts, origin, parameters)
+    return {
+        name: _as_text(quoted(column), types[column], decimal, zones.get(column))
+        for name, column in columns.items()
+    }
 
 
-def _as_text(column: str, kind: str, decimal: str) -> str:
+def _as_text(column: str, kind: str, decimal: str, zone: str | None) -> str:
     if kind in ("DOUBLE", "FLOAT") or kind.startswith("DECIMAL"):
         # SAS and Stata keep every number, ids too, as floating point.
         whole = f"abs({column}) < 1e18 AND {column} = floor({column})"
         return f"if({whole}, {column}::BIGINT::VARCHAR, replace({column}::VARCHAR, '.', '{decimal}'))"
-    if kind == "TIMESTAMP WITH TIME ZONE":
+    if kind != "TIMESTAMP WITH TIME ZONE":
+        return f"{column}::VARCHAR"
+    if zone is None:
         # In UTC, so that the day does not depend on this machine's zone.
-        return f"make_timestamp(epoch_us({column}))::VARCHAR"
-    return f"{column}::VARCHAR"
+        return f"make_timestamp(epoch_us({column}))::VARCHAR || '+00'"
+    offset = OFFSET.fullmatch(zone)
+    if offset:
+        minutes = 60 * int(offset[2]) + int(offset[3])
+        return f"(make_timestamp(epoch_us({column})) {offset[1]} INTERVAL {minutes} MINUTE)::VARCHAR"
+    return f"timezone({duckdb.ConstantExpression(zone)}, {column})::VARCHAR"
+
+
+def _own_zones(request: Request) -> dict[str, str]:
+    """Parquet keeps moments in UTC, and its writer may note the zone in which they were shown."""
+    if request.source.timezone:
+        return {}
+    zones = {field.name: getattr(field.type, "tz", None) for field in pq.read_schema(request.path)}
+    return {name: zone for name, zone in zones.items() if zone not in (None, "UTC", "Etc/UTC", "+00:00")}

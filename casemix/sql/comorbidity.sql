@@ -1,11 +1,12 @@
 -- The conditions in each anchor's look-back window, as the bits of a number. An anchor with none has no row.
--- Reads anchors (position, patient, day) and diagnosed (patient, day, conditions, sure).
+-- Reads anchors (position, patient, day) and diagnosed (patient, day, began, conditions, sure).
+-- A stay that ends on the anchor's own day counts if it began earlier, as before a same-day return.
 -- A diagnosis that is not sure counts only if its condition is recorded on two days $confirm or more apart.
 
 WITH seen AS NOT MATERIALIZED (
     SELECT position, diagnosed.day, sure, conditions
     FROM anchors JOIN diagnosed USING (patient)
-    WHERE anchors.day - diagnosed.day BETWEEN 1 AND $lookback
+    WHERE anchors.day - diagnosed.day BETWEEN 0 AND $lookback AND began < anchors.day
 ),
 
 confirmed AS (

@@ -1,6 +1,7 @@
 -- Stays to episodes of care. Reads stay_rows, whose patients, providers and days are whole numbers from 0.
 -- A stay joins the patient's episode so far if it shares a day with it, or if it begins at another
--- provider on the day after it ends. Every order is by content, so the order of the file changes nothing.
+-- provider on the day after it ends. A return to the same provider on the day of discharge, with another
+-- principal diagnosis, starts a new one. Every order is by content, so the order of the file changes nothing.
 
 WITH keyed AS (
     SELECT
@@ -12,12 +13,25 @@ WITH keyed AS (
     WHERE fault = 0
 ),
 
+returns AS (
+    SELECT later.patient, later.admitted, true AS returned
+    FROM stay_rows AS later
+    JOIN stay_rows AS sooner ON later.patient = sooner.patient AND later.admitted = sooner.discharged
+    WHERE later.fault = 0 AND sooner.fault = 0 AND sooner.admitted < sooner.discharged
+    GROUP BY ALL
+    HAVING bool_and(
+        later.provider = sooner.provider AND coalesce(later.principal_code != sooner.principal_code, false)
+    )
+),
+
 ordered AS (
     SELECT
         *,
+        -- Stays that begin on one day are one episode, so only the first can open it.
+        coalesce(returned AND admitted > lag(admitted) OVER earlier, false) AS came_back,
         max(ending) OVER earlier AS reached,
         coalesce(lag(ending) OVER earlier = ending AND lag(content) OVER earlier = content, false) AS repeated
-    FROM keyed
+    FROM keyed LEFT JOIN returns USING (patient, admitted)
     WINDOW earlier AS (
         PARTITION BY patient ORDER BY admitted, ending, content, position
         ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING
@@ -26,9 +40,10 @@ ordered AS (
 
 marked AS MATERIALIZED (
     SELECT
-        patient, position, admitted, admission, ending, cost, flags, secondary, repeated,
-        coalesce(admitted > (reached >> 43) + (provider != reached % (1 << 24))::INTEGER, true) AS opens,
-        if(ending > reached, ending, NULL) AS extends
+        patient, position, admitted, admission, ending, cost, flags, secondary, repeated, ends_spell,
+        coalesce(admitted > (reached >> 43) + (provider != reached % (1 << 24))::INTEGER, true)
+            OR (came_back AND admitted = reached >> 43) AS opens,
+        if(ending > reached OR (ending = reached AND ends_spell), ending, NULL) AS extends
     FROM ordered
 ),
 
@@ -45,8 +60,8 @@ continued AS (
     SELECT
         first_stay,
         max(extends) AS ending,
-        arg_max(position, extends) AS position,
-        arg_max(flags, extends) AS flags,
+        arg_max(position, 2 * extends::HUGEINT + ends_spell::INTEGER) AS position,
+        arg_max(flags, 2 * extends::HUGEINT + ends_spell::INTEGER) AS flags,
         count(*)::INTEGER AS stays,
         sum(repeated::INTEGER)::INTEGER AS repeats,
         if(count(cost) = count(*), sum(if(repeated, 0, cost))::DECIMAL(18, 4), NULL) AS cost,

@@ -39,12 +39,19 @@ class TotalsFile(Source):
     expected: str
     name: str | None = None
     rule: RuleName = "poisson"
+    min_expected: float = Field(default=0, ge=0)
     by: Annotated[tuple[str, ...], BeforeValidator(_listed)] = ()
+    period: str | None = None
     total: Annotated[tuple[Identifier, ...] | None, BeforeValidator(_listed)] = None
+
+    @property
+    def comparisons(self) -> tuple[str, ...]:
+        """The columns whose every combination is banded apart, with any period last."""
+        return self.by if self.period is None else (*self.by, self.period)
 
     @model_validator(mode="after")
     def _one_role_each(self) -> Self:
-        names = [self.provider, self.observed, self.expected, *self.by]
+        names = [self.provider, self.observed, self.expected, *self.comparisons]
         twice = [name for name in names if names.count(name) > 1]
         if twice:
             raise ValueError(f"{twice[0]!r} is named twice. Give each key its own column.")
@@ -55,6 +62,7 @@ class TotalsFile(Source):
         yield from self._named(key, "text", "name")
         yield from self._named(key, "number", "observed", "expected")
         yield from (Use(column, "category", f"{key}.by") for column in self.by)
+        yield from self._named(key, "category", "period")
 
 
 class RatiosTables(StudyTable):

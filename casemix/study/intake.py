@@ -62,6 +62,11 @@ class IntakeTables(StudyTable):
         return self.claims is not None and self.claims.provider is not None and self.stays is None
 
     @property
+    def sums_claims(self) -> bool:
+        """Whether an outcome is a cost from claim lines."""
+        return any(each.window_days for each in self.outcomes.values())
+
+    @property
     def calendar(self) -> Periods:
         """With no [periods], --period names a calendar year."""
         return self.periods or Periods()
@@ -78,7 +83,7 @@ class IntakeTables(StudyTable):
     @property
     def groups_by_provider(self) -> list[Use]:
         """The columns of groups, if they are in a file of providers."""
-        return list(self.providers.groups("providers")) if self.providers and self.providers.path else []
+        return list(self.providers.groups("providers")) if self.providers and self.providers.place else []
 
     @property
     def merges_patients(self) -> bool:
@@ -88,12 +93,12 @@ class IntakeTables(StudyTable):
     def sources(self) -> dict[str, Source]:
         """The files to read, by role."""
         tables = {role: getattr(self, role) for role in ROLES}
-        return {role: table for role, table in tables.items() if table is not None and table.path}
+        return {role: table for role, table in tables.items() if table is not None and table.place}
 
     @property
     def provider_id(self) -> str | None:
         """The column that identifies the provider, in the file that has the characteristics."""
-        return self.providers.id if self.providers and self.providers.path else self.patients.provider
+        return self.providers.id if self.providers and self.providers.place else self.patients.provider
 
     @property
     def characteristics(self) -> list[Use]:
@@ -165,6 +170,7 @@ class IntakeTables(StudyTable):
         if self.stays is None:
             return []
         keys = {"stays.where": self.stays.where, "stays.planned": self.stays.planned}
+        keys["stays.not_acute"] = self.stays.not_acute or ()
         keys |= {f"outcomes.{name}.unless": outcome.unless for name, outcome in self.outcomes.items()}
         return [
             (f"{key}[{k}]" if len(sets) > 1 else key, where)
@@ -244,8 +250,18 @@ def unmet_needs(study: IntakeTables) -> Iterator[str]:
             "patients.follow_up_date (the column of dates last known alive) or patients.follow_up_end "
             "(the date up to which deaths are complete)."
         )
-    if followed and not (starts or study.stays):
-        yield ("patients.follow_up_date and follow_up_end apply only with [stays], alive_days or event_date.")
+    if followed and not (starts or study.stays or study.sums_claims):
+        yield (
+            "patients.follow_up_date and follow_up_end apply only with [stays], alive_days, event_date or "
+            "a cost from claims."
+        )
+    for name, outcome in study.outcomes.items():
+        if outcome.window_days and (study.stays or outcome.measure != "cost"):
+            yield f'outcomes.{name}.window_days applies only with measure = "cost", and without [stays].'
+        elif outcome.window_days and not (claims and claims.cost):
+            yield f"outcomes.{name} needs [claims] with cost, the column of amounts."
+    if claims and claims.id and not study.sums_claims:
+        yield "claims.id applies only to a cost from claims."
     if patients.death_date and not (starts or study.enrolment or claims or study.stays):
         yield (
             "patients.death_date applies only with [claims], [stays], [enrolment], alive_days or event_date."
@@ -278,11 +294,14 @@ def stay_needs(study: IntakeTables) -> Iterator[str]:
         yield "comorbidity.confirm_days applies only with claims.diagnoses."
     if claims and claims.diagnoses and not study.comorbidity:
         yield "claims.diagnoses applies only with [comorbidity]."
-    if claims and not study.attributes and (claims.where or claims.cost or not claims.diagnoses):
+    if claims and not study.attributes and study.sums_claims and not stays:
+        if claims.where:
+            yield "claims.where chooses visits, and a cost counts every line. Choose lines with a query."
+    elif claims and not study.attributes and (claims.where or claims.cost or not claims.diagnoses):
         yield (
             "With [stays], [claims] only supplies diagnoses. Give claims.diagnoses, and no where or cost."
             if stays
-            else "claims.provider is required, unless [claims] only supplies diagnoses."
+            else "claims.provider is required, unless [claims] only supplies diagnoses or costs."
         )
     if stays is None:
         for use in study.characteristics:
@@ -293,7 +312,9 @@ def stay_needs(study: IntakeTables) -> Iterator[str]:
                 "patients.birth_date needs patients.index_date or [stays], the day on which to take the age."
             )
         for name, outcome in study.outcomes.items():
-            if outcome.from_stays or outcome.unless or outcome.or_death:
+            if outcome.measure == "cost" and not outcome.window_days:
+                yield f"outcomes.{name} needs [stays], or window_days to sum the lines of [claims]."
+            elif (outcome.from_stays and not outcome.window_days) or outcome.unless or outcome.or_death:
                 yield f"outcomes.{name} is defined from episodes of care, and needs [stays]."
         return
     if not patients.id:

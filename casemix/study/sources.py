@@ -1,13 +1,16 @@
-"""The tables that name an input file, and say how it is written."""
+"""The tables that say where an input is, and how it is written."""
 
+import re
 from collections.abc import Iterator, Mapping
 from datetime import date
-from typing import Annotated, Any, Literal, Self, TypeVar
+from typing import Annotated, Any, ClassVar, Literal, Self, TypeVar
+from zoneinfo import ZoneInfo
 
 from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
 from casemix.common.conditions import Scalar, Where, columns_like, plain_name
 from casemix.methods.compare.comparison_options import Identifier
+from casemix.study.queries import PERIOD, around_periods, engine_of, only_reading, passwords_in
 from casemix.study.section import Kind, StudyTable, Use, where_uses
 
 MOST_DAYS = 36_525
@@ -49,22 +52,15 @@ def _for_column(table: Mapping[str, T], column: str) -> list[T]:
     return [each for key, each in table.items() if plain_name(key) == name or columns_like(key, [column])]
 
 
-class Source(StudyTable):
-    """A file or a glob. The other keys are needed only where the file leaves room for doubt."""
+class Files(StudyTable):
+    """A file, a glob or a folder. The other keys are needed only where a file leaves room for doubt."""
 
-    path: str = Field(min_length=1)
+    path: str = ""
     member: str | None = None
     sheet: str | None = None
     table: str | None = None
     encoding: str | None = None
     separator: str | None = Field(default=None, pattern=r'^[^"\r\n]$')
-    decimal: Literal[".", ","] | None = None
-    dates: Literal["day-first", "month-first", "excel", "sas"] | None = None
-    partial_dates: Literal["first", "middle", "last"] | None = None
-    missing: Codes = ()
-    not_missing: Codes = ()
-    blank: Codes = ()
-    recode: dict[str, dict[str, Scalar]] = Field(default_factory=dict)
 
     @field_validator("encoding")
     @classmethod
@@ -73,6 +69,108 @@ class Source(StudyTable):
             "a".encode("utf-8" if name is None else name)
         except (LookupError, ValueError):
             raise ValueError(f'there is no encoding {name!r}. Examples: "cp1252", "gbk", "utf-16".') from None
+        return name
+
+
+def _as_files(given: Any) -> Any:
+    return {"path": given} if isinstance(given, str) else given
+
+
+PLACES = ("path", "files", "database", "database_env")
+
+
+class Source(Files):
+    """Files, a query over listed files, or a database's table or query, and what their cells mean."""
+
+    files: dict[str, Annotated[Files, BeforeValidator(_as_files)]] = Field(default_factory=dict)
+    database: str | None = None
+    database_env: str | None = None
+    query: Annotated[str, AfterValidator(only_reading)] | None = None
+    decimal: Literal[".", ","] | None = None
+    dates: Literal["day-first", "month-first", "excel", "sas"] | None = None
+    timezone: str | None = None
+    partial_dates: Literal["first", "middle", "last"] | None = None
+    missing: Codes = ()
+    not_missing: Codes = ()
+    blank: Codes = ()
+    recode: dict[str, dict[str, Scalar]] = Field(default_factory=dict)
+
+    is_optional: ClassVar[bool] = False
+
+    @property
+    def place(self) -> str | None:
+        """The key that says where the rows are."""
+        return next((key for key in PLACES if getattr(self, key)), None)
+
+    @property
+    def in_database(self) -> bool:
+        return self.place in ("database", "database_env")
+
+    @property
+    def period_key(self) -> str | None:
+        """The key that holds {period}, if each period has rows of its own."""
+        if self.query and around_periods(self.query)[1:]:
+            return "query"
+        texts = {"path": self.path, "files": " ".join(each.path for each in self.files.values())}
+        texts["table"] = (self.table or "") if self.in_database else ""
+        return next((key for key, text in texts.items() if PERIOD in text), None)
+
+    def name_in(self, key: str) -> str:
+        """As messages and a run's records call it. An address is never part of that."""
+        return self.path or (f"{key}.query" if self.query else f"table {self.table}")
+
+    @model_validator(mode="after")
+    def _is_in_one_place(self) -> Self:
+        given = [key for key in PLACES if getattr(self, key)]
+        if not given and self.is_optional:
+            return self
+        if not given:
+            raise ValueError("path is required, or else database_env, database, or files with a query.")
+        if given[1:]:
+            raise ValueError(f"{given[0]} and {given[1]} both say where the rows are. Keep one.")
+        if self.path:
+            if self.query:
+                raise ValueError('a query reads files by name. For path, write files = { name = "..." }.')
+            return self
+        if self.in_database and bool(self.table) == bool(self.query):
+            raise ValueError("a database needs a table or a query. Give one of them.")
+        if self.files and not self.query:
+            raise ValueError("files needs a query, which says what to take from them.")
+        for name, listed in self.files.items():
+            if not listed.path:
+                raise ValueError(f"files.{name} has no path.")
+        for key in Files.model_fields:
+            if getattr(self, key) and self.files:
+                raise ValueError(f'{key} goes with its file: files.name = {{ path = "...", {key} = "..." }}.')
+            if getattr(self, key) and key != "table":
+                raise ValueError(f"{key} does not apply to a database. Remove it.")
+        return self
+
+    @field_validator("database")
+    @classmethod
+    def _has_no_password(cls, address: str | None) -> str | None:
+        if address and passwords_in(address):
+            raise ValueError(
+                "it holds a password, and every run keeps a copy of the study file. Put the address in an "
+                "environment variable, and name that in database_env."
+            )
+        engine_of(address or "")
+        return address
+
+    @field_validator("database_env")
+    @classmethod
+    def _is_a_name(cls, name: str | None) -> str | None:
+        if name is not None and not re.fullmatch(r"[A-Za-z_]\w*", name):
+            raise ValueError('give the name of the variable, such as "REGISTRY", and not the address.')
+        return name
+
+    @field_validator("timezone")
+    @classmethod
+    def _known_zone(cls, name: str | None) -> str | None:
+        try:
+            ZoneInfo("UTC" if name is None else name)
+        except (KeyError, ValueError, OSError):
+            raise ValueError(f'there is no time zone {name!r}. Examples: "Europe/London", "UTC".') from None
         return name
 
     def listed(self, setting: str, column: str) -> tuple[Scalar, ...]:
@@ -135,11 +233,12 @@ class Patients(Source):
 
 
 class Claims(Source):
-    """With no provider, claims only supply diagnoses."""
+    """With no provider, claims only supply diagnoses or costs."""
 
     patient: str
     provider: str | None = None
     date: str
+    id: str | None = None
     cost: str | None = None
     diagnoses: Columns = ()
     where: Where = Field(default_factory=dict)
@@ -147,6 +246,7 @@ class Claims(Source):
     def columns(self, key: str) -> Iterator[Use]:
         yield from self._named(key, "identifier", "patient")
         yield from self._named(key, "identifier", "provider", several=True)
+        yield from self._named(key, "code", "id")
         yield from self._named(key, "date", "date", several=True)
         yield from self._named(key, "number", "cost", several=True)
         yield from self._named(key, "amount", "cost", several=True)
@@ -171,7 +271,8 @@ class Enrolment(Source):
 class Providers(Source):
     """With no path, the characteristics are columns of the patients file."""
 
-    path: str = ""
+    is_optional: ClassVar[bool] = True
+
     id: str | None = None
     name: str | None = None
     numeric: tuple[str, ...] = ()
@@ -196,7 +297,7 @@ class Providers(Source):
 
     def uses(self, key: str) -> Iterator[Use]:
         """With no file of providers, each patient's row names the groups, so a provider can be in several."""
-        if not self.path:
+        if not self.place:
             yield from self.groups(key)
 
     def groups(self, key: str) -> Iterator[Use]:
@@ -204,10 +305,10 @@ class Providers(Source):
 
     @model_validator(mode="after")
     def _file_and_id_go_together(self) -> Self:
-        if self.path and self.id is None:
+        if self.place and self.id is None:
             raise ValueError("id is required: name the column of this file that identifies the provider.")
         idle = [key for key in (*Source.model_fields, "id") if getattr(self, key)]
-        if idle and not self.path:
+        if idle and not self.place:
             raise ValueError(f"{idle[0]} describes a providers file, and there is none. Give its path.")
         names = [*self.numeric, *self.categorical]
         twice = [name for name in names if names.count(name) > 1]

@@ -26,18 +26,23 @@ EPISODE_COLUMNS = (
 
 
 class Stays(Source):
-    """`where` selects the index episodes, and `planned` says which admissions are no readmission."""
+    """`where` selects the index episodes, and `planned` says which admissions are no readmission.
+
+    Left out, `not_acute` takes the units that Medicare's provider numbers mark.
+    """
 
     patient: str
     provider: str
     admitted: str
     discharged: str
     id: str | None = None
+    order: str | None = None
     diagnoses: Columns = ()
     procedures: Columns = ()
     cost: str | None = None
     where: Alternatives = ()
     planned: Alternatives = ()
+    not_acute: Alternatives | None = None
     washout_days: int | None = Field(default=None, ge=1, le=MOST_DAYS)
     one_episode: Literal["first", "random"] | None = None
     one_episode_per: Literal["year", "study"] = "year"
@@ -53,7 +58,7 @@ class Stays(Source):
         yield from self._named(key, "identifier", "patient", "provider")
         yield from self._named(key, "code", "id")
         yield from self._named(key, "date", "admitted", "discharged")
-        yield from self._named(key, "number", "cost")
+        yield from self._named(key, "number", "cost", "order")
         yield from self._named(key, "amount", "cost")
         yield from self._codes(key, "diagnoses", "procedures")
 

@@ -6,6 +6,7 @@ import pandas as pd
 
 from casemix.common.errors import InputError, listing, suggest
 from casemix.methods.compare.rules.banding import band_providers, is_suppressed
+from casemix.methods.compare.smoothed_ratios import as_series, smoothed_by_group
 from casemix.tasks.context import Context, Stage
 from casemix.tasks.intake.columns import Input
 from casemix.tasks.intake.inputs import stored_input
@@ -24,11 +25,16 @@ def band_totals(context: Context) -> None:
     if problems:
         raise InputError("\n".join(problems))
     rows = pd.Index(given.row_numbers())
-    groups = given.frame(asked.by).set_axis(rows) if asked.by else None
+    groups = given.frame(asked.comparisons).set_axis(rows) if asked.comparisons else None
     providers = given.columns[asked.provider].text.set_axis(rows)
     try:
         observed, expected = (_cells(given, name).set_axis(rows) for name in (asked.observed, asked.expected))
-        found = band_providers(asked.rule, providers, observed, expected, groups, asked.total)
+        found = band_providers(
+            asked.rule, providers, observed, expected, groups, asked.total, asked.min_expected
+        )
+        if asked.period:
+            smoothed = smoothed_by_group(as_series(found.tables["ratios"], groups, asked.period))
+            found = replace(found, tables={**found.tables, "smoothed_ratios": smoothed})
     except InputError as error:
         raise InputError(f"{given.name}: {error}") from None
     context.note(given.notes)

@@ -73,6 +73,8 @@ def extract(rng, people=150, rows=1400):
         start = rng.integers(140)
         stay = {"id": f"p{rng.integers(people + 3)}", "site": "ABC"[rng.integers(3)], "start": day(start)}
         stay |= {"end": day(start + rng.integers(-1, 9)) if k % 97 else None, "paid": int(rng.integers(900))}
+        # A row with no discharge would otherwise be part of another's spell, by chance.
+        stay["site"] = stay["site"] if stay["end"] else "D"
         stay |= {
             "kind": "elective" if rng.random() < 0.2 else "urgent",
             "left": "ama" if rng.random() < 0.1 else "home",
@@ -95,11 +97,26 @@ def naive_episodes(stays, person):
         if person["died"] and stay["start"] > person["died"]:
             continue
         gap = (stay["start"] - last(episodes[-1])["end"]).days if episodes else 99
-        if gap <= 0 or (gap == 1 and stay["site"] != last(episodes[-1])["site"]):
+        if gap == 0 and came_back(stay, episodes[-1], usable.values()):
+            episodes.append([stay])
+        elif gap <= 0 or (gap == 1 and stay["site"] != last(episodes[-1])["site"]):
             episodes[-1].append(stay)
         else:
             episodes.append([stay])
     return episodes
+
+
+def came_back(stay, episode, stays):
+    """On the day of discharge, to the same hospital, and with another principal diagnosis."""
+    ended = [s for s in episode if s["end"] == stay["start"]]
+    begun = [s for s in stays if s["start"] == stay["start"]]
+    return all(
+        old["start"] < old["end"]
+        and old["site"] == new["site"]
+        and len({old["dx1"], new["dx1"]} - {None}) == 2
+        for old in ended
+        for new in begun
+    )
 
 
 def last(episode):

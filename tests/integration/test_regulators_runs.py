@@ -193,3 +193,30 @@ def test_check_finds_an_empty_baseline_and_a_schedule_takes_the_whole_file(tmp_p
     due, tables = datetime(2024, 5, 1, tzinfo=UTC), tomllib.loads(MONITORED)
     assert Study.checked(tables).period_due(due) is None
     assert Study.checked(tables | {"monitoring": None}).period_due(due) == "2023"
+
+
+def test_totals_over_periods_store_and_show_the_notebooks_best_estimates(tmp_path):
+    rng = np.random.default_rng(3)
+    data = pd.DataFrame({"Trust": np.tile([f"T{k}" for k in range(15)], 3), "Expected": 20.0})
+    data["Year"] = np.repeat([2023, 2021, 2022], 15)
+    data["Deaths"] = rng.poisson(20 * np.tile(rng.lognormal(0, 0.3, 15), 3))
+    data.to_csv(tmp_path / "totals.csv", index=False)
+    (tmp_path / "study.toml").write_text(TOTALS + 'period = "Year"\nmin_expected = 5', encoding="utf-8")
+    run = run_study(tmp_path / "study.toml")
+    names = {"provider": "Trust", "observed": "Deaths", "expected": "Expected"}
+    expected = casemix.standardized_ratios(data, **names, period="Year").smoothed
+    found = table(run, "smoothed_ratios")
+    pd.testing.assert_frame_equal(found[expected.columns], expected, check_dtype=False)
+    assert set(table(run, "ratios")["group"]) == {"2021", "2022", "2023"}
+    shown = visible_text((run.folder / "report.html").read_text(encoding="utf-8"))
+    assert "Best estimate" in shown and f"{found['estimate'].max():.2f}" in shown
+
+
+@pytest.mark.parametrize("note", ["\nSource: the registry, 2024", "* Fewer than five,,", "Note: provisional"])
+def test_a_footnote_under_totals_and_a_count_suppressed_in_words(note, tmp_path):
+    rows = f"Trust,Deaths,Expected\nA,30,20\nB,Too Few to Report,3\nC,Not Available,4\n{note}\n"
+    (tmp_path / "totals.csv").write_text(rows, encoding="utf-8")
+    tables = checked(tmp_path, TOTALS)
+    assert list(tables("ratios")["provider"]) == ["A", "B", "C"]
+    assert list(tables("ratios")["observed"].fillna(-1)) == [30, -1, -1]
+    assert "footnote" in set(tables("skipped_rows")["reason"])

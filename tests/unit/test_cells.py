@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 from casemix.readers.cells import Cells, clean
-from casemix.readers.typed import as_entered
+from casemix.readers.statistical import as_entered
 from casemix.readers.workbooks import error_cells
 from casemix.study.sources import Source
 

@@ -31,6 +31,56 @@ def test_every_published_shmi_band_and_limit():
 
 
 @needs_data
+def test_the_published_programmes_that_meet_the_review_criterion():
+    data = pd.read_csv(DATA / "published" / "srtr.csv")
+    found = standardized_ratios(data, provider="center", rule="srtr_review", by="organ").ratios
+    higher = found["band"] == "higher"
+    assert higher[data["transplants"] >= 10].sum() == 9 and higher[data["tier"] == 1].all()
+
+
+def test_the_review_criterion_is_that_of_the_gamma_posterior():
+    data = made(200, 0.4)
+    posterior = stats.gamma(data["observed"] + 2, scale=1 / (data["expected"] + 2))
+    reviewed = (posterior.sf(1.2) > 0.75) | (posterior.sf(2.5) > 0.1)
+    found = standardized_ratios(data, rule="srtr_review").ratios
+    assert list(found["band"] == "higher") == list(reviewed) and 10 < reviewed.sum() < 100
+    assert "srtr_review" in " ".join(standardized_ratios(data, rule="srtr").notes)
+
+
+def test_mid_p_limits_leave_half_the_counts_own_chance_in_each_tail():
+    data = pd.DataFrame({"provider": list("abcd"), "observed": [0, 1, 10, 400], "expected": [3.2, 2, 5, 390]})
+    found, events = standardized_ratios(data, rule="mid_p", total=[]).ratios, data["observed"]
+    lower, upper = (stats.poisson(found[end] * data["expected"]) for end in ("lower", "upper"))
+    assert np.allclose(upper.cdf(events - 1) + upper.pmf(events) / 2, 0.025)
+    assert np.allclose((lower.sf(events) + lower.pmf(events) / 2)[1:], 0.025) and found["lower"][0] < 1e-9
+    assert list(found["band"]) == ["lower", "as expected", "higher", "as expected"]
+
+
+def test_no_band_under_the_least_expected_count():
+    data = pd.DataFrame({"provider": list("ab"), "observed": [9, 30], "expected": [0.9, 10]})
+    found = standardized_ratios(data, min_expected=1).ratios
+    assert list(found["band"]) == ["", "higher"] and found["ratio"][0] == 10
+    with pytest.raises(InputError, match="Lower min_expected"):
+        standardized_ratios(data, min_expected=11)
+
+
+@pytest.mark.parametrize("regions_first", [True, False])
+def test_regions_among_the_providers_are_totals(regions_first):
+    data = made(20).round(1).assign(provider=[f"h{k}" for k in range(20)])
+    sums = data.groupby(np.arange(20) // 5).sum().assign(provider=list("NESW"))
+    rows = [[sums[k : k + 1], data[5 * k : 5 * k + 5]][:: 1 if regions_first else -1] for k in range(4)]
+    country = data.groupby(np.zeros(20)).sum().assign(provider="Wales")
+    found = standardized_ratios(pd.concat([country, *map(pd.concat, rows)], ignore_index=True))
+    assert list(found.ratios["provider"]) == list(data["provider"])
+    assert sorted(found.exclusions["provider"]) == ["E", "N", "S", "W", "Wales"]
+
+
+def test_no_provider_is_taken_for_a_region_by_chance():
+    for seed in range(10):
+        assert standardized_ratios(made(150, seed=seed).round(0)).exclusions.empty
+
+
+@needs_data
 def test_every_published_srtr_ratio_interval_and_tier():
     data = pd.read_csv(DATA / "published" / "srtr.csv")
     found = standardized_ratios(data, provider="center", rule="srtr", by="organ").ratios

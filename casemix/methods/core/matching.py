@@ -18,6 +18,19 @@ LETTERED = re.compile(r"[a-z]\d[0-9a-z]\.?[0-9a-z]{0,4}|e\d{3}\.\d?")
 NUMBERED = re.compile(r"\d{3}\.?\d{0,2}")
 PROCEDURE = re.compile(r"\d\d\.\d{0,2}")
 WHOLE = re.compile(r"(-?\d+)(\.0+)?")
+# England pads a code of three characters to four with an X.
+PADDED = re.compile(r"[a-z]\d\dx")
+BETWEEN_CODES = re.compile(r"(?<=\S{3})[,;|/\s]+(?=[A-Za-z]\d[0-9A-Za-z]|\d[0-9A-Za-z.]{2})")
+
+
+def codes_in(cell: str, known: bool = True) -> list[str]:
+    """The codes of a cell that may list several. Unless it is `known` to hold codes, all must look so."""
+    parts = BETWEEN_CODES.split(cell)
+    return parts if known or all(LETTERED.fullmatch(part.lower()) for part in parts) else [cell]
+
+
+def first_codes(cells: pd.Series) -> pd.Series:
+    return cells.map(lambda cell: codes_in(str(cell))[0], na_action="ignore").astype("string")
 
 
 def matches(data: pd.DataFrame, where: Where) -> np.ndarray:
@@ -37,9 +50,7 @@ def meets(values: pd.Series, condition: Condition, codes: bool = False) -> np.nd
     met = np.ones(len(values), bool)
     if condition.lists_codes or condition.exclude:
         places, labels = factorize(values)
-        met &= np.append(_ColumnLevels(labels, values.dtype.kind in "fiu", codes).meeting(condition), False)[
-            places
-        ]
+        met &= np.append(_cells_meeting(labels, values.dtype.kind in "fiu", codes, condition), False)[places]
     if condition.min is not None:
         met &= snapped(numbers(values), condition.min) >= condition.min
     if condition.max is not None:
@@ -49,6 +60,17 @@ def meets(values: pd.Series, condition: Condition, codes: bool = False) -> np.nd
     if condition.until is not None:
         met &= values.to_numpy("datetime64[D]") <= np.datetime64(condition.until)
     return met
+
+
+def _cells_meeting(labels: Sequence[str], numeric: bool, codes: bool, condition: Condition) -> np.ndarray:
+    """Several codes in a cell are judged as several columns are."""
+    cells = [codes_in(text, codes) for text in labels]
+    levels = _ColumnLevels([code for cell in cells for code in cell], numeric, codes)
+    if len(levels.texts) == len(cells):
+        return levels.meeting(condition)
+    sought, wanted = condition.over_several_columns()
+    owners = np.repeat(np.arange(len(cells)), list(map(len, cells)))
+    return (np.bincount(owners, levels.meeting(sought)) > 0) == wanted
 
 
 class _ColumnLevels:
@@ -66,7 +88,8 @@ class _ColumnLevels:
     def undotted(self, key: str) -> str:
         numbered = NUMBERED.fullmatch(key) or (self.whole and PROCEDURE.fullmatch(key))
         is_code = self.codes or LETTERED.fullmatch(key) or (self.diagnoses and numbered)
-        return key.replace(".", "") if is_code else key
+        plain = key.replace(".", "") if is_code else key
+        return plain[:3] if PADDED.fullmatch(plain) else plain
 
     def meeting(self, condition: Condition) -> np.ndarray:
         listed = self.among(condition.values or ()) | (not condition.lists_codes)
@@ -132,6 +155,12 @@ def code_warnings(
     rows: pd.Series, name: str, condition: Condition, key: str, codes: bool = False
 ) -> Iterator[Note]:
     """A listed code that nobody has is usually mistyped. `rows` counts each of the column's values."""
+    cells = [codes_in(label(value), codes) for value in rows.index]
+    if any(cell[1:] for cell in cells):
+        singly = pd.Series(
+            np.repeat(rows.to_numpy(), list(map(len, cells))), [c for cell in cells for c in cell]
+        )
+        rows = singly.groupby(level=0).sum()
     rows = rows[rows > 0].sort_index().sort_values(ascending=False, kind="stable")
     labels = [label(value) for value in rows.index]
     levels = _ColumnLevels(labels, rows.index.dtype.kind in "fiu", codes)

@@ -1,5 +1,7 @@
 """From the settings that define an outcome, and a user's columns, to an `Outcome` of any kind."""
 
+import json
+import re
 from collections.abc import Mapping
 from typing import Any, Literal, Self
 
@@ -17,7 +19,7 @@ from casemix.methods.core.families.time_to_event import Risk
 from casemix.methods.core.follow_up import CENSORED, COMPETING, EVENT, FollowUp
 from casemix.methods.core.outcome import UNKNOWN_CODES, Outcome, code_outcome, meets
 from casemix.methods.core.output import Note
-from casemix.methods.core.values import NO, YES, numbers, token, tokens
+from casemix.methods.core.values import NO, YES, numbers, snapped, token, tokens
 
 
 class Definition(Settings):
@@ -90,6 +92,9 @@ def _listed(given: Any) -> list[Any]:
 
 
 UNKNOWN_WORDS = frozenset({"unknown", "unk", "u", "not known", "not recorded", "missing"})
+# Times closer than this share of the horizon differ only by rounding.
+HAIR = 1e-11
+CENSORING_NAME = re.compile(r"(?<![a-z])(cnsr|cens|censor(ed|ing)?)(?![a-z])", re.IGNORECASE)
 
 
 def read_columns(
@@ -109,6 +114,7 @@ def read_columns(
 
 def from_follow_up(time: np.ndarray, status: np.ndarray, horizon: float, type: str | None) -> Outcome:
     """`time` is NaN where the outcome is missing."""
+    time = _without_rounding_errors(time, horizon)
     longest = time == np.nanmax(time, initial=-np.inf)
     if (time[longest] < horizon).any() and (status[longest] == CENSORED).any():
         raise InputError(
@@ -117,6 +123,17 @@ def from_follow_up(time: np.ndarray, status: np.ndarray, horizon: float, type: s
         )
     follow_up, family = FollowUp(time, status, np.inf).until(horizon), TIMED.get(type or "", Risk)(horizon)
     return Outcome(family.values(follow_up), family, follow_up=follow_up)
+
+
+def _without_rounding_errors(time: np.ndarray, horizon: float) -> np.ndarray:
+    """A difference of two ages may be 3.000000000000007, which must tie with 3 and with a horizon of 3."""
+    hair = HAIR * horizon
+    time = np.where(np.abs(time - horizon) <= hair, horizon, snapped(time, horizon))
+    distinct = np.unique(time[np.isfinite(time)])
+    kept = distinct[np.diff(distinct, prepend=-np.inf) > hair]
+    if len(kept) == len(distinct):
+        return time
+    return np.where(np.isfinite(time), kept[np.searchsorted(kept, time, "right") - 1], time)
 
 
 def _from_times(values: pd.Series, times: pd.Series, definition: Definition) -> tuple[Outcome, list[Note]]:
@@ -131,6 +148,12 @@ def _from_times(values: pd.Series, times: pd.Series, definition: Definition) -> 
         warning=True,
     )
     notes += counted(untimed & (status == CENSORED), f"The outcome is missing where {times.name} is missing.")
+    if definition.event is None and CENSORING_NAME.search(str(values.name)):
+        text = (
+            f"By its name, {values.name} marks the censored, yet 1 was taken as the event. If 1 means "
+            "censored, set event = 0. If it does mean the event, set event = 1."
+        )
+        notes.append(Note(text, warning=True))
     time = np.where(np.isnan(status), np.nan, time)
     return from_follow_up(time, np.nan_to_num(status).astype(int), definition.horizon, definition.type), notes
 
@@ -150,6 +173,12 @@ def _status(values: pd.Series, definition: Definition) -> np.ndarray:
         )
     rest = {*spelt[~happened & ~competes].dropna()}
     clear = rest <= NO if event is None else len(rest) <= 1 or isinstance(event, Condition)
+    if not clear and event is not None and happened.any():
+        raise InputError(
+            f"Outcome {values.name!r} holds {listing(sorted(rest))} beside the event. If they all mean "
+            f"censored, give the event as a list: event = [{json.dumps(event)}]. Name events that rule it "
+            "out with competing. List a value in missing only to leave its patients out altogether."
+        )
     if not clear or not happened.any():
         raise InputError(
             f"Outcome {values.name!r} holds {listing(sorted({*spelt.dropna()}))}. With time, it says how "

@@ -11,7 +11,7 @@ from casemix.methods.standardize.analysis import Analysis
 OPPOSITE = {"lower": "higher", "higher": "lower"}
 
 
-def band_analysis(analysis: Analysis, rule: str) -> Output:
+def band_analysis(analysis: Analysis, rule: str, min_expected: float = 0) -> Output:
     """Expected events are those of `indirect` if that is the method, else of a supplied risk or the tests."""
     cohort, outcome, family = analysis.cohort, analysis.outcome, analysis.outcome.family
     if not family.counts_events:
@@ -27,7 +27,9 @@ def band_analysis(analysis: Analysis, rule: str) -> Output:
     if common:
         observed, expected = cohort.sizes - observed, cohort.sizes - expected
     totals = pd.DataFrame({"provider": cohort.providers, "observed": observed, "expected": expected})
-    found = band_providers(rule, totals["provider"], totals["observed"], totals["expected"], total=())
+    found = band_providers(
+        rule, totals["provider"], totals["observed"], totals["expected"], total=(), min_expected=min_expected
+    )
     opposite = common or analysis.plain_tests.sign < 0
     better = OPPOSITE.get(outcome.better or "") if opposite else outcome.better
     tables = {**found.tables, "ratio_summary": found.tables["ratio_summary"].assign(better=better)}

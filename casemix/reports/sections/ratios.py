@@ -22,6 +22,11 @@ LIMITS = {
     "out 1. That allows for chance alone, so large providers are marked for small differences.",
     "shmi": "A provider is higher or lower than expected if its ratio is outside its 95% control limits. "
     "They allow for chance, and for the scatter among the middle four fifths of providers.",
+    "mid_p": "A provider is higher or lower than expected if the mid-P 95% interval for its ratio leaves "
+    "out 1.",
+    "srtr_review": "The ratio is pulled towards 1, as if two more events had been both expected and seen. A "
+    "provider is higher if there is over a 75% chance that its ratio is above 1.2, or over a 10% chance that "
+    "it is above 2.5. It is lower if its 95% interval is below 1.",
     "srtr": "The ratio is pulled towards 1, as if two more events had been both expected and seen. A "
     "provider is higher or lower than expected if its 95% interval leaves out 1. Tier 5 stands for the "
     "fewest events, and tier 1 for the most.",
@@ -47,6 +52,9 @@ def sections(results: Results) -> Iterator[Section]:
     if results.brief.totals:
         yield Section("What was found", list(_findings(results)))
         yield Section("Observed against expected", list(_blocks(results, {})))
+        smoothed = results.table("smoothed_ratios")
+        if len(smoothed):
+            yield Section("Best estimates", list(_best_estimates(smoothed)))
     for measure in results.measures:
         ratios = results.table("ratios", outcome=measure.name)
         if len(ratios):
@@ -155,6 +163,24 @@ def _blocks(results: Results, view: dict[str, str]) -> Iterator[Block]:
     if len(left):
         fields = [SUMMARY[0], Field("provider", "Name"), *SUMMARY[2:4], Field("reason", "Left out as")]
         yield Table("Rows that are not providers", left, fields, folded=len(left) > MOST_UNFOLDED)
+
+
+def _best_estimates(smoothed: pd.DataFrame) -> Iterator[Block]:
+    yield Text(
+        "One period's ratio is partly luck. The best estimate of a provider's true ratio in the latest "
+        "period also draws on the other providers, and on earlier periods as far as results are seen to "
+        "persist. It does not change the band."
+    )
+    unknown = int(smoothed["estimate"].isna().sum())
+    if unknown:
+        yield Text(f"There is none for {count(unknown, 'provider')} with no ratio in that period.", "aside")
+    fields = [
+        SUMMARY[0],
+        Field("provider", "Provider", "provider"),
+        Field("estimate", "Best estimate (95% interval)", "number", ("lower", "upper")),
+    ]
+    highest_first = smoothed.sort_values(["group", "estimate"], ascending=[True, False], kind="stable")
+    yield Table("Every provider's ratio in the latest period", highest_first, fields)
 
 
 def _table(rule: str, ratios: pd.DataFrame) -> Table:

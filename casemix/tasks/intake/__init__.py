@@ -2,8 +2,5 @@
 
 from casemix.tasks.intake import biases, cohort, link, read, validate
 from casemix.tasks.intake.episodes import deaths
-from casemix.tasks.intake.read import input_paths
-
-__all__ = ["STAGES", "input_paths"]
 
 STAGES = (read.STAGE, validate.STAGE, link.STAGE, cohort.STAGE, deaths.STAGE, biases.STAGE)

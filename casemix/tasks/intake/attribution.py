@@ -1,5 +1,6 @@
 """Give each eligible patient a provider, from the lines of their claims."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -120,6 +121,7 @@ REASONS = (NO_CLAIMS, NO_VISIT, NO_MAJORITY)
 
 # As visits.sql numbers them.
 FAULTS = {1: "not for an eligible patient", 2: "no provider or no date", 3: "outside the window"}
+FEWEST_LOST = 5
 
 
 def attribute(context: Context, patients: Input, reasons: np.ndarray) -> pd.DataFrame:
@@ -145,11 +147,43 @@ def attribute(context: Context, patients: Input, reasons: np.ndarray) -> pd.Data
         raise InputError('No patient has a majority of visits with one provider. Try rule = "plurality".')
     reasons[eligible] = np.where(found[eligible], NO_VISIT, NO_CLAIMS)
     reasons[seen.index] = np.where(seen["provider"].isna(), NO_MAJORITY, "")
+    context.note(
+        _beyond_the_claims(context, patients, claims, eligible, np.isin(reasons, (NO_CLAIMS, NO_VISIT)))
+    )
     evidence = won.drop(columns=[f"by_{rule}" for rule in RULES] + ([] if study.claims.cost else ["cost"]))
     evidence["provider"] = names.take(won["provider"].to_numpy(int))
     for day in ("first_visit", "last_visit"):
         evidence[day] = won[day].to_numpy("int64").astype("datetime64[D]")
     return evidence.astype(dict.fromkeys(("visits", "all_visits", "providers_seen"), "int64"))
+
+
+def _beyond_the_claims(
+    context: Context, patients: Input, claims: Input, eligible: np.ndarray, lost: np.ndarray
+) -> Iterator[Note]:
+    """Patients whose window reaches outside the dates of the claims can look as if they saw nobody."""
+    study = context.study
+    assert study.claims is not None
+    index, days = (
+        patients.columns[study.patients.index_date or ""].typed,
+        claims.columns[study.claims.date].typed,
+    )
+    first, last = (pd.Timedelta(days=each) for each in study.attribution.counted_days)
+    earliest, latest = days.min() - first, days.max() - last
+    early, late = eligible & (index < earliest).to_numpy(), eligible & (index > latest).to_numpy()
+    inside = eligible & ~early & ~late
+    usual = lost[inside].mean() if inside.any() else 0
+    for cut, edge, which, key, safe in (
+        (early, f"begin on {days.min():%Y-%m-%d}, after some windows open", "first", "since", earliest),
+        (late, f"end on {days.max():%Y-%m-%d}, before some windows close", "last", "until", latest),
+    ):
+        chance = usual * cut.sum()
+        if lost[cut].sum() >= chance + max(FEWEST_LOST, 3 * np.sqrt(chance)):
+            text = (
+                f"The claims {edge}, so patients are lost for having no visit. The {which} index date "
+                f"that is safe is {safe:%Y-%m-%d}. Extend the claims, or put "
+                f"{index.name} = {{ {key} = {safe:%Y-%m-%d} }} in [eligibility.where]."
+            )
+            yield Note(text, int(lost[cut].sum()), warning=True)
 
 
 def _day_numbers(dates: pd.Series) -> np.ndarray:

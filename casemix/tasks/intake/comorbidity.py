@@ -10,6 +10,7 @@ import pandas as pd
 
 from casemix.common.errors import InputError, count, import_extra, listing
 from casemix.methods.core import Note
+from casemix.methods.core.matching import codes_in
 from casemix.store.database import registered, sql_file
 from casemix.study.stays import Comorbidity
 from casemix.tasks.context import Context
@@ -102,30 +103,40 @@ NO_DIAGNOSES = "0::BIGINT AS principal, 0::BIGINT AS secondary, 0::BIGINT AS tal
 def diagnosis_columns(settings: Comorbidity, look_ups: LookUps, names: Sequence[str], day: str) -> str:
     """The columns principal and secondary, which are sets of conditions, and tally and icd10."""
     lists, columns = code_lists(settings.index), look_ups.given.columns
-    codes = pd.concat([columns[name].text for name in names]).dropna().drop_duplicates()
+    cells = pd.concat([columns[name].text for name in names]).dropna().drop_duplicates()
+    listed = [codes_in(cell) for cell in cells]
+    sizes = np.array([len(each) for each in listed], int)
+    starts = np.cumsum(sizes) - sizes
+    codes = pd.Series([code for each in listed for code in each], dtype=cells.dtype)
     capitals = codes.str.upper().str.replace(" ", "")
     # 41.2 is 041.2 without its zero, and not 412.
     plain = capitals.mask(capitals.str.match(r"[0-9]{1,2}\."), "").str.replace(".", "")
     systems = [settings.codes] if settings.codes else SYSTEMS
-    meaning = pd.DataFrame({system: lists.bits(plain, system) for system in systems}, codes.array)
-    meaning["tally"] = 1 + sum(
-        (~capitals.str.fullmatch(SHAPES[system])).to_numpy(np.int64) << TALLY_BITS * k
-        for k, system in enumerate(SYSTEMS, 1)
-    )
-    found: dict[str, list[str]] = {part: [] for part in meaning}
-    for name in names:
-        own = meaning.reindex(columns[name].text.array, fill_value=0)
-        for part, each in found.items():
-            each.append(look_ups.value(name, own[part], "0"))
+    tallies = np.ones(len(codes), np.int64)
+    for k, system in enumerate(SYSTEMS, 1):
+        tallies += (~capitals.str.fullmatch(SHAPES[system])).to_numpy(np.int64) << TALLY_BITS * k
+
+    def of_cells(name: str, values: np.ndarray) -> str:
+        own = pd.Series(values, cells.array).reindex(columns[name].text.array, fill_value=0)
+        return look_ups.value(name, own, "0")
+
+    principal, secondary = [], []
+    for system in systems:
+        bits = lists.bits(plain, system)
+        principal.append(of_cells(names[0], bits[starts]))
+        others = [of_cells(name, np.bitwise_or.reduceat(bits, starts)) for name in names[1:]]
+        # Only the first code of the first column is the principal one.
+        bits[starts] = 0
+        secondary.append(" | ".join([of_cells(names[0], np.bitwise_or.reduceat(bits, starts)), *others]))
+    tally = " + ".join(of_cells(name, np.add.reduceat(tallies, starts)) for name in names)
     icd10 = _is_icd10(settings, look_ups, day)
 
-    def conditions(which: slice) -> str:
-        bits = [" | ".join(found[system][which]) or "0::BIGINT" for system in systems]
+    def conditions(bits: list[str]) -> str:
         return bits[0] if settings.codes else f"if({icd10}, {bits[1]}, {bits[0]})"
 
     return (
-        f"{conditions(slice(1))} AS principal, {conditions(slice(1, None))} AS secondary, "
-        f"{' + '.join(found['tally'])} AS tally, {icd10} AS icd10"
+        f"{conditions(principal)} AS principal, {conditions(secondary)} AS secondary, "
+        f"{tally} AS tally, {icd10} AS icd10"
     )
 
 
@@ -151,6 +162,8 @@ MOST_INVALID = 0.2
 STRIPPED = ["389", "845", "7022", "7023", "7032", "7033", "7044", "7054"]
 # About one ICD-9 code in twelve starts with a zero, so this many with none is no accident.
 MANY_CODES = 500
+# Cancers and diabetes that the United States added.
+ONLY_IN_CM = r"(?i)\b(?:C4A|C7A|C7B|E0[89])"
 DEEPER, FEWEST_ROWS, STANDARD_ERRORS = 1.4, 10, 4
 
 
@@ -187,9 +200,21 @@ def check_coding(
         context.note([Note(f"{given.name} holds no diagnoses. Check {given.role}.diagnoses.", warning=True)])
     if False in systems.index:
         context.note(_lost_zeros(given, names))
+    if True in systems.index:
+        context.note(_unlisted(given, names))
     depth = found[found["provider"] > 0].groupby("provider")[["rows", "diagnoses", "squares"]].sum()
     if len(depth) > 1:
         _compare_depth(context, given.role, depth.set_axis(providers.take(depth.index - 1)))
+
+
+def _unlisted(given: Input, names: Sequence[str]) -> Iterator[Note]:
+    cells = given.counts(*names)
+    found = int(cells[cells.index.str.contains(ONLY_IN_CM)].sum())
+    if found:
+        yield Note(
+            f"In {given.name}, a code that only ICD-10-CM has, such as C7A or E08, is in "
+            f"{count(found, 'cell')}. Quan's lists are for the WHO's ICD-10, so these score nothing."
+        )
 
 
 def _lost_zeros(given: Input, names: Sequence[str]) -> Iterator[Note]:
@@ -228,13 +253,14 @@ def _compare_depth(context: Context, role: str, depth: pd.DataFrame) -> None:
 
 
 # A stay's diagnoses are dated by its discharge, and need no second claim.
+# Fault −1 is a unit that is not acute.
 FROM_STAYS = """
-SELECT patient, discharged AS day, principal | secondary AS conditions, true AS sure
-FROM stay_rows WHERE fault = 0 AND principal | secondary != 0
+SELECT patient, discharged AS day, admitted AS began, principal | secondary AS conditions, true AS sure
+FROM stay_rows WHERE fault IN (0, -1) AND principal | secondary != 0
 """
 # One row a day bounds the look-back's join, however many claims a patient has.
 FROM_CLAIMS = """
-SELECT patient, day, bit_or(conditions) AS conditions, sure
+SELECT patient, day, day AS began, bit_or(conditions) AS conditions, sure
 FROM claim_diagnoses WHERE conditions != 0 GROUP BY patient, day, sure
 """
 

@@ -136,6 +136,7 @@ NOT_CHOSEN = "another episode of the patient was chosen"
 OUTCOME_CONDITION = "left out by the outcome's conditions"
 DIED_IN_STAY = "died in the episode"
 SHORT_FOLLOW_UP = "follow-up ends inside the window"
+SHORT_COVER = "cover ends inside the window"
 UNKNOWN_DEATH = "date of death unknown"
 
 EPISODE_STEPS = (
@@ -145,5 +146,6 @@ EPISODE_STEPS = (
     OUTCOME_CONDITION,
     DIED_IN_STAY,
     SHORT_FOLLOW_UP,
+    SHORT_COVER,
     UNKNOWN_DEATH,
 )

@@ -18,10 +18,10 @@ import pyarrow.compute as pc
 from casemix.common.conditions import Condition, columns_like
 from casemix.common.errors import count, listing
 from casemix.methods.core import Note
-from casemix.methods.core.matching import meets
+from casemix.methods.core.matching import first_codes, meets
 from casemix.methods.core.values import tokens
 from casemix.readers.cells import TEXT, Cells, clean
-from casemix.readers.dates import YEARS
+from casemix.readers.dates import SHORT_YEAR, YEARS, without_time
 from casemix.readers.request import VALUE, find_columns, spelt_out
 from casemix.store.database import Database, quoted, registered
 from casemix.study import Study
@@ -32,6 +32,8 @@ from casemix.tasks.intake.columns import LONG, Input, InputColumn
 
 # The keys whose columns name the provider that treated a patient.
 TREATING = ("patients.provider", "claims.provider", "stays.provider")
+# Hardly anyone lives more than this many years past 100.
+OLDEST_OVER_100 = 10
 
 
 def merged(given: Input, settings: Patients) -> Input:
@@ -83,6 +85,7 @@ def stored_input(context: Context, role: str) -> Input:
         if role == "patients":
             patients = study.patients
             given = merged(given, patients) if study.merges_patients else given
+            given = _born_in_time(context, given)
             given = _in_order(given, patients.birth_date, patients.index_date)
             given = _in_order(given, patients.index_date, patients.death_date)
             given = _in_order(given, patients.index_date, patients.follow_up_date)
@@ -128,7 +131,7 @@ def _understand(database: Database, study: Study, role: str) -> Input:
     notes += _merge_providers(study, uses, spelt, cells)
     notes += [_span(name, each) for name, each in members.items()]
     columns = {name: _column(name, cells[name], places, role) for name, (_, _, places) in found.items()}
-    name = files["path"].iloc[0] if len(files) == 1 else source.path
+    name = files["path"].iloc[0] if len(files) == 1 else source.name_in(role)
     return Input(role, name, columns, absent, files, database.read("skipped_rows", role=role), notes, members)
 
 
@@ -196,6 +199,37 @@ def _distinct(database: Database, role: str, name: str) -> tuple[pd.Series, np.n
     return pd.Series(distinct), np.bincount(codes), codes
 
 
+def _born_in_time(context: Context, given: Input) -> Input:
+    """A two-digit year of birth is in the century before, if the patient would not yet have been born."""
+    study, name = context.study, context.study.patients.birth_date
+    if name not in given.columns or study.patients.dates is None:
+        return given
+    column = given.columns[name]
+    short = without_time(column.raw.str.strip()).str.fullmatch(SHORT_YEAR).fillna(False).astype(bool)
+    if not short.any():
+        return given
+    if study.stays:
+        admitted = stored_input(context, "stays").columns.get(study.stays.admitted)
+        seen = None if admitted is None else admitted.typed.max()
+    else:
+        index = given.columns.get(study.patients.index_date or "")
+        seen = None if index is None else index.typed.fillna(index.typed.max())
+    if seen is None:
+        return given
+    unborn = short & (column.typed > seen)
+    if not unborn.any():
+        return given
+    earlier = (column.typed[unborn] - pd.DateOffset(years=100)).dt.strftime("%Y-%m-%d")
+    rows = count(int(unborn.sum()), "row")
+    notes = [Note(f"In {rows}, the two-digit year of {name} was read as 19xx, since 20xx is too late.")]
+    children = short & ~unborn & ((seen - column.typed).dt.days < OLDEST_OVER_100 * 365)
+    if children.any():
+        text = f"In {count(int(children.sum()), 'row')}, {name} could be a child's or a centenarian's."
+        notes.append(Note(f"{text} It was read as a child's. Give years in four digits.", warning=True))
+    columns = given.columns | {name: replace(column, text=column.text.mask(unborn, earlier))}
+    return replace(given, columns=columns, notes=[*given.notes, *notes])
+
+
 def _in_order(given: Input, earlier: str | None, later: str | None) -> Input:
     """Where filling in a day has put two dates the wrong way round, move it to the other date."""
     if earlier not in given.columns or later not in given.columns:
@@ -243,11 +277,23 @@ class LookUps:
     def day(self, name: str) -> str:
         return self.value(name, day_numbers(self.given.columns[name].typed)) + "::INTEGER"
 
+    def code(self, name: str | None, texts: pd.Series | None = None) -> str:
+        """SQL for a number that rows share if they agree in this column, or in these `texts` for it."""
+        if name is None:
+            return "NULL::INTEGER"
+        places = pd.factorize(self.given.columns[name].text if texts is None else texts)[0]
+        return self.value(name, places.astype(np.int32))
+
     def meets(self, names: Sequence[str], condition: Condition, several: bool, codes: bool = False) -> str:
-        """SQL for whether a row meets the condition in its one column or, with `several`, in any of them."""
+        """SQL for whether a row meets the condition in its one column or, with `several`, in any of them.
+
+        With `codes` and not `several`, only the first code in a cell counts.
+        """
         sought, wanted = condition.over_several_columns() if several else (condition, True)
-        columns = self.given.columns
-        tests = [self.value(name, meets(columns[name].typed, sought, codes), "false") for name in names]
+        columns = {name: self.given.columns[name].typed for name in names}
+        if codes and not several:
+            columns = {name: first_codes(values) for name, values in columns.items()}
+        tests = [self.value(name, meets(values, sought, codes), "false") for name, values in columns.items()]
         return f"({'' if wanted else 'NOT '}({' OR '.join(tests)}))"
 
     def meets_all(self, where: Mapping[str, Condition]) -> str:

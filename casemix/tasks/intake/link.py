@@ -11,6 +11,7 @@ from casemix.tasks.context import Context, Stage
 from casemix.tasks.intake.attribution import attribute
 from casemix.tasks.intake.columns import Input
 from casemix.tasks.intake.comorbidity import comorbidities
+from casemix.tasks.intake.costs import claim_costs
 from casemix.tasks.intake.eligibility import clock_starts, ineligibility
 from casemix.tasks.intake.episodes import link_episodes
 from casemix.tasks.intake.inputs import day_numbers, in_full, locate, stored_input
@@ -57,9 +58,8 @@ def _link_patients(context: Context) -> None:
     patients["reason"] = pd.Series(reasons, dtype="string").mask(reasons == "")
     values = given.values(study.covariates.categorical)
     starts = clock_starts(study, starts)
-    values |= derive_outcomes(
-        context, given, {name: day.where(reasons == "") for name, day in starts.items()}
-    )
+    starts = {name: day.where(reasons == "") for name, day in starts.items()}
+    values |= derive_outcomes(context, given, starts, claim_costs(context, given, reasons == ""))
     database.append("patients", pd.concat([patients, pd.DataFrame(values)], axis=1))
 
 

@@ -14,8 +14,10 @@ from casemix.methods.compare.rules.standard import Standard
 
 RULES = {
     "poisson": "Exact Poisson limits, as in New York State's cardiac reports",
+    "mid_p": "Mid-P Poisson limits, which are narrower than the exact ones",
     "shmi": "Control limits widened for overdispersion, as in the NHS's mortality indicator (SHMI)",
     "srtr": "A Bayesian hazard ratio and five tiers, as in the Scientific Registry of Transplant Recipients",
+    "srtr_review": "The same ratio and tiers as srtr, with the registry's criterion for review",
     "empirical_null": "A test against the scatter of ordinary providers of the same size",
 }
 

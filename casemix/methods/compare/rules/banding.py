@@ -17,7 +17,12 @@ from casemix.methods.core.values import as_text, folded
 UNDER = re.compile(r"(?:(<=|=<|≤|up to)|<|less than|fewer than|under) ?(\d+)")
 BETWEEN = re.compile(r"(\d+) ?(?:-|–|to) ?(\d+)")
 GROUPED = re.compile(r"[1-9]\d{0,2}(?:,\d{3})+(\.\d+)?")
-MARKS = re.compile(r"[*†‡#~^:.\-–—]+|\[?[cdsux]\]?|np|n\.p\.|ds|supp\w*\.?|redacted|masked|withheld|")
+MARKS = re.compile(
+    r"[*†‡#~^:.\-–—]+|\[?[cdsux]\]?|np|n\.p\.|ds|supp\w*\.?|"
+    r"|\D*\b(suppressed|redacted|masked|withheld|confidential|insufficient|too (few|small|low))\b\D*"
+    r"|\W*((data |results? )?not (available|applicable|reported|reportable|published|shown|calculated)"
+    r"|(low|small) (numbers?|counts?|volume))\W*"
+)
 TOTAL = re.compile(
     r"((grand|national|overall|state|england|all) )?(sub-?)?totals?:?"
     r"|all|overall|national|nationwide|statewide"
@@ -28,6 +33,7 @@ COUNTRY = re.compile(r"england|scotland|wales|northern ireland|united (kingdom|s
 ROUNDING = 0.01
 FEWEST_PARTS = 3
 SUPPRESSED = 10
+NEARLY_ALL = 0.9
 
 
 def is_suppressed(cell: str) -> bool:
@@ -76,8 +82,11 @@ def total_rows(providers: pd.Series, low: np.ndarray, high: np.ndarray, expected
     largest = int(np.where(found, -1, np.maximum(size, low)).argmax())
     parts = ~found & (np.arange(len(found)) != largest)
     if COUNTRY.fullmatch(names.iloc[largest]):
-        # The file may hold only some of the country's providers.
-        found[largest] = parts.any() and low[largest] >= (1 - ROUNDING) * low[parts].sum()
+        # The file may hold only some of the country's providers, or its regions as well.
+        found[largest] = parts.any() and (
+            low[largest] >= (1 - ROUNDING) * low[parts].sum()
+            or _near(2 * low[largest], low[parts].sum(), high[parts].sum())
+        )
     elif parts.sum() >= FEWEST_PARTS:
         # Counts are suppressed for being small. Any value for them would make a total of a large provider.
         counts = _near(
@@ -88,6 +97,31 @@ def total_rows(providers: pd.Series, low: np.ndarray, high: np.ndarray, expected
     return found
 
 
+def subtotal_rows(low: np.ndarray, high: np.ndarray, expected: np.ndarray) -> np.ndarray:
+    """The rows, such as regions, that each add up a run of other rows, and between them nearly all."""
+    size, none = np.nan_to_num(expected), np.zeros(len(low), bool)
+    sizes, least, most = (
+        np.append(0, np.cumsum(each)) for each in (size, low, np.where(np.isinf(high), SUPPRESSED, high))
+    )
+    found, summed, starts = none.copy(), none.copy(), np.arange(len(low))
+    # Expected counts are published to a few decimals, and each row adds its error of rounding.
+    decimals = next((k for k in range(6) if np.allclose(size, size.round(k), rtol=0, atol=1e-9)), 6)
+    for k in np.argsort(-size, kind="stable")[: len(size) // 2]:
+        ends = np.searchsorted((sizes[:-1] + sizes[1:]) / 2, sizes[:-1] + size[k])
+        fits = (
+            np.abs(sizes[ends] - sizes[:-1] - size[k]) <= np.sqrt(np.abs(ends - starts) + 1) * 10.0**-decimals
+        )
+        fits &= (least[ends] - least[:-1] <= low[k]) & (low[k] <= most[ends] - most[:-1])
+        for start in starts[fits & (ends - starts > 1)]:
+            run = slice(start, ends[start])
+            if not (summed[k] or start <= k < ends[start] or (found | summed)[run].any()):
+                found[k] = summed[run] = True
+                break
+    # In a long table some rows match a run by chance, but those do not account for the whole of it.
+    whole = found.sum() > 1 and size[summed].sum() >= NEARLY_ALL * size[~found].sum()
+    return found if whole and summed.sum() >= FEWEST_PARTS * found.sum() else none
+
+
 def _near(value: float, least: float, most: float) -> bool:
     return bool(value > 0 and (1 - ROUNDING) * least <= value <= (1 + ROUNDING) * most)
 
@@ -96,6 +130,7 @@ BANDS = np.array([LOWER, AS_EXPECTED, HIGHER], object)
 TOTAL_ROW, NO_PROVIDER = "a total of other rows", "no provider"
 NO_EXPECTED = "Its expected count is missing or suppressed."
 NONE_EXPECTED = "No event was expected, so there is no ratio."
+TOO_FEW = "Fewer events were expected than min_expected."
 NO_COUNT = "Its observed count is missing or suppressed."
 SETTLED = "Its count is suppressed, but every count that it could be gives this band."
 UNSETTLED = "Its count is suppressed, and the band depends on what it is."
@@ -111,10 +146,12 @@ def band_providers(
     expected: pd.Series,
     groups: pd.DataFrame | None = None,
     total: Collection[str] | None = None,
+    min_expected: float = 0,
 ) -> Output:
     """The series share an index, which the tables keep. Each combination of `groups` is judged apart.
 
-    `total` names the rows that are totals. With None they are recognised.
+    `total` names the rows that are totals. With None they are recognised. A provider with fewer expected
+    events than `min_expected` has no band.
     """
     low, high = cell_ranges(observed, whole=True)
     remedy = "Check that observed and expected are not swapped, and that it is a count and not a rate."
@@ -127,9 +164,14 @@ def band_providers(
         raise InputError(
             f"total: no row is named {unknown[0]!r}.{suggest(unknown[0], rows['provider'].dropna())}"
         )
-    parts = [_one_group(rule, str(name), own, total) for name, own in rows.groupby("group", sort=False)]
+    parts = [
+        _one_group(rule, str(name), own, total, min_expected)
+        for name, own in rows.groupby("group", sort=False)
+    ]
     tables = {name: pd.concat([part.tables[name] for part in parts]) for name in parts[0].tables}
     if not (tables["ratios"]["band"] != "").any():
+        if (tables["ratios"]["reason"] == TOO_FEW).any():
+            raise InputError(f"No provider has {min_expected:g} expected events. Lower min_expected.")
         raise InputError(
             f"No provider has both a count in {observed.name!r} and a positive number in {expected.name!r}."
         )
@@ -162,16 +204,41 @@ def _merged(parts: list[Output], grouped: bool) -> list[Note]:
     ]
 
 
-def _one_group(rule: str, group: str, rows: pd.DataFrame, total: Collection[str] | None) -> Output:
+def _all_totals(providers: pd.Series, *figures: np.ndarray) -> np.ndarray:
+    """Regions are looked for without the grand total, which may itself show only once they are gone."""
+    found = total_rows(providers, *figures)
+    if not found.all():
+        found[~found] = subtotal_rows(*(each[~found] for each in figures))
+        rest = ~found
+        if found.any() and not total_rows(providers, *figures).any():
+            found[rest] = total_rows(providers[rest], *(each[rest] for each in figures))
+    return found
+
+
+def _counted_twice(rows: pd.DataFrame, left: pd.DataFrame) -> Iterator[Note]:
+    totals = left["expected"][left["reason"] == TOTAL_ROW]
+    if (
+        totals.max() > 0
+        and _near(rows["expected"].sum(), 2 * totals.max(), 2 * totals.max())
+        and len(totals) == 1
+    ):
+        text = "The providers add up to twice the total, so some rows are probably regions."
+        yield Note(f"{text} List every row that totals others in total.", warning=True)
+
+
+def _one_group(
+    rule: str, group: str, rows: pd.DataFrame, total: Collection[str] | None, min_expected: float
+) -> Output:
     figures = [rows[name].to_numpy() for name in ("low", "high", "expected")]
-    summing = total_rows(rows["provider"], *figures) if total is None else rows["provider"].isin(total)
+    summing = _all_totals(rows["provider"], *figures) if total is None else rows["provider"].isin(total)
     reasons = np.select([summing, rows["provider"].isna()], [TOTAL_ROW, NO_PROVIDER], "")
     rows = rows.assign(observed=rows["low"].where(rows["low"] == rows["high"]), reason=reasons)
     left, rows = rows[reasons != ""], rows[reasons == ""]
     known = rows[rows["observed"].notna() & (rows["expected"] > 0)]
     standard = set_standard(rule, known["observed"].to_numpy(), known["expected"].to_numpy())
-    ratios = _judged(standard, rows)
+    ratios = _judged(standard, rows, min_expected)
     notes = [*_left_out(left), *_repeated(rule, standard, rows["provider"]), *_gaps(standard, ratios)]
+    notes += _counted_twice(rows, left)
     sums = {name: float(known[name].sum()) for name in ("observed", "expected")}
     summary = {"group": group, "rule": rule, "providers": len(known), **sums, **standard.parameters}
     ends = known["expected"].agg(["min", "max"]).to_numpy() * [0.9, 1.05]
@@ -188,7 +255,7 @@ def _one_group(rule: str, group: str, rows: pd.DataFrame, total: Collection[str]
     )
 
 
-def _judged(standard: Standard, rows: pd.DataFrame) -> pd.DataFrame:
+def _judged(standard: Standard, rows: pd.DataFrame, min_expected: float) -> pd.DataFrame:
     """A suppressed count with a known range is judged at both its ends."""
     usable = rows[(rows["expected"] > 0) & np.isfinite(rows["high"])]
     low, high, expected = (usable[name].to_numpy() for name in ("low", "high", "expected"))
@@ -197,15 +264,19 @@ def _judged(standard: Standard, rows: pd.DataFrame) -> pd.DataFrame:
     sides = [standard.side(end, expected) for end in (low, high)]
     found.insert(3, "band", np.where(sides[0] == sides[1], BANDS[sides[0] + 1], ""))
     table = rows[["group", "provider", "observed", "expected"]].join(found)
-    band, hidden = table["band"].fillna(""), table["observed"].isna()
+    few, hidden = rows["expected"] < min_expected, table["observed"].isna()
+    band = table["band"].fillna("").mask(few, "")
+    if "tier" in table:
+        table["tier"] = table["tier"].mask(few)
     tests = [
         rows["expected"].isna(),
         rows["expected"] == 0,
+        few,
         np.isinf(rows["high"]),
         hidden & (band != ""),
         hidden,
     ]
-    reason = np.select(tests, [NO_EXPECTED, NONE_EXPECTED, NO_COUNT, SETTLED, UNSETTLED], "")
+    reason = np.select(tests, [NO_EXPECTED, NONE_EXPECTED, TOO_FEW, NO_COUNT, SETTLED, UNSETTLED], "")
     table = table.assign(band=band, reason=reason)
     return table.astype({"tier": "Int64"}) if "tier" in table else table
 
@@ -233,12 +304,12 @@ def _repeated(rule: str, standard: Standard, providers: pd.Series) -> Iterator[N
 
 
 def _gaps(standard: Standard, ratios: pd.DataFrame) -> Iterator[Note]:
-    for reason in (NO_EXPECTED, NONE_EXPECTED, NO_COUNT, UNSETTLED, SETTLED):
+    for reason in (NO_EXPECTED, NONE_EXPECTED, TOO_FEW, NO_COUNT, UNSETTLED, SETTLED):
         names = list(ratios["provider"][ratios["reason"] == reason])
         if names:
             lacking = "ratio" if reason == SETTLED else "band"
             text = f"No {lacking} for {count(len(names), 'provider')} ({listing(names, 3)}). {reason}"
-            yield Note(text, warning=reason != SETTLED)
+            yield Note(text, warning=reason not in (SETTLED, TOO_FEW))
     if standard.pooled and ratios["observed"].isna().any():
         yield Note("Providers whose counts are not known had no part in estimating the scatter.")
 

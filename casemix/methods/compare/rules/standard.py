@@ -40,12 +40,12 @@ class Standard(ABC):
     def funnel(self, expected: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The values of observed over expected at which the band changes."""
         ends = np.zeros_like(expected), 100 * expected + 100
-        lower = _crossing(lambda events: self.side(events, expected) >= 0, *ends)
-        upper = _crossing(lambda events: self.side(events, expected) > 0, *ends)
+        lower = crossing(lambda events: self.side(events, expected) >= 0, *ends)
+        upper = crossing(lambda events: self.side(events, expected) > 0, *ends)
         return lower / expected, upper / expected
 
 
-def _crossing(beyond: Callable[[np.ndarray], np.ndarray], low: np.ndarray, high: np.ndarray) -> np.ndarray:
+def crossing(beyond: Callable[[np.ndarray], np.ndarray], low: np.ndarray, high: np.ndarray) -> np.ndarray:
     """Bisect for the points at which `beyond` turns true."""
     for _ in range(45):
         middle = (low + high) / 2

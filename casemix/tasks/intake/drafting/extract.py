@@ -7,13 +7,16 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from casemix.common.errors import InputError, suggest
-from casemix.readers.files import FORMATS, expand, read_header
+from casemix.readers.databases import connected
+from casemix.readers.files import FORMATS, expand
 from casemix.readers.request import find_columns
+from casemix.readers.sources import parts_of, read_header
 from casemix.study.sources import Source
 from casemix.tasks.intake.drafting.layouts import FileSample, Layout, one_pattern, table_name, toml
 
 ENDINGS = {*FORMATS, ".csv", ".tsv", ".txt", ".psv", ".gz", ".bz2", ".xz", ".zip"}
 MOST_NEIGHBOURS = 200
+RELATIVE = "# A relative path starts at this file's folder."
 LAST_TABLES = """
 [small_providers]
 min_patients = 30
@@ -38,17 +41,29 @@ class Files:
         yield from (f"{key} = {toml(value)}" for key, value in settings.items() if value)
 
 
-def survey(source: Source) -> dict[str, Files]:
-    """The kinds of file at the source's path and, for the kinds that it lacks, in the same folder."""
+def _layout(source: Source) -> Layout:
+    return Layout(read_header(source, "patients", parts_of(source, "patients", Path())[0]))
+
+
+def survey(source: Source, whole_database: bool = False) -> dict[str, Files]:
+    """The kind of table that the source is and, for the kinds that it lacks, those beside it."""
     path, found = Path(source.path), {}
+    # A folder holds an extract's several tables, unless its partitions make it one table.
+    several = whole_database or (bool(source.path) and path.is_dir() and not any(path.glob("*=*/")))
+    if not several:
+        layout = _layout(source)
+        found[layout.kind or "patients"] = Files(source, layout, True)
+    if source.in_database:
+        return _other_tables(source, several) | found
     if not path.is_dir():
-        first = next(iter(expand(Path(), source.path).values()))
-        layout = Layout(read_header(first, source))
-        found[layout.kind or "patients"], path = Files(source, layout, True), first.parent
+        path = next(iter(expand(Path(), source.path).values())).parent
+    elif not several:
+        path = path.parent
     groups: dict[tuple[str, ...], list[str]] = {}
-    for other in sorted(each for each in path.iterdir() if each.suffix.lower() in ENDINGS)[:MOST_NEIGHBOURS]:
+    beside = [each for each in path.iterdir() if each.suffix.lower() in ENDINGS or any(each.glob("*=*/"))]
+    for other in sorted(beside)[:MOST_NEIGHBOURS]:
         with suppress(InputError):
-            groups.setdefault(tuple(read_header(other, Source(path=other.name))), []).append(other.name)
+            groups.setdefault(tuple(_layout(Source(path=str(other))).header), []).append(other.name)
     for header, names in groups.items():
         kind = Layout(header).kind
         if kind and kind not in found:
@@ -56,7 +71,20 @@ def survey(source: Source) -> dict[str, Files]:
             # The pattern must not take in files of another kind.
             if {each.name for each in expand(Path(), str(pattern)).values()} != set(names):
                 pattern = path / names[0]
-            found[kind] = Files(Source(path=pattern.as_posix()), Layout(header), Path(source.path).is_dir())
+            found[kind] = Files(Source(path=pattern.as_posix()), Layout(header), several)
+    return found
+
+
+def _other_tables(source: Source, given: bool) -> dict[str, Files]:
+    with connected(source, "patients", Path(), "The database") as session:
+        names = session.tables()
+    found: dict[str, Files] = {}
+    for name in names[:MOST_NEIGHBOURS]:
+        with suppress(InputError):
+            other = source.model_copy(update={"table": name, "query": None})
+            layout = _layout(other)
+            if layout.kind:
+                found.setdefault(layout.kind, Files(other, layout, given))
     return found
 
 
@@ -68,14 +96,16 @@ def draft_extract(files: Mapping[str, Files], provider: str | None, outcome: str
     lines, patients = files[role], files.get("patients", files[role])
     if provider and not find_columns(lines.layout.header, [provider]):
         hint = suggest(provider, lines.layout.header)
-        raise InputError(f"{lines.source.path} has no column {provider!r}.{hint}")
+        raise InputError(f"{lines.source.name_in(role)} has no column {provider!r}.{hint}")
     found = lines.layout.column("provider") if role == "stays" else lines.layout.group("provider")
     chosen = provider or found
     if not isinstance(chosen, str):
-        raise InputError(f"Which column of {lines.source.path} names the provider? Give it with --provider.")
+        raise InputError(
+            f"Which column of {lines.source.name_in(role)} names the provider? Give it with --provider."
+        )
     draft = _stays if role == "stays" else _claims
-    start = "# Drafted from the names of the columns. Check each of them."
-    return "\n".join([start, "seed = 1", *draft(lines, patients, chosen, outcome)])
+    start = ["# Drafted from the names of the columns. Check each of them.", RELATIVE]
+    return "\n".join([*start, "seed = 1", *draft(lines, patients, chosen, outcome)])
 
 
 def _patients(patients: Files) -> Iterator[str]:
@@ -124,7 +154,7 @@ def _last_day(lines: Files, column: str) -> str:
 
 def _stays(stays: Files, patients: Files, provider: str, outcome: str | None) -> Iterator[str]:
     column, group = stays.layout.column, stays.layout.group
-    dates = {key: column(key) for key in ("admitted", "discharged")}
+    dates = {key: column(key) for key in ("admitted", "discharged", "order")}
     yield from _patients(patients)
     yield _last_day(stays, dates["discharged"] or "")
     codes = {key: group(key) for key in ("diagnoses", "procedures")}
@@ -155,7 +185,7 @@ def _stays(stays: Files, patients: Files, provider: str, outcome: str | None) ->
 def _claims(claims: Files, patients: Files, provider: str, outcome: str | None) -> Iterator[str]:
     if patients is claims:
         raise InputError(
-            f"{claims.source.path} holds claims, but no file beside it looks like the patients'."
+            f"{claims.source.name_in('claims')} holds claims, but no file beside it looks like the patients'."
         )
     column, group = claims.layout.column, claims.layout.group
     yield from _patients(patients)

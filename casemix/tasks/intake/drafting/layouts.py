@@ -10,11 +10,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from casemix.common.conditions import columns_like
 from casemix.common.errors import InputError, suggest
 from casemix.readers.cells import Cells, clean
-from casemix.readers.files import expand, read_file
-from casemix.readers.request import VALUE, Request, find_columns
-from casemix.store.database import Database, quoted
+from casemix.readers.request import VALUE, find_columns
+from casemix.readers.sources import load, parts_of, refuse_empty
+from casemix.store.database import Database
 from casemix.study.sources import Source
 
 
@@ -22,22 +23,16 @@ class FileSample:
     """The `named` columns of a source as text and, with `everything`, the others too."""
 
     def __init__(self, source: Source, named: list[str], everything: bool = False) -> None:
-        self.source, self.separators = source, set[str]()
+        self.source = source
         with Database.create(None) as database:
-            connection = database.connection
-            connection.execute(
-                f"CREATE TABLE data ({', '.join(f'{quoted(VALUE + c)} VARCHAR' for c in named)})"
-            )
-            for name, path in expand(Path(), source.path).items():
-                reading = read_file(
-                    Request(path, name, "patients", source, named, connection, "data", everything)
-                )
-                for column in set(named) - set(find_columns(reading.header, named)):
-                    raise InputError(f"{name} has no column {column!r}.{suggest(column, reading.header)}")
-                self.separators.add(reading.separator or "")
+            parts = parts_of(source, "patients", Path())
+            readings = load(database, "data", source, "patients", parts, named, everything)
             data = database.read("data")
-        if data.empty:
-            raise InputError(f"{source.path} is empty: it has no rows of data.")
+        for name, reading in readings.items():
+            for column in set(named) - set(find_columns(reading.header, named)):
+                raise InputError(f"{name} has no column {column!r}.{suggest(column, reading.header)}")
+        refuse_empty(readings)
+        self.separators = {reading.separator or "" for reading in readings.values()}
         # For each column, each row's place among the distinct texts, and those texts.
         self.columns = {
             str(name).removeprefix(VALUE): pd.factorize(data[name].astype("string"), use_na_sentinel=False)
@@ -90,11 +85,12 @@ NAMES = {
     "death_date": ("(bene_)?death_dt|dod|(date_of_)?death(_?(date|dt))?|died(_on)?",),
     "sex": ("(bene_)?sex(_ident_cd)?|gender",),
     "cost": ("clm_pmt_amt|line_nch_pmt_amt", "cost|paid|amount|payment"),
-    "diagnoses": ("icd(9|10)?_dgns_cd|dgnscd|diag_4|i10_dx", "dx|diag|diagnosis|icd(9|10)?(_code)?"),
-    "procedures": ("icd(9|10)?_prcdr_cd|prcdrcd|opertn_4|i10_pr", "pr|proc|procedure"),
+    "diagnoses": ("icd(9|10)?_dgns_cd|dgnscd|dgns_cd|diag_4|i10_dx", "dx|diag|diagnosis|icd(9|10)?(_code)?"),
+    "procedures": ("icd(9|10)?_prcdr_cd|prcdrcd|(srgcl_)?prcdr_cd|opertn_4|i10_pr", "pr|proc|procedure"),
+    "order": ("epiorder|episode_(order|number)",),
     "services": ("hcpcs(_cd)?|cpt(_code)?",),
 }
-NUMBERED = re.compile(r"(.*?[^0-9])([0-9]{1,3})")
+NUMBERED = re.compile(r"(.*?[^0-9])([0-9]{1,3})(_(?i:cd|code))?")
 
 
 @dataclass(frozen=True)
@@ -106,13 +102,17 @@ class Layout:
 
     def group(self, role: str) -> str | list[str] | None:
         """Numbered columns as a pattern, or as a list if that would take in others. Else one column."""
-        stems = {parts[1]: parts[1] for name in self.header if (parts := NUMBERED.fullmatch(name))}
-        stem = next(self._fitting(role, stems), None)
-        if stem is None:
+        # MedPAR has the number inside the name, as in DGNS_1_CD.
+        patterns = {
+            name: f"{parts[1]}*{parts[3] or ''}"
+            for name in self.header
+            if (parts := NUMBERED.fullmatch(name))
+        }
+        pattern = next(self._fitting(role, dict.fromkeys(patterns.values(), "")), None)
+        if pattern is None:
             return self.column(role)
-        starting = [name for name in self.header if name.casefold().startswith(stem.casefold())]
-        numbered = [name for name in starting if name[len(stem) :].isdigit()]
-        return f"{stem}*" if numbered == starting else numbered
+        numbered = [name for name, own in patterns.items() if own.casefold() == pattern.casefold()]
+        return pattern if set(numbered) == set(columns_like(pattern, self.header)) else numbered
 
     def _fitting(self, role: str, names: dict[str, str]) -> Iterator[str]:
         for pattern in NAMES[role]:

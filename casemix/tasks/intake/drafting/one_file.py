@@ -16,7 +16,7 @@ FEW_LEVELS, MANY_LEVELS = 12, 60
 USUAL_MINIMUM = 30
 
 
-def draft_one_file(source: Source, provider: str, outcome: str, layout: Mapping[str, str]) -> str:
+def draft_one_file(source: Source, provider: str, outcome: str) -> str:
     if provider.casefold() == outcome.casefold():
         raise InputError(f"{provider!r} cannot be both the provider and the outcome.")
     sample = FileSample(source, [provider, outcome], everything=True)
@@ -56,8 +56,8 @@ def draft_one_file(source: Source, provider: str, outcome: str, layout: Mapping[
         "seed = 1",
         "",
         "[patients]",
-        f"path = {toml(source.path)}  # may also be relative to this file",
-        *(f"{key} = {toml(value)}" for key, value in layout.items()),
+        *(["# A relative path starts at this file's folder."] if source.path else []),
+        *(f"{key} = {toml(value)}" for key, value in source.model_dump(exclude_defaults=True).items()),
         f"provider = {toml(provider)}",
         *_repeats(text),
         *(

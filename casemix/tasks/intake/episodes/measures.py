@@ -22,12 +22,13 @@ from casemix.tasks.intake.eligibility import (
     NOT_CHOSEN,
     NOT_INDEX,
     OUTCOME_CONDITION,
+    SHORT_COVER,
     SHORT_FOLLOW_UP,
     UNKNOWN_DEATH,
     WASHED_OUT,
 )
 from casemix.tasks.intake.episodes.building import Episodes
-from casemix.tasks.intake.inputs import FIRST_DAY, day_numbers, stored_input
+from casemix.tasks.intake.inputs import FIRST_DAY, day_numbers, locate, stored_input
 
 # Episodes are many, so a reason is kept as its place here, and −1 stands for none.
 REASONS = (*eligibility.REASONS, *EPISODE_STEPS)
@@ -76,11 +77,15 @@ def _years(episodes: Episodes) -> np.ndarray:
 
 
 def _washed_out(episodes: Episodes, index: np.ndarray, days: int) -> np.ndarray:
-    """Those that begin soon after an episode that met the index conditions, analysed or not."""
+    """Those that begin soon after the last index episode. One that is washed out does not restart that."""
     at, washed = np.flatnonzero(index), np.zeros(len(index), bool)
-    earlier, later = at[:-1], at[1:]
-    same = episodes["patient"][earlier] == episodes["patient"][later]
-    washed[later] = same & (episodes["admitted"][later] - episodes["discharged"][earlier] <= days)
+    patient, admitted, discharged = (episodes[name][at] for name in ("patient", "admitted", "discharged"))
+    soon = (patient[1:] == patient[:-1]) & (admitted[1:] - discharged[:-1] <= days)
+    runs_from = discharged.copy()
+    for k in np.flatnonzero(soon) + 1:
+        if admitted[k] - runs_from[k - 1] <= days:
+            washed[at[k]] = True
+            runs_from[k] = runs_from[k - 1]
     return washed
 
 
@@ -103,17 +108,24 @@ def _one_each(context: Context, episodes: Episodes, candidates: np.ndarray) -> n
 
 def _enrolment(context: Context, episodes: Episodes, sought: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Whether each episode's patient has any span, and the longest gap around its admission."""
+    settings, patient = context.study.enrolment, episodes["patient"]
+    assert settings is not None
+    patients, spans = stored_input(context, "patients"), stored_input(context, "enrolment")
+    wanted = np.bincount(patient[sought], minlength=patients.size) > 0
+    _, found = eligibility.link(context, spans, spans.columns[settings.patient], wanted)
+    return found[patient], _longest_gaps(context, patient, episodes["admitted"], settings.window_days, sought)
+
+
+def _longest_gaps(
+    context: Context, patient: np.ndarray, day: np.ndarray, window_days: tuple[int, int], sought: np.ndarray
+) -> np.ndarray:
+    """The most days in a row without cover, in the window around each `day`. NaN if none is covered."""
     study, settings, connection = context.study, context.study.enrolment, context.database.connection
     assert settings is not None
-    patients, spans, patient = (
-        stored_input(context, "patients"),
-        stored_input(context, "enrolment"),
-        episodes["patient"],
-    )
-    wanted = np.bincount(patient[sought], minlength=patients.size) > 0
-    owners, found = eligibility.link(context, spans, spans.columns[settings.patient], wanted)
+    patients, spans = stored_input(context, "patients"), stored_input(context, "enrolment")
+    owners = locate(spans.columns[settings.patient].text, patients.columns[study.patients.id or ""].text)
     candidates = pd.DataFrame({"position": np.arange(len(patient)), "patient": patient})
-    candidates["index_date"] = FIRST_DAY + episodes["admitted"]
+    candidates["index_date"] = FIRST_DAY + day
     death = study.patients.death_date
     candidates["death_date"] = patients.columns[death].typed.to_numpy()[patient] if death else pd.NaT
     days = {"first_day": spans.columns[settings.start].typed, "last_day": spans.columns[settings.end].typed}
@@ -123,10 +135,10 @@ def _enrolment(context: Context, episodes: Episodes, sought: np.ndarray) -> tupl
             "CREATE TEMP VIEW spans AS "
             "SELECT position, first_day, last_day FROM candidates JOIN counted USING (patient)"
         )
-        window = dict(zip(("first_day", "last_day"), settings.window_days, strict=True))
+        window = dict(zip(("first_day", "last_day"), window_days, strict=True))
         gaps = connection.execute(sql_file("enrolment"), window).df()
         connection.execute("DROP VIEW spans")
-    return found[patient], gaps.set_index("position")["longest_gap"].reindex(candidates.index).to_numpy(float)
+    return gaps.set_index("position")["longest_gap"].reindex(candidates.index).to_numpy(float)
 
 
 # An extract that stops this long before the stated end of follow-up is not complete up to it.
@@ -167,6 +179,10 @@ def measure(
         to_death = ~np.isnan(death) & ~(followed < death)
         tests[DIED_IN_STAY] = death <= discharged
         tests |= _not_followed(context, patients, patient, closes, to_death)
+        if study.enrolment:
+            # A readmission on a day without cover would not be in the claims.
+            gaps = _longest_gaps(context, patient, discharged, (1, settings.readmitted_days), reasons < 0)
+            tests[SHORT_COVER] = gaps != 0
         _check_coverage(context, name, episodes)
     reasons = reasons.copy()
     for reason, fails in tests.items():
