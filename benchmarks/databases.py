@@ -39,7 +39,6 @@ where = {{ service = ["99213", "99214"] }}
 [outcomes.death]
 column = "died"
 """
-REPEATS = 2
 
 
 def copy(folder):
@@ -78,12 +77,9 @@ def main(size=20_000_000):
         os.environ["CLAIMS"] = server.address()
         Path(folder, "patients.csv").write_text("id,day,died\n0000000001,2020-01-01,0\n", encoding="utf-8")
         # By the clock, since the server's own work counts too.
-        rounds = [
-            [alone(copy, folder), alone(read, folder, "file"), alone(read, folder, "server")]
-            for _ in range(REPEATS)
-        ]
-    bare, file, direct = (min(float(each.output) for each in runs) for runs in zip(*rounds, strict=True))
-    _, from_file, from_server = (max(each.gigabytes for each in runs) for runs in zip(*rounds, strict=True))
+        runs = [alone(copy, folder), alone(read, folder, "file"), alone(read, folder, "server")]
+    bare, file, direct = (float(each.output) for each in runs)
+    _, from_file, from_server = (each.gigabytes for each in runs)
     print(f"{size:,} lines: bare copy {bare:.1f} s; from the file {file:.1f} s and {from_file:.2f} GB")
     print(f"From PostgreSQL {direct:.1f} s and {from_server:.2f} GB")
     print(

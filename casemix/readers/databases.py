@@ -344,7 +344,9 @@ def read_database(request: Request) -> Reading:
             places = request.places(header)
             batches = (batch.select(list(places.values())) for batch in session.batches(query))
         with closing(batches):
-            return Reading(header, insert_batches(request, list(places), batches), notes=session.notes)
+            reading = insert_batches(request, header, list(places), batches)
+        reading.notes += session.notes
+        return reading
 
 
 def _table(session: Session, request: Request) -> str:

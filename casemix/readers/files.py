@@ -117,11 +117,13 @@ def expand(base: Path, pattern: str) -> dict[str, Path]:
     """The files that a path, glob or folder means, by their names relative to `base`, in natural order."""
     given = Path(pattern).expanduser()
     path = base / given
-    if path.is_file() or (path.exists() and not path.is_dir()):
+    if path.exists() and not path.is_dir():
         return {pattern: path}
     found = [str(given)] if path.is_dir() else glob.glob(str(given), root_dir=base, recursive=True)  # noqa: PTH207
     # Excel leaves a lock file beside an open workbook.
     names = [Path(name).as_posix() for name in found if not Path(name).name.startswith("~$")]
+    if "**" in pattern:
+        names = [name for name in names if not any(map(_is_marker, set(Path(name).parts) - set(given.parts)))]
     files = [name for name in names if (base / name).is_file()]
     if not files:
         files = [inside for name in names if (base / name).is_dir() for inside in _in_folder(base, name)]
@@ -133,8 +135,13 @@ def expand(base: Path, pattern: str) -> dict[str, Path]:
     raise InputError(f"Cannot read {path}: there is no such file.{suggest(path.name, beside)}")
 
 
+def _is_marker(name: str) -> bool:
+    """What Spark and Hive leave among the data, such as _SUCCESS and the unfinished parts in _temporary."""
+    return name.startswith(("_", ".")) and "=" not in name
+
+
 def _in_folder(base: Path, name: str) -> list[str]:
-    """The files at any depth, without the markers and unfinished parts that Spark and Hive leave."""
+    """The files of data at any depth."""
     folder = base / name
     if (
         (folder / "_delta_log").exists()
@@ -151,8 +158,8 @@ def _in_folder(base: Path, name: str) -> list[str]:
 
     files = []
     for parent, folders, own in os.walk(folder, onerror=refuse, followlinks=True):
-        folders[:] = [each for each in folders if "=" in each or not each.startswith(("_", "."))]
-        kept = [each for each in own if not (each.startswith("_") or _is_litter(each))]
+        folders[:] = [each for each in folders if not _is_marker(each)]
+        kept = [each for each in own if not (_is_marker(each) or _is_litter(each))]
         files += [Path(name, Path(parent).relative_to(folder), each).as_posix() for each in kept]
     kinds = {Path(each).suffix.lower(): each for each in files}
     if len(kinds) > 1:

@@ -16,7 +16,6 @@ from casemix.readers.databases import address_of, read_database
 from casemix.readers.files import expand, partition_of, read_file
 from casemix.readers.request import VALUE, Reading, Request, find_columns
 from casemix.readers.typed import insert_batches
-from casemix.store import parts as stored
 from casemix.store.database import Database, quoted
 from casemix.store.failures import is_disk_full, is_interrupt
 from casemix.study.queries import PERIOD, around_periods, words_of
@@ -65,22 +64,23 @@ def load(
     everything: bool = False,
     advance: Callable[[], None] = lambda: None,
 ) -> dict[str, Reading]:
-    """Make `table` from the `wanted` columns of all the parts, and say what was found in each."""
+    """Make `table` from the `wanted` columns of all the parts, and say what was found in each.
+
+    If a part cannot be read to its end, no table is left.
+    """
     connection = database.connection
     connection.execute(f"CREATE TABLE {table} ({', '.join(f'{quoted(VALUE + c)} VARCHAR' for c in wanted)})")
     readings: dict[str, Reading] = {}
     seen: dict[tuple, str] = {}
-    first = 0
     for part in parts:
         request = Request(
             part.path, part.name, key, source, wanted, connection, table, everything, part.period
         )
-        reading = readings[part.name] = _read(request)
-        if reading.sha256 is None:
-            # There is no file to digest, so the rows stand for it.
-            columns = list(database.types(table))
-            reading.sha256 = stored.part(database, table, first, reading.rows, columns)["sha256"]
-        first += reading.rows
+        try:
+            reading = readings[part.name] = _read(request)
+        except InputError:
+            connection.execute(f"DROP TABLE {table}")
+            raise
         # The files of two partitions can be the same, and yet their rows differ.
         other = seen.setdefault((reading.sha256, *partition_of(part.name).items()), part.name)
         if reading.rows and other != part.name:
@@ -146,12 +146,13 @@ def _query_files(request: Request) -> Reading:
             places = request.places(header)
             select = ", ".join(f"#{place + 1}" for place in places.values())
             result = connection.sql(f"SELECT {select} FROM ({query})", params=parameters)
-            rows = insert_batches(request, list(places), pa.RecordBatchReader.from_stream(result))
+            reading = insert_batches(request, header, list(places), pa.RecordBatchReader.from_stream(result))
         except (duckdb.Error, pa.ArrowException, OSError) as error:
             if is_disk_full(error) or is_interrupt(error):
                 raise
             raise request.refuse(_explained(error, source)) from None
-    return Reading(header, rows, notes=notes)
+    reading.notes += notes
+    return reading
 
 
 def _explained(error: Exception, source: Source) -> str:
@@ -185,7 +186,8 @@ def _add_listed(request: Request, database: Database, name: str) -> list[Note]:
         kinds = {reading.types.get(column, "VARCHAR") for reading in readings.values() if reading.rows}
         kind = kinds.pop() if len(kinds) == 1 else "VARCHAR"
         text = quoted(VALUE + column)
-        columns.append(f"{f'trim({text})' if kind == 'VARCHAR' else f'{text}::{kind}'} AS {quoted(column)}")
+        value = f"nullif(trim({text}), '')" if kind == "VARCHAR" else f"{text}::{kind}"
+        columns.append(f"{value} AS {quoted(column)}")
     database.connection.execute(f"CREATE VIEW {quoted(name)} AS SELECT {', '.join(columns)} FROM {table}")
     rows = count(sum(reading.rows for reading in readings.values()), "row")
     return [

@@ -2,7 +2,7 @@
 
 import glob
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import duckdb
@@ -10,7 +10,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from casemix.readers.request import Reading, Request
-from casemix.store.database import quoted, read_only
+from casemix.store import digests
+from casemix.store.database import Database, quoted, read_only
 
 # Two of DuckDB's row groups, so that each is written once and in full.
 CHUNK = 2 * 122_880
@@ -75,27 +76,40 @@ def insert_arrow(
         request.connection.unregister("batches")
 
 
-def insert_batches(request: Request, names: Sequence[str], batches: Iterable[pa.RecordBatch]) -> int:
-    """Add all the rows or none, holding only a chunk of them at a time. `names` are for their columns."""
-    columns = {name: f"c{k}" for k, name in enumerate(names)}
+def insert_batches(
+    request: Request, header: list[str], names: Sequence[str], batches: Iterable[pa.RecordBatch]
+) -> Reading:
+    """Add the rows, holding only a chunk of them at a time. `names` are for their columns.
+
+    There is no file to digest, so the digest is that of the rows as they were stored.
+    """
+    reading, columns = Reading(header), {name: f"c{k}" for k, name in enumerate(names)}
+
+    def stored() -> Iterator[pa.RecordBatch]:
+        for chunk in _chunks(batches, list(columns.values())):
+            request.connection.register("batches", chunk)
+            texts = _texts(request, columns, _types(request, "batches", ()), {})
+            select = ", ".join(f"{texts[name]} AS {column}" for name, column in columns.items())
+            chunk = pa.table(request.connection.sql(f"SELECT {select} FROM batches"))
+            reading.rows += insert_arrow(request, columns, chunk)
+            Database(request.connection).shed_cache()
+            yield from chunk.to_batches()
+
+    # Not in one transaction, which would keep every chunk in memory until it ended.
+    reading.sha256 = digests.of_rows(dict.fromkeys(names, "VARCHAR"), stored())
+    return reading
+
+
+def _chunks(batches: Iterable[pa.RecordBatch], names: list[str]) -> Iterator[pa.Table]:
     held: list[pa.RecordBatch] = []
-    rows = 0
-    request.connection.begin()
-    try:
-        for batch in batches:
-            held.append(pa.record_batch(batch.columns, list(columns.values())))
-            if sum(map(len, held)) >= CHUNK:
-                table = pa.Table.from_batches(held)
-                whole = len(table) - len(table) % CHUNK
-                rows += insert_arrow(request, columns, table[:whole])
-                held = table[whole:].to_batches()
-        if held:
-            rows += insert_arrow(request, columns, pa.Table.from_batches(held))
-    except BaseException:
-        request.connection.rollback()
-        raise
-    request.connection.commit()
-    return rows
+    for batch in batches:
+        held.append(pa.record_batch(batch.columns, names))
+        while sum(map(len, held)) >= CHUNK:
+            table = pa.Table.from_batches(held)
+            yield table[:CHUNK]
+            held = table[CHUNK:].to_batches()
+    if held:
+        yield pa.Table.from_batches(held)
 
 
 def _types(request: Request, origin: str, parameters: Sequence[str]) -> dict[str, str]:

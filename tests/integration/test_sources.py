@@ -269,20 +269,20 @@ def test_a_server_killed_mid_read_leaves_no_rows(kind, place, server, tmp_path, 
         server.kill()
         return insert(*arguments)
 
-    def count_rows(stage, context):
+    def look_for_table(stage, context):
         try:
             stage.run(context)
         finally:
-            left.append(context.database.count("input_patients"))
+            left.append(context.database.has("input_patients"))
 
     monkeypatch.setattr(typed, "CHUNK", 100)
     monkeypatch.setattr(typed, "insert_arrow", kill_after_a_chunk)
     try:
         with pytest.raises(ValueError, match="out of reach") as stop:
-            execute(tmp_path / "study.toml", tmp_path / "out", call=count_rows)
+            execute(tmp_path / "study.toml", tmp_path / "out", call=look_for_table)
     finally:
         server.start()
-    assert is_transient(stop.value) and left == [0] and list_runs(tmp_path / "out") == []
+    assert is_transient(stop.value) and left == [False] and list_runs(tmp_path / "out") == []
 
 
 def test_a_retried_run_is_whole_keeps_no_password_and_repeats_without_the_server(place, server, tmp_path):
@@ -363,7 +363,7 @@ def test_partitions_of_text_files(tmp_path):
     for name in ("SITE=St%20Mary%2FEast", "SITE=007", "SITE=__HIVE_DEFAULT_PARTITION__", "_temporary"):
         (tmp_path / "lake" / name).mkdir(parents=True)
         (tmp_path / "lake" / name / "part-0.csv").write_text(rows, encoding="utf-8")
-    for path in ("lake", "lake/SITE=*", "lake/SITE=*/*.csv"):
+    for path in ("lake", "lake/SITE=*", "lake/**/*.csv"):
         written = study(f'path = "{path}"').replace('id = "id"', "")
         sites = checked(tmp_path, written)("patients")["provider"].fillna("")
         assert sorted(sites) == ["", "", "007", "007", "St Mary/East", "St Mary/East"]
