@@ -31,7 +31,7 @@ def tables(rng: np.random.Generator) -> dict[str, pd.DataFrame]:
     concepts = rng.choice([INFARCTION, ACUTE_INFARCTION, PNEUMONIA], VISITS)
     # Deaths follow a person's last visit. They are commoner among the old, and at hospital 1.
     last = visits.sort_values("visit_start_date").drop_duplicates("person_id", keep="last").merge(person)
-    risk = 0.05 + 0.004 * (1975 - last["year_of_birth"]) + 0.2 * (last["care_site_id"] == 1)
+    risk = 0.05 + 0.004 * (1975 - last["year_of_birth"]) + 0.35 * (last["care_site_id"] == 1)
     died = last[rng.random(len(last)) < risk]
     death_date = died["visit_start_date"] + pd.to_timedelta(rng.integers(40, size=len(died)), "D")
     sites = np.arange(1, SITES + 1)

@@ -19,10 +19,13 @@ import pytest
 
 from casemix.cli.doctor import inputs
 from casemix.readers import typed
+from casemix.store.database import Database
 from casemix.store.failures import is_transient
 from casemix.store.runs import list_runs
 from casemix.study import Study
+from casemix.tasks.context import Context
 from casemix.tasks.execution import execute, repeat
+from casemix.tasks.intake import read
 from casemix.tasks.intake.drafting import draft_study
 from tests import servers
 from tests.extracts import notes, refusal, warnings
@@ -148,9 +151,20 @@ def by_id(tables):
     return tables("patients").drop(columns="row").sort_values("patient", ignore_index=True)
 
 
+def stored(folder, text, period=None):
+    """The tables' reader after the first stage alone, which is much quicker than a check."""
+    context = Context(Study.checked(tomllib.loads(text)), folder, Database.create(None, 1), period=period)
+    read.STAGE.run(context)
+    return context.database.read
+
+
+@pytest.fixture(scope="module")
+def expected(tmp_path_factory):
+    return by_id(checked(tmp_path_factory.mktemp("csv"), study('path = "p.csv"'), p=PATIENTS))
+
+
 @pytest.mark.parametrize("kind", KINDS)
-def test_every_source_gives_the_patients_of_the_csv_file(kind, place, tmp_path):
-    expected = by_id(checked(tmp_path, study('path = "p.csv"'), p=PATIENTS))
+def test_every_source_gives_the_patients_of_the_csv_file(kind, place, expected, tmp_path):
     assert list(expected["patient"]) == list(PATIENTS["id"])
     assert list(expected["provider"]) == list(PATIENTS["site"])
     assert list(expected["value.seen"]) == list(DAYS)
@@ -164,7 +178,7 @@ def test_the_period_is_a_parameter_and_each_period_is_read(kind, place, tmp_path
     text = f"""SELECT * FROM {everyone(kind)} -- it's {{period}}; not a DELETE
         WHERE year = {{period}} AND CAST(year AS varchar) = '{{period}}' AND id <> 'a; drop ?';"""
     written = study(query(text, place(kind)), "[periods]\nwindow = 2")
-    files = checked(tmp_path, written, "2024")("input_files")
+    files = stored(tmp_path, written, "2024")("input_files")
     assert list(files["path"]) == ["patients.query for 2023", "patients.query for 2024"]
     assert list(files["rows"]) == [(DAYS.year == 2023).sum(), (DAYS.year == 2024).sum()]
     assert "patients.query holds {period}" in refusal(checked, tmp_path, written)
@@ -174,8 +188,8 @@ def test_the_period_is_a_parameter_and_each_period_is_read(kind, place, tmp_path
 @pytest.mark.parametrize("kind", KINDS[1:])
 def test_a_query_with_steps_and_an_order(kind, place, tmp_path):
     text = f"WITH a AS (SELECT * FROM {everyone(kind)}) SELECT 1 AS unused, a.* FROM a ORDER BY id DESC"
-    found = checked(tmp_path, study(query(text, place(kind))))("patients")
-    assert list(found["patient"]) == list(PATIENTS["id"][::-1])
+    found = stored(tmp_path, study(query(text, place(kind))))("input_patients")
+    assert list(found["value.id"]) == list(PATIENTS["id"][::-1])
 
 
 @pytest.mark.parametrize("kind", KINDS[1:])
@@ -186,8 +200,9 @@ def test_faulty_queries_are_named_and_nothing_is_sealed(kind, place, tmp_path):
         f"SELECT *, died AS site FROM {rows}": "are all named 'site'",
         "SELECT * FROM nowhere": "nowhere",
     }.items():
-        (tmp_path / "study.toml").write_text(study(query(text, where)), encoding="utf-8")
-        assert words in refusal(run_study, tmp_path / "study.toml")
+        assert words in refusal(stored, tmp_path, study(query(text, where)))
+    (tmp_path / "study.toml").write_text(study(query(text, where)), encoding="utf-8")
+    assert words in refusal(run_study, tmp_path / "study.toml")
     assert list_runs(tmp_path / "out") == []
 
 
@@ -245,7 +260,7 @@ def test_a_password_that_breaks_the_address_is_not_shown(server, tmp_path, monke
 @pytest.mark.parametrize("kind", SERVERS)
 def test_only_the_used_columns_are_fetched(kind, place, server, tmp_path):
     server.sql("CREATE OR REPLACE VIEW wide AS SELECT *, 1 / (died - died) AS fails FROM patients")
-    assert len(checked(tmp_path, study(place(kind) + '\ntable = "public.wide"'))("patients")) == SIZE
+    assert len(stored(tmp_path, study(place(kind) + '\ntable = "public.wide"'))("input_patients")) == SIZE
 
 
 def test_postgresql_types_that_a_driver_would_misread(place, tmp_path):
@@ -275,7 +290,7 @@ def test_a_server_killed_mid_read_leaves_no_rows(kind, place, server, tmp_path, 
         finally:
             left.append(context.database.has("input_patients"))
 
-    monkeypatch.setattr(typed, "CHUNK", 100)
+    monkeypatch.setattr(typed, "CHUNK", 20_000)
     monkeypatch.setattr(typed, "insert_arrow", kill_after_a_chunk)
     try:
         with pytest.raises(ValueError, match="out of reach") as stop:
@@ -317,7 +332,7 @@ def test_the_digest_follows_the_rows(place, tmp_path):
         "SELECT *, 1 FROM patients",
         "SELECT * FROM patients WHERE id > '00000'",
     )
-    digests = [checked(tmp_path, study(query(text, where)))("input_files")["sha256"][0] for text in texts]
+    digests = [stored(tmp_path, study(query(text, where)))("input_files")["sha256"][0] for text in texts]
     assert digests[0] == digests[1] != digests[2]
 
 
@@ -365,7 +380,7 @@ def test_partitions_of_text_files(tmp_path):
         (tmp_path / "lake" / name / "part-0.csv").write_text(rows, encoding="utf-8")
     for path in ("lake", "lake/SITE=*", "lake/**/*.csv"):
         written = study(f'path = "{path}"').replace('id = "id"', "")
-        sites = checked(tmp_path, written)("patients")["provider"].fillna("")
+        sites = stored(tmp_path, written)("input_patients")["value.site"].fillna("")
         assert sorted(sites) == ["", "", "007", "007", "St Mary/East", "St Mary/East"]
     written = written.replace(path, "lake")
     (tmp_path / "lake" / "README.md").write_text("About", encoding="utf-8")
@@ -381,7 +396,7 @@ def test_init_drafts_a_study_that_can_be_moved(kind, place, tmp_path, monkeypatc
     data = settings.pop("path", None) or settings.pop("database", None)
     draft = draft_study(data and tmp_path / data, "site", "died", settings)
     assert str(tmp_path) not in draft and "s3cret" not in draft and '"year"' in draft
-    assert len(checked(tmp_path, draft + "\n")("patients")) == SIZE
+    assert len(stored(tmp_path, draft)("input_patients")) == SIZE
 
 
 def test_init_finds_medpar_stays_and_their_patients_among_tables(tmp_path, monkeypatch):
