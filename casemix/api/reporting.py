@@ -10,6 +10,7 @@ import pandas as pd
 from pydantic import Field
 
 from casemix.common.errors import InputError, suggest
+from casemix.common.limits import MOST_REPLICATES
 from casemix.methods.compare.comparison_options import Inference
 from casemix.methods.core import Output
 from casemix.methods.core.families import outcome_row
@@ -42,7 +43,7 @@ class StandardizeArguments(Estimation):
     """The settings of `standardize`."""
 
     min_patients: int = Field(ge=0)
-    bootstrap: int = Field(ge=0)
+    bootstrap: int = Field(ge=0, le=MOST_REPLICATES)
     scheme: Literal["outcomes", "patients"]
     seed: int = Field(ge=0)
     better: Literal["lower", "higher"] | None
@@ -51,6 +52,7 @@ class StandardizeArguments(Estimation):
     shape: Literal["learned", "as_given"] = "learned"
     verdict: Literal["flags", "limits", "spread"] = "flags"
     against: Literal["average", "group"] = "average"
+    standard: float | None = Field(default=None, allow_inf_nan=False)
     features: Features
 
     @property
@@ -147,6 +149,7 @@ class Reporting:
             small_providers=SmallProviders(min_patients=given.min_patients),
             covariates=tuple(map(str, self.numeric + self.categorical)),
             supplied=supplied,
+            standards={} if given.standard is None else {outcome.name: given.standard},
             repeats_patients=outcome.patient is not None,
             target_labels={} if target == SYSTEM else {target: LABELS.get(target, "An earlier target")},
         )

@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from casemix.methods.compare.tables import NO_CLEAR_GAP, NOT_JUDGED, PERHAPS
 from casemix.methods.compare.withheld import Reason, in_words
 from casemix.reports.blocks import ABSENT, Field, formatted
+from casemix.reports.naming import level_label
 from casemix.reports.results import Measure, Results
 
 
@@ -25,7 +27,7 @@ def counts_in_words(measure: Measure, observed: float, expected: float, patients
     seen, due = totals(measure, observed, expected, patients)
     if not measure.family.counts_events:
         return f"A mean of {seen}, where {due} was expected"
-    noun = "event" if measure.family.timed or measure.kind != "percent" else "patient"
+    noun = measure.event_noun
     verb = " had the outcome" if noun == "patient" else ""
     nouns = noun if seen == "1" else f"{noun}s"
     return f"{seen} {nouns}{verb}, where {due} were expected"
@@ -68,7 +70,12 @@ def dates_covered(results: Results, outcome: str) -> str:
 
 
 USUAL = "No clear gap"
+# The order in which verdicts sort, from the one that most needs attention.
+SEVERITY = ["worse", "higher", "perhaps_worse", "perhaps_higher", NO_CLEAR_GAP, "perhaps_lower"]
+SEVERITY += ["perhaps_better", "lower", "better", NOT_JUDGED]
 WITHHELD = "withheld"
+# Providers scatter far beyond chance if their deviates vary this many times more than chance makes them.
+FAR_BEYOND = 3
 BASES = {"own": "Own patients", "mixed": "Own and model", "model": "Partly model"}
 EXPLANATIONS = {
     "own": "Its own patients, weighted, are close to the target.",
@@ -94,6 +101,10 @@ class Standings:
     `best` and `place`, with their limits, are what a reader is shown first. A run stored before there were
     best estimates has the method's result and rank there. On a narrow target `n` and `raw` are of such
     patients.
+
+    code      the one verdict, as `ranks` stores it; `verdict` is the same in words, and `severity` its order
+    side      its direction if it is firm, such as "worse", or else empty
+    leaning   its direction even if it is only a "perhaps"
     """
 
     results: Results
@@ -128,8 +139,43 @@ class Standings:
         return self.results.has_best_estimates
 
     @property
+    def adjusted(self) -> bool:
+        return self.results.brief.adjusts(self.measure.name)
+
+    @property
+    def standard(self) -> float | None:
+        return self.results.brief.standards.get(self.measure.name)
+
+    @property
+    def yardstick(self) -> str:
+        """What the verdict is against."""
+        if self.standard is not None:
+            return f"the standard of {self.measure.show(self.standard)}"
+        return "its group" if self.results.brief.inference.against == "group" else "the average"
+
+    @property
+    def verdict_label(self) -> str:
+        return f"Against {self.yardstick}"
+
+    @property
+    def scatter(self) -> float | None:
+        """How many times more providers scatter than by chance, if that makes the rule mark ordinary ones."""
+        phi = self.results.table("overdispersion", outcome=self.measure.name)["phi"].max()
+        by_chance = self.results.brief.inference.verdict != "spread" and self.target == "system"
+        marks_more = (self.table["side"] != "").sum() > self.table["extreme"].sum()
+        return phi if by_chance and phi >= FAR_BEYOND and marks_more else None
+
+    @property
+    def within(self) -> list[Field]:
+        """Its groups and, unless that is the verdict already, how it does against the nearest."""
+        fields = [Field("groups", "Group")]
+        if self.yardstick != "its group":
+            fields.append(Field("in_group", "Against its group"))
+        return fields if self.table["groups"].count() else []
+
+    @property
     def best_label(self) -> str:
-        return "Best estimate" if self.smoothed else "On the target" if self.results.adjusted else "Result"
+        return "Best estimate" if self.smoothed else "On the target" if self.adjusted else "Result"
 
     @property
     def fields(self) -> list[Field]:
@@ -144,7 +190,7 @@ class Standings:
             Field(
                 "best", f"{self.best_label} ({self.confidence} interval)", kind, ("best_lower", "best_upper")
             ),
-            Field("verdict", "Against the average"),
+            Field("verdict", self.verdict_label),
             Field(
                 "place",
                 "Likely rank (range)" if self.smoothed else "Rank (range)",
@@ -168,7 +214,9 @@ class Standings:
     def details(self) -> list[Field]:
         more = [
             Field("counts", "Observed against expected"),
-            Field("p_value", "p, against the average", "p"),
+            *self.within,
+            Field("past", "By period"),
+            Field("p_value", f"p, against {self.yardstick}", "p"),
             Field("chance", f"Chance of being {self.flags[0]} than average"),
             Field("reliability", "Reliability", "percent"),
             Field("similar", "Effective patients like the target", "count"),
@@ -185,12 +233,18 @@ class Standings:
 def all_standings(results: Results) -> list[Standings]:
     if "standings" not in results.memo:
         results.memo["standings"] = [
-            Standings(results, measure, target, _worded(_joined(results, table, measure, target), measure))
+            Standings(
+                results, measure, target, _worded(results, _joined(results, table, measure, target), measure)
+            )
             for measure in results.measures
             for target in results.targets
             if len(table := results.main("estimates", measure.name, target))
         ]
     return results.memo["standings"]
+
+
+def on_all_patients(results: Results) -> list[Standings]:
+    return [each for each in all_standings(results) if each.target == "system"]
 
 
 def has_tests(table: pd.DataFrame) -> bool:
@@ -213,6 +267,15 @@ def lacking(table: pd.DataFrame) -> pd.Series:
 def unjudged(table: pd.DataFrame) -> pd.Series:
     """One that only seems to differ because an outlier moved the average is judged: it is ordinary."""
     return ~table["withheld_code"].isin(["", Reason.PULLED_AVERAGE])
+
+
+def repeated_signals(standings: Standings) -> list[str]:
+    """The providers that stand out now, and had a signal on the same side before this window."""
+    results, table = standings.results, standings.table
+    history = results.table("history", outcome=standings.measure.name)
+    before = history[history["time"] <= history["time"].max() - results.brief.window]
+    then = set(zip(before["provider"], before["verdict"].str.removeprefix(PERHAPS), strict=True))
+    return [name for name, side in table[["provider", "leaning"]].to_numpy() if (name, side) in then]
 
 
 def supported_first(standings: Standings, table: pd.DataFrame) -> pd.DataFrame:
@@ -241,34 +304,71 @@ def _joined(results: Results, table: pd.DataFrame, measure: Measure, target: str
     return table.assign(
         **{name: table[name].fillna("") for name in TEXTS},
         **{name: table[name].astype("boolean").fillna(False).astype(bool) for name in MARKS},
+        groups=table["provider"].map(_groups_of(results, measure)).astype("string"),
+        past=table["provider"].map(_past_of(results, measure)).astype("string"),
         members=table["provider"].map(members).astype("string"),
         # On the whole cohort, a best estimate always rests on the provider's own patients.
         own_patients=results.has_best_estimates and target == "system",
     )
 
 
-def _worded(table: pd.DataFrame, measure: Measure) -> pd.DataFrame:
-    hidden = (table["status"] == WITHHELD) & table["best"].isna()
-    flagged, signalled = table["flag"] != "", table["signal"] != ""
-    # An alarm is for bad news. A good result as far out is named as UK audits name it.
-    signal = np.where(table["direction"] == "better", "positive ", "") + table["signal"].astype(object)
-    signal = np.where(
-        signalled, " (" + signal + np.where(table["extreme"].astype(bool), ", extreme)", ")"), ""
-    )
-    verdicts = {
-        "Withheld": hidden & ~flagged,
-        "flag": flagged,
-        "signal": signalled,
-        "Not judged": unjudged(table),
+def _groups_of(results: Results, measure: Measure) -> pd.Series:
+    members = results.table("members", outcome=measure.name)
+    names = [level_label(results.brief, *pair) for pair in members[["level", "group"]].to_numpy()]
+    return pd.Series(names, dtype="string").groupby(members["provider"]).agg(", ".join)
+
+
+def _past_of(results: Results, measure: Measure) -> pd.Series:
+    """Each provider's verdicts and best estimates by period, and its trend, in words."""
+    history = results.table("history", outcome=measure.name).sort_values("time", kind="stable")
+    if history["time"].nunique() < 2:
+        return pd.Series(dtype="string")
+    verdicts = history["verdict"].map(verdict_in_words).str.lower()
+    entries = history["period"] + ": " + history["estimate"].map(measure.show) + ", " + verdicts
+    changes = results.table("changes", outcome=measure.name).set_index("provider")["flag"]
+    trends = " Against the national trend, its results are getting " + changes[changes != ""] + "."
+    past = entries.groupby(history["provider"]).agg("; ".join) + "."
+    return past + trends.reindex(past.index).fillna("")
+
+
+def verdict_in_words(code: str) -> str:
+    return code.replace("_", " ").capitalize()
+
+
+def _codes(table: pd.DataFrame) -> pd.Series:
+    """Formats 1 and 2 stored no verdict. Theirs follows from the flag and the signal, as by default."""
+    cases = {"flag": table["flag"] != "", "signal": table["signal"] != "", "withheld": unjudged(table)}
+    codes = [table["flag"], PERHAPS + table["direction"], NOT_JUDGED]
+    implied = np.select(list(cases.values()), codes, NO_CLEAR_GAP)
+    return table["verdict"].astype(object).where(table["verdict"].notna(), implied).astype(str)
+
+
+def _verdicts(results: Results, table: pd.DataFrame, hidden: pd.Series) -> np.ndarray:
+    words = table["code"].map(verdict_in_words)
+    if results.brief.inference.verdict != "flags":
+        # Audits that judge by limits speak of alarms and alerts, which are for bad news.
+        signal = np.where(table["side"] != "", " (alarm)", " (alert)")
+        words += np.where(table["leaning"].isin(["", "better"]), "", signal)
+    otherwise = {
+        "Withheld": hidden,
+        "Not judged": table["code"] == NOT_JUDGED,
         "No estimate": table["best"].isna(),
         "No interval": table["best_lower"].isna(),
         f"{USUAL} (approximate)": table["approximate"].astype(bool),
     }
-    words = {
-        "flag": table["flag"].str.capitalize() + signal,
-        "signal": "Perhaps " + table["direction"] + signal,
-    }
-    verdict = np.select(list(verdicts.values()), [words.get(name, name) for name in verdicts], USUAL)
+    return np.select([table["leaning"] != "", *otherwise.values()], [words, *otherwise], USUAL)
+
+
+def _worded(results: Results, table: pd.DataFrame, measure: Measure) -> pd.DataFrame:
+    hidden = (table["status"] == WITHHELD) & table["best"].isna()
+    code = _codes(table)
+    leaning = code.str.removeprefix(PERHAPS).mask(code.isin([NO_CLEAR_GAP, NOT_JUDGED]), "")
+    side = leaning.where(leaning == code, "")
+    table = table.assign(code=code, leaning=leaning, side=side, severity=code.map(SEVERITY.index))
+    verdict = _verdicts(results, table, hidden)
+    in_group = table["flag_within"].fillna("").str.capitalize().replace("", USUAL)
+    in_group = in_group.mask(table["p_value_within"].isna(), "No other to compare with")
+    table["in_group"] = in_group.mask(unjudged(table), "Not judged").where(table["flag_within"].notna())
     table = table.assign(counts=None, chance=None, hidden=None)
     if has_tests(table):
         table["counts"] = [

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import pandas as pd
 
+from casemix.common.conditions import describe
 from casemix.common.errors import count, listing
 from casemix.methods.core.cohort import SMALL_PROVIDER
 from casemix.reports import profiles
@@ -11,25 +12,44 @@ from casemix.reports.blocks import Answers, Block, Section, Text, p_value
 from casemix.reports.naming import target_in_words
 from casemix.reports.results import Results
 from casemix.reports.sections import monitoring
-from casemix.reports.standings import Standings, all_standings, dates_covered, has_tests, lacking, unjudged
+from casemix.reports.standings import (
+    Standings,
+    all_standings,
+    dates_covered,
+    lacking,
+    repeated_signals,
+    unjudged,
+)
 
 LEVEL = 0.05
+NAMED = 5
+PLURAL = {"the average": "average", "its group": "their group"}
+LINKS = {"Who stands out?": "Who stands out, and why"}
+RULES = {
+    "flags": "These call for action: they are flagged, since chance hardly explains them even among so many.",
+    "limits": "These call for action: they are outside the 99.8% limits for chance.",
+    "spread": "These call for action: they are outside 99.8% limits that allow for the usual spread.",
+}
 CANNOT_SAY = "The data cannot say"
 NOBODY_JUDGED = CANNOT_SAY, "No provider can be judged. Each one's details say why."
 UNADJUSTED = (
     "These results are not adjusted: the study lists no covariates. A provider with sicker patients will "
     "look worse for that reason alone."
 )
+BY_CHOICE = "This outcome is not adjusted for case mix, since the study gives it no covariates."
 
 
 def sections(results: Results) -> Iterator[Section]:
     for standings in all_standings(results):
-        blocks: list[Block] = [Answers(answers(standings))]
+        blocks: list[Block] = [Answers(answers(standings), LINKS)]
         caution = (
             "Results are adjusted only for the patient characteristics listed under Methods. "
             "A provider that stands out deserves a closer look, but that alone proves nothing about its care."
         )
-        blocks.append(Text(caution, "aside") if results.adjusted else Text(UNADJUSTED, "warning"))
+        if standings.adjusted:
+            blocks.append(Text(caution, "aside"))
+        else:
+            blocks.append(Text(BY_CHOICE, "aside") if results.adjusted else Text(UNADJUSTED, "warning"))
         own = f"Monitoring {standings.measure.label}: "
         blocks += [
             Text(line.replace(own, "Monitoring: "))
@@ -39,7 +59,7 @@ def sections(results: Results) -> Iterator[Section]:
         hidden = results.table("withheld", outcome=standings.measure.name, target=standings.target)
         for row in hidden[hidden["providers"] + hidden["approximate"] > 0].to_dict("records"):
             blocks.append(Text(row["tilt"], "warning" if row["providers"] else "plain"))
-        blocks += [Text(text, "warning") for text in _warnings(standings)]
+        blocks += [Text(text, "warning") for text in [*scatter(standings), *_warnings(standings)]]
         yield Section("What was found", blocks, standings.measure.name, standings.target)
 
 
@@ -50,15 +70,49 @@ def answers(standings: Standings) -> list[tuple[str, str, str]]:
         ("Do providers really differ?", *differences(standings)),
         ("Who stands out?", *standouts(standings)),
     ]
-    if has_tests(standings.table):
-        found.append(("Is any beyond the usual spread?", *_extreme(standings)))
+    found += _of_groups(standings) + _of_periods(standings)
     by_kind = profiles.specialties(standings.results, standings.measure)
-    if by_kind is not None and standings.results.brief.covariates:
+    if by_kind is not None and standings.results.brief.covariates_of(standings.measure.name):
         found.append(("Is any better for some patients than for others?", *profiles.answer(by_kind)))
     return [
         *found,
         ("For how many can the data not say?", *_unanswered(standings)),
     ]
+
+
+def _of_groups(standings: Standings) -> list[tuple[str, str, str]]:
+    groups = standings.results.table("groups", outcome=standings.measure.name)
+    if groups.empty or standings.target != "system":
+        return []
+    flagged = groups[groups["flag"].fillna("") != ""].sort_values("p_value", kind="stable")
+    sentences = [
+        f"{str(flag).capitalize()}: {listing(list(rows['group']), 3)}."
+        for flag, rows in flagged.groupby("flag")
+    ]
+    table = standings.table
+    if table["flag_within"].count():
+        shared = int((table["remark_code"].str.contains("group_explains") & (table["side"] != "")).sum())
+        if shared:
+            sentences.append(f"The group explains most of the gap at {count(shared, 'flagged provider')}.")
+        apart = list(table["provider"][table["flag_within"].fillna("") != ""])
+        sentences.append(f"Apart from their own group: {listing(apart, 3) if apart else 'no provider'}.")
+    headline = f"{len(flagged):,} of {count(len(groups), 'group')}"
+    return [("Does any group stand out?", headline, " ".join(sentences))]
+
+
+def _of_periods(standings: Standings) -> list[tuple[str, str, str]]:
+    changes = standings.results.table("changes", outcome=standings.measure.name)
+    if changes.empty or standings.target != "system":
+        return []
+    moving = changes[changes["flag"] != ""]
+    sentences = [
+        f"Getting {flag}: {listing(list(rows['provider']), 3)}." for flag, rows in moving.groupby("flag")
+    ]
+    again = repeated_signals(standings)
+    if again:
+        sentences.append(f"Standing out on the same side as in an earlier period: {listing(again, 3)}.")
+    headline = count(len(moving), "provider") if len(moving) else "No clear sign"
+    return [("Is any changing faster than the rest?", headline, " ".join(sentences))]
 
 
 def _measured(standings: Standings) -> tuple[str, str]:
@@ -69,6 +123,11 @@ def _measured(standings: Standings) -> tuple[str, str]:
             f"The average{'' if standings.target == 'system' else ' on the target patients'} is "
             f"{measure.show(average)}."
         )
+    if standings.standard is not None:
+        parts.append(f"Verdicts are against {standings.yardstick}.")
+    applies = standings.results.brief.outcomes.get(measure.name)
+    if applies and applies.where:
+        parts.append(f"It applies where {describe(applies.where)}.")
     return measure.label, " ".join(parts)
 
 
@@ -79,10 +138,16 @@ def _patients(standings: Standings) -> tuple[str, str]:
     headline = (
         f"{count(int(flow['patients'].iloc[-1]), results.row_noun)}, {providers}" if len(flow) else providers
     )
+    if standings.target != "system":
+        like = results.table("ranks", outcome=standings.measure.name, target=standings.target)["tested"]
+        if like.count():
+            headline = f"{like.sum():,} such {results.row_noun}s, of {headline.replace(', ', ' at ')}"
+        else:
+            headline = results.targets[standings.target]
     whom = "all of these patients" if standings.target == "system" else results.targets[standings.target]
     sentence = (
         f"Each provider is judged on the same target: {whom}."
-        if results.adjusted
+        if standings.adjusted
         else "Each provider is judged on its own patients."
     )
     who = target_in_words(results.brief, standings.target)
@@ -103,7 +168,7 @@ def differences(standings: Standings) -> tuple[str, str]:
     if test is None:
         return CANNOT_SAY, "Too few providers can be compared."
     table, view = standings.table, {"outcome": standings.measure.name}
-    if not (table["flag"] != "").any():
+    if not (table["side"] != "").any():
         if results.table("immortal_time", **view)["matters"].any():
             return CANNOT_SAY, "Immortal time could explain the gaps; see the warning below."
         if test["p_value"] <= LEVEL and (unjudged(table) & ~lacking(table)).any():
@@ -126,32 +191,32 @@ def differences(standings: Standings) -> tuple[str, str]:
 def _named(rows: pd.DataFrame, average: float | None) -> str:
     """The most certain first, or in public the furthest from the average."""
     order = rows["p_value"] if rows["p_value"].count() else -(rows["best"] - (average or 0)).abs()
-    return listing(list(rows["provider"][order.sort_values(kind="stable").index]), 3)
+    return listing(list(rows["provider"][order.sort_values(kind="stable").index]), NAMED)
 
 
 def standouts(standings: Standings) -> tuple[str, str]:
     table = standings.table
     if unjudged(table).all():
         return NOBODY_JUDGED
-    groups = {flag: table[table["flag"] == flag] for flag in standings.flags}
+    groups = {flag: table[table["side"] == flag] for flag in standings.flags}
     sentences = [
         f"{flag.capitalize()}: {_named(rows, standings.average)}."
         for flag, rows in groups.items()
         if len(rows)
     ]
-    headline = ", ".join(f"{len(rows):,} {flag}" for flag, rows in groups.items()) + " than average"
-    if not sentences:
-        headline, sentences = (
-            "No provider",
-            ["None is clearly apart from the average, given how many were compared."],
-        )
-    doubtful = int(((table["signal"] != "") & (table["flag"] == "")).sum())
+    sides = ", ".join(f"{len(rows):,} {flag}" for flag, rows in groups.items())
+    headline = f"{sides} than {PLURAL.get(standings.yardstick, standings.yardstick)}"
+    if sentences:
+        sentences.append(RULES[standings.results.brief.inference.verdict])
+    else:
+        headline, sentences = "No provider", ["None is clearly apart, so none is asked to act."]
+    doubtful = int((table["leaning"] != table["side"]).sum())
     if doubtful:
         another = "" if headline == "No provider" else "Another "
-        sentences.append(f"{another}{doubtful:,} may differ, or may be chance.")
+        sentences.append(f"{another}{doubtful:,} may differ by chance, and only need watching.")
     if table["hidden_result"].any() or table["approximate"].any():
         sentences.append("Some with small counts may go unnamed.")
-    if standings.average is not None:
+    if standings.average is not None and standings.yardstick == "the average":
         sentences += _elsewhere(standings, standings.average)
     return headline, " ".join(sentences)
 
@@ -164,24 +229,24 @@ def _elsewhere(standings: Standings, average: float) -> list[str]:
         above, below = below, above
     sentences = []
     for flag, other, beyond in ((good, bad, above), (bad, good, below)):
-        names = listing(list(table["provider"][(table["flag"] == flag) & beyond]), 3)
-        if ((table["flag"] == flag) & beyond).any():
-            sentences.append(
-                f"{names} did {flag} with its own patients, but would probably do {other} with these."
-            )
+        names = list(table["provider"][(table["side"] == flag) & beyond])
+        if names:
+            own = f"{listing(names, 3)} did {flag} with its own patients"
+            sentences.append(f"{own}, but would probably do {other} with these.")
     return sentences
 
 
-def _extreme(standings: Standings) -> tuple[str, str]:
-    table = standings.table
-    if unjudged(table).all():
-        return NOBODY_JUDGED
-    extreme = table[table["extreme"].astype(bool)]
-    if extreme.empty:
-        flagged = "The flagged differ from the average, but none" if (table["flag"] != "").any() else "None"
-        return "No provider", f"{flagged} is further out than providers ordinarily are."
-    sides = [f"{side.capitalize()}: {_named(rows, None)}." for side, rows in extreme.groupby("direction")]
-    return count(len(extreme), "provider"), " ".join(sides) + " Ordinary providers are not this far apart."
+def scatter(standings: Standings) -> list[str]:
+    """A warning if the rule marks many providers only because all of them differ."""
+    phi, table = standings.scatter, standings.table
+    if phi is None:
+        return []
+    marked, extreme = (table["side"] != "").sum(), table["extreme"].sum()
+    return [
+        f"Providers scatter {phi:.0f} times more than chance explains, so standing out is ordinary here: "
+        f'{marked:,} of {len(table):,} do. With verdict = "spread" in [inference], which marks only those '
+        f"beyond the usual spread, {extreme:,} would."
+    ]
 
 
 def _unanswered(standings: Standings) -> tuple[str, str]:

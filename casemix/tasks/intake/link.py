@@ -56,7 +56,7 @@ def _link_patients(context: Context) -> None:
         named = study.patients.provider
         patients["provider"] = columns[named].text if named else pd.Series(dtype="string")
     patients["reason"] = pd.Series(reasons, dtype="string").mask(reasons == "")
-    values = given.values(study.covariates.categorical)
+    values = given.values(study.all_covariates.categorical)
     starts = clock_starts(study, starts)
     starts = {name: day.where(reasons == "") for name, day in starts.items()}
     values |= derive_outcomes(context, given, starts, claim_costs(context, given, reasons == ""))
