@@ -113,7 +113,9 @@ def demo(
 
 
 def init(
-    data: Annotated[Path, typer.Argument(metavar="DATA", help="A file of patients, or a claims extract.")],
+    data: Annotated[
+        str | None, typer.Argument(metavar="DATA", help="A file of patients, a claims extract or a database.")
+    ] = None,
     provider: Annotated[
         str | None, typer.Option(metavar="COL", help="The column that names the provider.")
     ] = None,
@@ -122,14 +124,19 @@ def init(
     ] = None,
     member: Annotated[str | None, typer.Option(metavar="NAME", help="Which file of a zip archive.")] = None,
     sheet: Annotated[str | None, typer.Option(metavar="NAME", help="Which sheet of a workbook.")] = None,
-    table: Annotated[str | None, typer.Option(metavar="NAME", help="Which table of a DuckDB file.")] = None,
+    table: Annotated[str | None, typer.Option(metavar="NAME", help="Which table of a database.")] = None,
     encoding: Annotated[str | None, typer.Option(metavar="NAME", help="If the text is not UTF-8.")] = None,
     separator: Annotated[str | None, typer.Option(metavar="CHAR", help="If not , ; | or a tab.")] = None,
+    database_env: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The variable that holds a database's address.")
+    ] = None,
+    query: Annotated[str | None, typer.Option(metavar="SQL", help="A query, in place of a table.")] = None,
 ) -> None:
     """Print a commented study file for this data."""
     from casemix.tasks.intake.drafting import draft_study
 
     layout = {"member": member, "sheet": sheet, "table": table, "encoding": encoding, "separator": separator}
+    layout |= {"database_env": database_env, "query": query}
     given = {key: value for key, value in layout.items() if value is not None}
     print(draft_study(data, provider, outcome, given), end="")
 

@@ -418,6 +418,7 @@ _DESCRIBED = (
         counts="providers",
         numbers="observed expected phi tau2 centre",
     ),
+    StoredTable("smoothed_ratios", since=3, keys="group provider", numbers="estimate lower upper"),
     StoredTable("ratio_limits", since=2, keys="outcome group expected", numbers="expected lower upper"),
     StoredTable(
         "excluded_totals", since=2, keys="outcome group provider", text="reason", numbers="observed expected"

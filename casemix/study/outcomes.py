@@ -10,12 +10,12 @@ from casemix.common.errors import count
 from casemix.methods.core.outcome_reading import Definition
 from casemix.study.cohort import Covariates
 from casemix.study.section import StudyTable, Use, where_uses
-from casemix.study.sources import MOST_DAYS, Alternatives
+from casemix.study.sources import MOST_DAYS, Alternatives, Window
 
 DEFINITIONS = ("readmitted_days", "died_days", "measure")
 MEASURES = {"length_of_stay": "Length of stay in days", "cost": "Cost of the episode"}
 ALSO_ALLOWED: tuple[str, ...] = ("or_death", "unless", "expected", "recalibrate", "cap", "better", "label")
-ALSO_ALLOWED += ("where", "covariates", "min_patients", "standard")
+ALSO_ALLOWED += ("where", "covariates", "min_patients", "standard", "window_days")
 
 
 class StayOutcome(StudyTable):
@@ -27,6 +27,7 @@ class StayOutcome(StudyTable):
     readmitted_days: int | None = Field(default=None, ge=1, le=MOST_DAYS)
     died_days: int | None = Field(default=None, ge=0, le=MOST_DAYS)
     measure: Literal["length_of_stay", "cost"] | None = None
+    window_days: Window | None = None
     or_death: bool = False
     unless: Alternatives = ()
 
@@ -42,6 +43,8 @@ class StayOutcome(StudyTable):
             return f"{event} within {count(self.readmitted_days, 'day')}"
         if self.died_days is not None:
             return f"Death within {count(self.died_days, 'day')} of admission"
+        if self.window_days:
+            return f"Cost from day {self.window_days[0]} to day {self.window_days[1]}"
         return MEASURES.get(self.measure or "")
 
     def refuse_other_definitions(self) -> None:

@@ -64,8 +64,7 @@ class Study(
             )
         heading = _Heading.checked(given, where)
         assert heading.totals is not None
-        # The path is what tells whether --period can select anything.
-        return cls.model_construct(patients=Patients(path=heading.totals.path), outcomes={}, **dict(heading))
+        return cls.model_construct(patients=Patients.model_construct(), outcomes={}, **dict(heading))
 
     @model_serializer(mode="wrap")
     def _only_what_applies(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
@@ -110,7 +109,7 @@ class Study(
 
     def period_due(self, scheduled: datetime) -> str | None:
         """What a scheduled run covers. Monitoring and totals take whole files, unless they are yearly."""
-        yearly = any("{period}" in source.path for source in self.sources.values())
+        yearly = any(source.period_key for source in self.sources.values())
         if (self.monitoring or self.totals) and not yearly:
             return None
         return self.schedule.period_at(scheduled, self.calendar)
@@ -160,7 +159,7 @@ class Study(
             raise ValueError("[composite] needs patients.provider: name the column that identifies it.")
         if self.composite:
             self.composite.chosen({name: outcome.better for name, outcome in self.outcomes.items()})
-        if self.stays and self.providers and self.providers.expected_cases and not self.providers.path:
+        if self.stays and self.providers and self.providers.expected_cases and not self.providers.place:
             raise ValueError("With [stays], providers.expected_cases needs a file: give providers.path.")
         return self
 

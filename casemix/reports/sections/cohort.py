@@ -35,9 +35,9 @@ def _flow(results: Results) -> Iterator[Block]:
     read, episodes = flow["stays"].iloc[[0, -1]]
     yield Text(
         f"{count(read, 'stay')} made {count(episodes, 'episode')} of care. A patient's stays are one episode "
-        "if they share a day, or if the next begins at another provider on the day after a discharge. Where "
-        "this report counts patients, it counts episodes, and its intervals allow for a patient having "
-        "several."
+        "if they share a day, or if the next begins at another provider on the day after a discharge. A "
+        "same-day return with another principal diagnosis is a new one. Where this report counts patients, "
+        "it counts episodes, and its intervals allow for a patient having several."
     )
     flow = flow[(flow["excluded"] > 0) | (flow["step"] == "read")]
     flow = flow.assign(step=flow["step"].str.capitalize())
