@@ -34,7 +34,7 @@ def count_deaths(context: Context) -> None:
         table = database.connection.execute(query, [name]).df()
         within = database.read("exclusions", outcome=name, reason=DIED_IN_STAY)["provider"]
         clusters = database.read("clusters", outcome=name).set_index("member")["provider"]
-        within = within.map(clusters).fillna(within)
+        within = within.map(clusters).astype("string").fillna(within)
         table["died_in_episode"] = table["provider"].map(within.value_counts()).fillna(0).astype("int64")
         table["many_deaths"] = _many_deaths(table)
         database.append("readmission_deaths", table, {"outcome": name})
