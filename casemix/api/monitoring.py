@@ -147,6 +147,7 @@ def monitor(
     due_days: int | None = None,
     as_of: Any = None,
     shape: str = "learned",
+    against: str = "peers",
 ) -> Monitoring:
     """Follow each provider with a risk-adjusted CUSUM and a running total of expected less observed.
 
@@ -160,6 +161,8 @@ def monitor(
     recalibrate           whether to refit those risks on the baseline
     odds_ratio            the change in the odds of a bad outcome that the chart looks for
     false_alarm           a provider's chance of any signal over its monitored patients, if nothing changes
+    against               after a national change, "peers" judges each provider against the others at the
+                          time, and "baseline" keeps the risks as they were
     better                "higher" if the event is a good one
     event, missing        the values that are the event and that mean unknown, as in `standardize`
     time, horizon         a column of follow-up in days, and the day by which the event counts
@@ -176,6 +179,7 @@ def monitor(
         seed=seed,
         better=better,
         shape=shape,
+        against=against,
     )
     roles = {"provider": provider, "outcome": outcome, "date": date}
     numeric, categorical = require_covariates(data, numeric, categorical, **roles)
@@ -196,7 +200,9 @@ def monitor(
             data[provider],
             dates,
             replace(observed, better=given.better),
-            RiskSource(numeric, categorical, expected, recalibrate, mask, shaping=given.shape),
+            RiskSource(
+                numeric, categorical, expected, recalibrate, mask, shaping=given.shape, against=given.against
+            ),
             Timing(given.due_days, None if as_of is None else _day(as_of, dates)),
         )
     found = cusum(patients.series, given.odds_ratio, given.false_alarm, given.seed)

@@ -64,10 +64,11 @@ def completeness_of(standings: Standings) -> pd.DataFrame:
 
 def fields(standings: Standings) -> list[Field]:
     kind, better = standings.measure.kind, standings.measure.better
+    timed = standings.measure.family.timed
     return [
         Field("provider", "Provider", "provider"),
         Field("patients", "Patients", "count"),
-        Field("missing_share", "Outcome missing", "percent"),
+        Field("missing_share", "Missing or lost" if timed else "Outcome missing", "percent"),
         Field("remark", "Beside the others"),
         Field("estimate", "On all patients", kind),
         Field("best", "Best case" if better else "Lowest case", kind),
@@ -83,15 +84,24 @@ def completeness_sentence(standings: Standings, provider: str) -> str:
     if table.empty or (rows := table[table["provider"] == provider]).empty:
         return ""
     own, parts = rows.iloc[0], []
+    # Older runs did not count these.
+    censored, lost = (0 if pd.isna(own[name]) else int(own[name]) for name in ("censored", "lost"))
+    if censored:
+        parts.append(
+            f"Follow-up ended before the horizon for {censored:,} of your {own['patients']:,} patients."
+        )
     if own["missing"]:
         others = "" if pd.isna(own["elsewhere"]) else f", against {_share(own['elsewhere'])} elsewhere"
-        parts.append(f"The outcome is missing for {_share(own['missing_share'])} of your patients{others}.")
+        how = "missing or lost to follow-up" if lost else "missing"
+        parts.append(f"The outcome is {how} for {_share(own['missing_share'])} of your patients{others}.")
         if pd.notna(own["estimate"]):
             ends = ("at best", "at worst") if measure.better else ("at the least", "at the most")
             parts.append(
                 f"With them, your result would be {measure.show(own['best'])} {ends[0]} and "
                 f"{measure.show(own['worst'])} {ends[1]}."
             )
+    elif censored:
+        parts.append("They entered recently or left near the horizon, so none counts as lost.")
     else:
         parts.append("Your outcomes are complete: none is missing.")
     if own["incomplete_share"]:

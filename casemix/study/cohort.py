@@ -11,8 +11,11 @@ from casemix.study.sources import MOST_DAYS, Window
 
 
 class Covariates(StudyTable):
+    """`blank_as_level` names those whose blanks mean something and are not imputed, or is true for all."""
+
     numeric: tuple[str, ...] = ()
     categorical: tuple[str, ...] = ()
+    blank_as_level: bool | tuple[str, ...] = False
 
     @property
     def names(self) -> tuple[str, ...]:

@@ -49,6 +49,7 @@ def monitored_patients(
         None if before is None else dates <= before["model_to"].to_datetime64(),
         before is not None and not before["hazards"],
         study.inference.shape,
+        asked.against,
     )
     timing = Timing(asked.due_days, _day(asked.as_of), _day(asked.until))
     outcome = stored_outcome(context, name, patients)

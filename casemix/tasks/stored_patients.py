@@ -93,6 +93,8 @@ def specification(study: Study, outcome: str) -> Specification:
         asked.recalibrate,
         asked.cap,
         study.within,
+        covariates.blank_as_level,
+        study.seed,
     )
 
 

@@ -3,12 +3,19 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.optimize import brentq
 from scipy.special import expit
 
 import casemix
-from casemix.methods.standardize.planning import forecast
+from casemix.methods.compare.comparison_options import Inference
+from casemix.methods.core import Outcome
+from casemix.methods.core.families.continuous import CONTINUOUS
+from casemix.methods.core.targets import of_system
+from casemix.methods.model.preparation import Specification, prepare
+from casemix.methods.standardize.analysis import Analysis
+from casemix.methods.standardize.planning import detectable_levels, forecast
 from tests.support import SMALL, SMALL_STUDY, small_data, write_study
 
 
@@ -43,3 +50,18 @@ def test_the_command_answers_its_questions_and_names_no_provider(tmp_path, cli):
     status, printed, _ = cli("plan", study, "--replicates", 1)
     assert status == 0 and printed.count("cohorts to pool") == 2 and "best estimate" in printed
     assert "hierarchical" in printed and "P00" not in printed and not (tmp_path / "casemix-out").exists()
+
+
+def test_the_promise_holds_for_skewed_costs():
+    rng, provider = np.random.default_rng(0), np.arange(20).repeat(40)
+    data = pd.DataFrame({"provider": provider, "x": rng.normal(size=len(provider))})
+
+    def analysed(ratio):
+        costs = np.exp(0.3 * data["x"] + rng.normal(0, 1.2, len(data))) * np.where(provider == 0, ratio, 1)
+        found = prepare(data, data["provider"], Outcome(costs.to_numpy(), CONTINUOUS), Specification(["x"]))
+        asked = Inference(shape="as_given")
+        return Analysis(found.cohort, found.outcome, of_system(found.cohort), inference=asked)
+
+    levels = [detectable_levels(analysed(1).plain_tests, 0, [0.95], 0)[0, 1] for _ in range(3)]
+    power = np.mean([analysed(np.exp(np.mean(levels))).plain_tests.deviates[0] > 1.96 for _ in range(120)])
+    assert power == pytest.approx(0.8, abs=0.1)

@@ -221,6 +221,6 @@ def test_which_designs_let_survival_decide_the_provider(rule):
 def test_hidden_events_of_every_kind_earn_no_flag(kind):
     data = hospitals().assign(risk=lambda d: 0.3 + 0.005 * (d.age - 70), id=lambda d: d.index // 2)
     data = hide(data, (data.hospital == "A") & (data.died == 1) & (data.chance < 0.7))
-    assert verdicts(compared(data.dropna(), **kind))[0]["A"] == "better"
+    assert compared(data.dropna(), **kind)._analysis.plain_tests.deviates[0] < -3
     flags, withheld = verdicts(compared(data, **kind))
     assert "A" not in flags and withheld == {"A"}

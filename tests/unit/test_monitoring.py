@@ -52,7 +52,7 @@ def test_steady_providers_seldom_signal_and_doubled_odds_are_caught():
     assert share_signalling(monitor(made(1500, 50), **ROLES, expected="risk")) == pytest.approx(
         0.05, abs=0.017
     )
-    assert share_signalling(monitor(made(100, 400, 2), **ROLES, expected="risk")) >= 0.9
+    assert share_signalling(monitor(made(100, 400, 2), **ROLES, expected="risk", against="baseline")) >= 0.9
 
 
 def test_censored_times_hold_the_rate_too():
@@ -60,7 +60,13 @@ def test_censored_times_hold_the_rate_too():
 
     def share(providers, ratio):
         data = pd.concat([past, made(providers, 100, ratio, censored=True)])
-        timed = {"time": "time", "horizon": 30, "as_of": 1000, "baseline": data["day"] < 0}
+        timed = {
+            "time": "time",
+            "horizon": 30,
+            "as_of": 1000,
+            "baseline": data["day"] < 0,
+            "against": "baseline",
+        }
         return share_signalling(monitor(data, **ROLES, numeric="score", **timed, false_alarm=0.1))
 
     assert share(400, 1) == pytest.approx(0.1, abs=0.045) and share(30, 3) > 0.9
@@ -100,7 +106,11 @@ def test_risks_come_from_the_baseline_alone():
     data = made(5, 400)
     past = data["day"] < 100
     result = monitor(
-        data.assign(event=data["event"].where(past, True)), **ROLES, numeric="score", baseline=past
+        data.assign(event=data["event"].where(past, True)),
+        **ROLES,
+        numeric="score",
+        baseline=past,
+        against="baseline",
     )
     x, y = data["score"][past], data["event"][past]
     design = pd.get_dummies(data["provider"][past]).assign(x=x).to_numpy(float)

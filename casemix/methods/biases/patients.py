@@ -156,7 +156,12 @@ def crude(outcome: Outcome, codes: np.ndarray, rows: np.ndarray) -> np.ndarray:
 def completeness(
     codes: np.ndarray, outcome: Outcome, absent: np.ndarray, gaps: Mapping[str, np.ndarray]
 ) -> pd.DataFrame:
-    """A row for each provider's code, from every patient who should have an outcome, with one or not."""
+    """A row for each provider's code, from every patient who should have an outcome, with one or not.
+
+    The `absent` are those with no outcome, and those who were lost to follow-up.
+    """
+    lost = absent & ~np.isnan(outcome.y)
+    censored = lost if outcome.follow_up is None else outcome.follow_up.lost
     patients, missing = np.bincount(codes), np.bincount(codes, absent).astype(int)
     known, (low, high) = outcome.y[~absent], outcome.y[list(extremes(outcome, ~absent))]
     # The outcomes that would have to be hidden to move a result by its standard error.
@@ -167,7 +172,9 @@ def completeness(
         "patients": patients,
         "missing": missing,
         "missing_share": share,
-        **_against_the_others(patients, missing, enough),
+        "lost": np.bincount(codes, lost).astype(int),
+        "censored": np.bincount(codes, censored).astype(int),
+        **_against_the_others(codes, outcome, absent, enough),
         "raw": crude(outcome, codes, ~np.isnan(outcome.y)),
         "lowest": rest + low * share,
         "highest": rest + high * share,
@@ -178,25 +185,62 @@ def completeness(
 
 
 def _against_the_others(
-    patients: np.ndarray, missing: np.ndarray, enough: np.ndarray
+    codes: np.ndarray, outcome: Outcome, absent: np.ndarray, enough: np.ndarray
 ) -> dict[str, np.ndarray]:
-    """Fisher's exact test against the usual providers. A second round finds those whom the first hid."""
+    """Each provider against the usual ones. A second round finds those whom the first hid."""
+    patients, missing = np.bincount(codes), np.bincount(codes, absent)
     more = np.zeros(len(patients), bool)
     if not missing.any():
         return {"elsewhere": 0.0 * more, "p_value": 1.0 + more, "unusual": np.full(len(more), "")}
     # Slow to load, and needed only here.
-    from scipy.stats import false_discovery_control, hypergeom
+    from scipy.stats import false_discovery_control
 
+    unknown = np.isnan(outcome.y)
     for _ in range(2):
         others, lacking = (each[~more].sum() - each * ~more for each in (patients, missing))
-        share = lacking / np.maximum(others, 1)
-        excess, margins = missing - share * patients, (others + patients, lacking + missing, patients)
-        p = hypergeom.sf(missing - 1, *margins).clip(0, 1)
+        tests = [_fisher(patients, np.bincount(codes, unknown), ~more)] if unknown.any() else []
+        if outcome.follow_up is not None and (absent & ~unknown).any():
+            tests.append(_log_rank(codes, outcome.follow_up.time, absent & ~unknown, ~more))
+        excess = np.sum([each[0] for each in tests], axis=0)
+        p, at_most = (np.clip(len(tests) * np.min([each[k] for each in tests], axis=0), 0, 1) for k in (1, 2))
         more = more | ((false_discovery_control(p) <= FALSE_DISCOVERY_RATE) & (excess >= enough))
-    at_most = (1 - p + hypergeom.pmf(missing, *margins)).clip(0, 1)
     fewer = false_discovery_control(at_most) <= FALSE_DISCOVERY_RATE
     unusual = np.select([more, fewer & (-excess >= enough)], [MORE, FEWER], "")
-    return {"elsewhere": np.where(others > 0, share, np.nan), "p_value": p, "unusual": unusual}
+    elsewhere = np.where(others > 0, lacking / np.maximum(others, 1), np.nan)
+    return {"elsewhere": elsewhere, "p_value": p, "unusual": unusual}
+
+
+def _fisher(patients: np.ndarray, missing: np.ndarray, usual: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Each one's excess over the `usual` others, and Fisher's exact chances of so many and of so few."""
+    from scipy.stats import hypergeom
+
+    others, lacking = (each[usual].sum() - each * usual for each in (patients, missing))
+    margins = others + patients, lacking + missing, patients
+    at_least = hypergeom.sf(missing - 1, *margins)
+    excess = missing - patients * lacking / np.maximum(others, 1)
+    return excess, at_least, 1 - at_least + hypergeom.pmf(missing, *margins)
+
+
+def _log_rank(
+    codes: np.ndarray, time: np.ndarray, lost: np.ndarray, usual: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    """The same for losses, given the time for which patients could be lost (Peto and Peto 1972).
+
+    A share would blame the provider whose patients live longest. The expected are the pooled Nelson-Aalen
+    hazard of loss, summed over its patients, and its part of all losses is then binomial.
+    """
+    from scipy.stats import binom
+
+    known = ~np.isnan(time)
+    place = np.unique(time[known], return_inverse=True)[1]
+    at_risk = np.bincount(place)[::-1].cumsum()[::-1]
+    hazard = np.cumsum(np.bincount(place, lost[known]) / at_risk)
+    observed, expected = np.bincount(codes, lost), np.bincount(codes[known], hazard[place], len(usual))
+    others_observed, others_expected = (each[usual].sum() - each * usual for each in (observed, expected))
+    others_expected = others_expected.clip(min=1e-12)
+    draws = np.rint(observed + others_observed).astype(int), expected / (expected + others_expected)
+    excess = observed - expected * others_observed / others_expected
+    return excess, binom.sf(observed - 1, *draws), binom.cdf(observed, *draws)
 
 
 def _covariate_gaps(codes: np.ndarray, lacking: Mapping[str, np.ndarray]) -> dict[str, object]:
@@ -222,8 +266,9 @@ def completeness_notes(table: pd.DataFrame, outcome: str, family: Family) -> Ite
             for row in more.to_dict("records")
         ]
         usual = table[table["unusual"] != MORE]
+        how = "missing, or lost to follow-up," if more["lost"].any() else "missing"
         text = (
-            f"Outcome {outcome} is missing unusually often at {count(len(more), 'provider')}: "
+            f"Outcome {outcome} is {how} unusually often at {count(len(more), 'provider')}: "
             f"{listing(each, NAMED)}. Elsewhere {percent(usual['missing'].sum() / usual['patients'].sum())} "
             "are missing. Such a provider is left out of the average, and is flagged only if it would be "
             "whatever the missing outcomes are. Ask it for them."
@@ -273,9 +318,17 @@ class PatientsRead:
         return wanted & ((sizes >= self.min_patients) | (kept > 0))[codes + 1]
 
     @cached_property
+    def too_recent(self) -> np.ndarray:
+        """Those whose horizon falls after the end of follow-up. Only dates can tell who they are."""
+        return np.zeros(len(self.reasons), bool)
+
+    @cached_property
     def absent(self) -> np.ndarray:
-        """Those who are due an outcome, and have none."""
-        return self.due & np.isnan(self.outcome.y)
+        """Those who are due an outcome, and have none. To be lost early may hide a death too."""
+        absent, follow_up = np.isnan(self.outcome.y), self.outcome.follow_up
+        if follow_up is not None:
+            absent = absent | (follow_up.lost_early & ~self.too_recent)
+        return self.due & absent
 
     @cached_property
     def completeness(self) -> pd.DataFrame:

@@ -105,6 +105,7 @@ def _groups(cohort: Cohort, score: np.ndarray) -> Iterator[tuple[str, str, np.nd
             known = values[MISSING] < 0 if MISSING in values else np.ones(len(score), bool)
             plain = np.where(known, values.pop(None) * columns[0].sd + columns[0].mean, np.nan).round(9)
             yield from ((str(covariate), name, own) for name, own in _bands(plain, 4))
+        values = {level: own for level, own in values.items() if (own > 0).any()}
         common = sorted(values, key=lambda level: -int(np.sum(values[level] > 0)))[:MOST_LEVELS]
         yield from ((str(covariate), str(level), values[level] > 0) for level in values if level in common)
     if len(cohort) >= FEWEST_PATIENTS:
@@ -134,13 +135,19 @@ SEPARATED = "Its patients, or those of its reference, all had the same outcome."
 def coefficient_table(risk: RiskModel, unit: float, logarithmic: bool, confidence: float) -> pd.DataFrame:
     """The score times `unit` is on the scale to report. If that is `logarithmic`, ratios are given too."""
     coded = risk.cohort.coded
-    references = _references(coded)
+    imputed = [
+        risk.imputed is not None and c.level == MISSING and c.covariate in coded.imputed
+        for c in coded.columns
+    ]
+    references = _references(coded, imputed)
     sds, rows, contrasts = np.array([column.sd for column in coded.columns]), [], []
     origin = -np.array([column.mean for column in coded.columns]) / sds
     for k, column in enumerate(coded.columns):
         reference, contrast = references.get(column.covariate), np.eye(1, len(sds), k)[0] / sds
         if reference == k:
             origin += contrast
+            continue
+        if imputed[k]:
             continue
         if reference is not None:
             contrast[reference] = -1 / sds[reference]
@@ -179,13 +186,13 @@ def with_limits(
     return table.join(ratios.set_axis(["ratio", "ratio_lower", "ratio_upper"], axis="columns"))
 
 
-def _references(coded: Coded) -> dict[str, int]:
+def _references(coded: Coded, imputed: list[bool]) -> dict[str, int]:
     """The place of the commonest level, for each covariate whose levels cover every patient."""
     places: dict[str, list[int]] = {}
     for k, column in enumerate(coded.columns):
         places.setdefault(column.covariate, []).append(k)
     return {
-        name: max(own, key=lambda k: coded.columns[k].mean)
+        name: max(own, key=lambda k: coded.columns[k].mean * (not imputed[k]))
         for name, own in places.items()
         if all(coded.columns[k].level is not None for k in own)
         and abs(sum(coded.columns[k].mean for k in own) - 1) < 1e-9

@@ -33,6 +33,7 @@ class Tests:
     level       the average provider's, at which their expected total equals their observed
     plain       each one's likelihood, with 0 at the average
     covariance  of the providers' excesses over the average, were all alike
+    doubted     those who were asked to be left out of the average, if any were
     """
 
     risk: RiskModel
@@ -41,6 +42,7 @@ class Tests:
     level: float
     plain: Likelihood
     covariance: Covariance
+    doubted: np.ndarray | None = None
 
     @classmethod
     def of(cls, risk: RiskModel, rows: np.ndarray, uncounted: np.ndarray | None = None) -> Self:
@@ -50,7 +52,8 @@ class Tests:
         statistic is the signed root of the likelihood ratio, r = sign(level) √(2 [l(level) − l(0)]), with
         the correction r + log(u / r) / r of Barndorff-Nielsen (1986), where u is the Wald statistic. Counts
         use the mid-p value instead (Lancaster 1961). Each likelihood is first widened for a patient's
-        repeated rows, and in `likelihood` for error in the average and in the slopes.
+        repeated rows and for imputed covariates, and in `likelihood` for error in the average and in the
+        slopes.
         """
         cohort = risk.cohort
         if not rows.any():
@@ -63,9 +66,12 @@ class Tests:
         uncentred = risk.likelihood(rows).inflated(np.where(short, np.nan, repeats))
         average = uncentred.undispersed().peak(among=counted)
         plain = uncentred.shifted(average)
+        if risk.imputed is not None:
+            precision = plain.at(np.zeros(len(cohort)))[2]
+            plain = plain.inflated(1 + precision * risk.imputation_variance(rows))
         weights = risk.information(risk.score + average[0]) * rows
         level = risk.level_of(rows & cohort.spread(counted))
-        return cls(risk, rows, counted, level, plain, _covariance(risk, plain, weights, counted))
+        return cls(risk, rows, counted, level, plain, _covariance(risk, plain, weights, counted), uncounted)
 
     @classmethod
     def _of_nobody(cls, risk: RiskModel) -> Self:
@@ -126,8 +132,16 @@ class Tests:
 
     @cached_property
     def q_values(self) -> np.ndarray:
-        """The least false discovery rate at which each is flagged (Benjamini and Hochberg 1995)."""
-        return false_discovery_rates(self.p_values)
+        """The least false discovery rate at which each is flagged (Benjamini and Hochberg 1995).
+
+        Each discovery lowers the bar for the next, so a doubted provider is none in the others' reckoning.
+        """
+        p_values, doubted = self.p_values, self.doubted
+        found = false_discovery_rates(p_values)
+        if doubted is None or not doubted.any():
+            return found
+        without = false_discovery_rates(np.where(doubted & np.isfinite(p_values), 1, p_values))
+        return np.where(doubted, found, without)
 
     @cached_property
     def precision(self) -> np.ndarray:

@@ -35,7 +35,7 @@ TYPES = {
 
 def specialties_table(model: OutcomeModel, tests: Tests, judged: np.ndarray, rate: float) -> pd.DataFrame:
     """A row for each side of a finding that differs from expected. `tests` are on all patients."""
-    cohort, kinds = model.cohort, model.whole.effects.kinds
+    cohort, kinds = model.filled, model.whole.effects.kinds
     q_values, chosen, sides = _findings(model, judged)
     found = np.flatnonzero(q_values <= rate)
     rows = []

@@ -30,6 +30,8 @@ class Reason(StrEnum):
     LANDMARK = "landmark"
     UNENROLLED = "unenrolled"
     UNDATED = "undated"
+    CONTRADICTED = "contradicted"
+    OWN_LOST = "own_lost"
 
 
 # The other reasons have a sentence for each provider, which quotes its data.
@@ -49,6 +51,10 @@ SENTENCES: dict[str, str] = {
     Reason.UNENROLLED: "Its gap goes once the patients who were left out for a break in enrolment are "
     "counted.",
     Reason.UNDATED: "Its gap may be immortal time, which only death_date and landmark_days can rule out.",
+    Reason.CONTRADICTED: "Its patients with every covariate recorded tell another story, so the verdict "
+    "depends on what the blanks are.",
+    Reason.OWN_LOST: "Unusually many of its patients were lost to follow-up, and the verdict depends on what "
+    "became of them.",
 }
 
 
@@ -148,7 +154,7 @@ def withheld_by_the_test(tests: Tests, false_discovery_rate: float, of_average: 
     extreme = outside(tests.beyond_usual) == SIGNALS["alarm"]
     if not (of_average and extreme.any()):
         return found
-    without = Tests.of(tests.risk, tests.rows, extreme | ~tests.counted)
+    without = replace(Tests.of(tests.risk, tests.rows, extreme | ~tests.counted), doubted=tests.doubted)
     towards = without.deviates * np.sign(tests.deviates)
     gone = (outside(np.maximum(towards, 0)) == 0) & (np.abs(tests.deviates) - towards > MOVED)
     # One in twenty of the others is still outside the 95% limits by chance, and must not keep a flag.

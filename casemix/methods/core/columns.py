@@ -38,6 +38,7 @@ class Coded:
     """x is (patients, columns). `constant` holds the columns left out because they never vary.
 
     Features follow the covariates' own columns, and `formulas` computes each from those, by its name.
+    The model of the outcome draws the blanks of the covariates in `imputed`, from the `seed`.
     """
 
     x: np.ndarray
@@ -45,6 +46,8 @@ class Coded:
     constant: tuple[Column, ...]
     notes: tuple[Note, ...]
     formulas: Mapping[str, Callable[[np.ndarray], np.ndarray]] = field(default_factory=dict)
+    imputed: tuple[str, ...] = ()
+    seed: int = 0
 
     @property
     def names(self) -> list[str]:

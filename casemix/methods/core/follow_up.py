@@ -6,6 +6,10 @@ from typing import Self
 import numpy as np
 
 CENSORED, EVENT, COMPETING = 0, 1, 2
+# Of the horizon: how far a patient's last contact may precede the end of the records.
+SLACK = 0.05
+# A loss can hide little once only this share of the risk is still to come.
+LAST_OF_THE_RISK = 0.05
 
 
 @dataclass(frozen=True)
@@ -54,6 +58,31 @@ class FollowUp:
     def lost(self) -> np.ndarray:
         """Censored before the horizon."""
         return (self.status == CENSORED) & (self.time < self.horizon)
+
+    @property
+    def lost_early(self) -> np.ndarray:
+        """Those of the lost who left while enough of all patients' risk was still to come.
+
+        A six-month form that is filled in a week early censors the patient, but can hardly hide a death.
+        """
+        if not self.lost.any():
+            return self.lost
+        incidence = self.take(np.flatnonzero(~np.isnan(self.time))).incidence()
+        return self.lost & (incidence.risk_at(self.time) < (1 - LAST_OF_THE_RISK) * incidence.risk[-1])
+
+    def cut_short_by(self, entered: np.ndarray) -> np.ndarray:
+        """Those of the lost who were followed until the records end, given the dates on which all `entered`.
+
+        Nobody who entered on their date or later was followed much longer. This needs no unit of time.
+        """
+        dated = ~np.isnat(entered) & ~np.isnan(self.time)
+        days, place = np.unique(entered[dated], return_inverse=True)
+        longest = np.zeros(len(days))
+        np.maximum.at(longest, place, self.time[dated])
+        possible = np.maximum.accumulate(longest[::-1])[::-1][place]
+        found = np.zeros(len(entered), bool)
+        found[dated] = (possible < self.horizon) & (self.time[dated] >= possible - SLACK * self.horizon)
+        return found & self.lost
 
     @property
     def competes(self) -> bool:

@@ -140,9 +140,17 @@ class MeasurementRisk(RiskModel):
             np.log(max(observed / expected, 1e-9)) if self.relative else (observed - expected) / self.unit
         )
 
+    @cached_property
+    def _pool(self) -> ResidualPool:
+        return self.likelihood(np.ones(len(self.score), bool)).pool
+
     def simulated(self, score: np.ndarray, rng: np.random.Generator) -> Outcome:
-        noise, mean = rng.permutation(self.within), self.result(score)
-        return replace(self.outcome, y=mean * (1 + noise) if self.relative else mean + self.unit * noise)
+        mean = self.result(score)
+        if not self.relative:
+            return replace(self.outcome, y=mean + self.unit * rng.permutation(self.within))
+        # A huge cost raises its own provider's level, so `within` has lost the tail that the pool keeps.
+        noise = rng.choice(self._pool.values, len(score), p=self._pool.shares)
+        return replace(self.outcome, y=mean * (1 + noise))
 
 
 def of_measurements(cohort: Cohort, outcome: Outcome) -> ModelForm:

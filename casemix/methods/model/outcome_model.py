@@ -2,6 +2,7 @@
 
 Its steps are computed on first use, in this order:
 
+0. `filled`   the cohort with its blank covariates imputed, on which all the rest is fitted
 1. `form`     the scale on which effects add up, which follows from the kind of outcome
 2. `learned`  the terms that matter, and how much their slopes differ between providers
 3. `risk`     expected outcomes: the clear terms, fitted within providers by the exact likelihood
@@ -21,6 +22,7 @@ from casemix.methods.core.steps import step
 from casemix.methods.model import counts, events, measurements
 from casemix.methods.model.departures import Departures
 from casemix.methods.model.effects import Effects, TargetFeatures
+from casemix.methods.model.imputation import Imputation
 from casemix.methods.model.kinds import Bands, Contrasts, Kinds
 from casemix.methods.model.learning import REPEATS, Learned, learn, refit, with_marker
 from casemix.methods.model.risk import ModelForm, RiskModel
@@ -54,9 +56,12 @@ class WholeModel:
     bands: Bands
     contrasts: Contrasts
     effects: Effects
+    imputation: Imputation | None
 
     @classmethod
-    def of(cls, learned: Learned, x: np.ndarray, columns: tuple[Column, ...]) -> Self:
+    def of(
+        cls, learned: Learned, x: np.ndarray, columns: tuple[Column, ...], imputation: Imputation | None
+    ) -> Self:
         solution, scale, kinds = learned.solution, learned.scale, Kinds.of(x, columns)
         bands = kinds.bands(x)
         contrasts = Contrasts.of(bands, scale, solution.predict(learned.design))
@@ -65,12 +70,17 @@ class WholeModel:
         reference = np.average(centres, axis=0, weights=solution.equations.information)
         highest = scale.highest - float(np.median(scale.levels))
         common = kinds, scale.link, solution.common, solution.root
-        return cls(learned, x, bands, contrasts, Effects(*common, centres, reference, highest, departures))
+        effects = Effects(*common, centres, reference, highest, departures)
+        return cls(learned, x, bands, contrasts, effects, imputation)
 
     def audience(self, rows: np.ndarray | None, patients: TargetPatients) -> TargetFeatures:
         """A target's patients in the model's terms. `rows` marks them in the cohort, if they are in it."""
         if rows is None:
-            return TargetFeatures(patients.x, self.learned.basis(patients.x), patients.shares)
+            x, imputation = patients.x, self.imputation
+            if imputation is not None:
+                # Such a target is one patient, or else it is made from the cohort's.
+                x = imputation.with_means(x) if len(x) == 1 else imputation.with_draws(x)
+            return TargetFeatures(x, self.learned.basis(x), patients.shares)
         if rows.all():
             return TargetFeatures(self.x, self.learned.design, patients.shares)
         return TargetFeatures(self.x[rows], self.learned.design[rows], patients.shares)
@@ -96,12 +106,21 @@ class OutcomeModel:
     insisted: str | None = None
 
     @step
+    def imputation(self) -> Imputation | None:
+        return Imputation.of(self.cohort, self.outcome)
+
+    @property
+    def filled(self) -> Cohort:
+        """Its values have seen the outcomes, so no weight may be made from them."""
+        return self.cohort if self.imputation is None else self.imputation.cohort
+
+    @step
     def timing(self) -> EventTiming | None:
         """For a time to an event, the tests of proportional hazards."""
         follow_up = self.outcome.follow_up
         if self.outcome.family.model != "hazards" or follow_up is None or not follow_up.events.any():
             return None
-        return EventTiming.of(self.cohort, follow_up)
+        return EventTiming.of(self.filled, follow_up)
 
     @property
     def form_name(self) -> str:
@@ -110,7 +129,11 @@ class OutcomeModel:
         return self.outcome.family.model if self.timing is None or self.timing.proportional else "horizon"
 
     def in_form(self, name: str) -> Self:
-        return self if name == self.form_name else replace(self, insisted=name)
+        if name == self.form_name:
+            return self
+        other = replace(self, insisted=name)
+        vars(other)["imputation"] = self.imputation
+        return other
 
     @step
     def without_hazards(self) -> Self:
@@ -119,13 +142,13 @@ class OutcomeModel:
 
     @step
     def form(self) -> ModelForm:
-        form = FORMS[self.form_name](self.cohort, self.outcome)
+        form = FORMS[self.form_name](self.filled, self.outcome)
         # One patient's rows must not pass for independent evidence.
         return replace(form, scale=form.scale.inflated(self.repeats))
 
     @step
     def _taught(self) -> Learned:
-        cohort, scale, rows = self.cohort, self.form.scale, np.ones(len(self.cohort.x), bool)
+        cohort, scale, rows = self.filled, self.form.scale, np.ones(len(self.cohort.x), bool)
         if self.outcome.patient is not None:
             # One person's rows agree with each other, which would pass for a slope of their provider's own.
             rows, scale = _one_row_each(cohort, self.outcome.patient), scale.inflated(1 / self.repeats)
@@ -144,7 +167,7 @@ class OutcomeModel:
     def learned(self) -> Learned:
         if len(self._taught.design) == len(self.cohort.x):
             return self._taught
-        return refit(self._taught, self.cohort.x, self.form.scale)
+        return refit(self._taught, self.filled.x, self.form.scale)
 
     @step
     def shape(self) -> Shape | None:
@@ -153,11 +176,10 @@ class OutcomeModel:
 
     @step
     def risk(self) -> RiskModel:
-        if self.shape is not None:
-            return self.form.fit(self.shape.of_cohort(self.cohort))
-        if self.outcome.expected is not None:
+        if self.shape is None and self.outcome.expected is not None:
             return events.as_supplied(self.cohort, self.outcome)
-        return self.form.fit(self.cohort)
+        risk = self.form.fit(self.filled if self.shape is None else self.shape.of_cohort(self.filled))
+        return risk if self.imputation is None else self.imputation.allowed_for(risk, self._shaped)
 
     def scores(self, x: np.ndarray) -> np.ndarray:
         """The `risk` model's scores of any patients, from their columns on the cohort's scale."""
@@ -167,6 +189,11 @@ class OutcomeModel:
 
     def extended(self, x: np.ndarray) -> np.ndarray:
         """Any patients' columns in the `risk` model."""
+        if self.imputation is not None and self.risk.imputed is not None:
+            x = self.imputation.with_means(x)
+        return self._shaped(x)
+
+    def _shaped(self, x: np.ndarray) -> np.ndarray:
         return x if self.shape is None else self.shape.extend(x)
 
     @step
@@ -176,7 +203,7 @@ class OutcomeModel:
 
     @step
     def whole(self) -> WholeModel:
-        return WholeModel.of(self.learned, self.cohort.x, self.cohort.coded.columns)
+        return WholeModel.of(self.learned, self.filled.x, self.cohort.coded.columns, self.imputation)
 
     def marking(self, rows: np.ndarray | None) -> WholeModel:
         """With being in a target as a kind of patient, since the covariates may not tell who is."""
@@ -184,12 +211,12 @@ class OutcomeModel:
             return self.whole
         within = self.cohort.centred(rows.astype(float))
         marker = (rows - rows.mean()) / (rows.std() or 1.0)
-        is_a_column = np.abs(marker @ self.cohort.x).max(initial=0) > REPEATS * len(rows)
+        is_a_column = np.abs(marker @ self.filled.x).max(initial=0) > REPEATS * len(rows)
         if is_a_column or not within.any():
             return self.whole
         columns = (*self.cohort.coded.columns, Column("(target)", "(target)", "yes", 0.0, 1.0))
-        x = np.column_stack([self.cohort.x, marker])
-        return WholeModel.of(with_marker(self.learned, rows), x, columns)
+        x = np.column_stack([self.filled.x, marker])
+        return WholeModel.of(with_marker(self.learned, rows), x, columns, self.imputation)
 
 
 def _one_row_each(cohort: Cohort, patient: np.ndarray) -> np.ndarray:

@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from casemix.common.errors import InputError, listing, suggest
 from casemix.methods.core import Cohort, Note, Outcome
 from casemix.methods.core.cohort import assemble
+from casemix.methods.core.columns import MISSING
 from casemix.methods.core.families.count import Count
 from casemix.methods.core.families.time_to_event import TimeToEvent
 from casemix.methods.core.features import Features
@@ -26,7 +28,8 @@ HIGHEST_POWER = 1.8
 class Specification:
     """What to adjust for. `expected` names a column of supplied risks, and `cap` is as the user gave it.
 
-    `within` names the columns of the groups above a provider, nearest first.
+    `within` names the columns of the groups above a provider, nearest first. `blank_as_level` names the
+    covariates whose blanks mean something and are not imputed, or is true for all. `seed` fixes the draws.
     """
 
     numeric: Sequence[str] = ()
@@ -36,6 +39,8 @@ class Specification:
     recalibrate: bool = False
     cap: float | None = None
     within: Sequence[str] = ()
+    blank_as_level: bool | Sequence[str] = False
+    seed: int = 0
 
     @property
     def columns(self) -> list[str]:
@@ -75,11 +80,39 @@ def prepare(
     cohort = assemble(
         values, provider, numeric, specification.categorical, outcome.tiebreak, specification.features
     )
+    cohort, about_blanks = _with_blanks_marked(cohort, specification)
     about_risks = () if outcome.supplied is None else outcome.supplied.notes
     ordered = completed(cohort, outcome.take(cohort.positions))
     within = tuple(Membership.of(values[name].iloc[cohort.positions]) for name in specification.within)
     about_groups = [note for membership in within for note in membership.notes]
-    return Prepared(cohort, ordered, (*about_cap, *about_extremes, *about_risks, *about_groups), within)
+    notes = (*about_cap, *about_extremes, *about_risks, *about_groups, *about_blanks)
+    return Prepared(cohort, ordered, notes, within)
+
+
+def _with_blanks_marked(cohort: Cohort, specification: Specification) -> tuple[Cohort, list[Note]]:
+    """Name the covariates that the model is to impute. The cohort's own columns, and so the weights, stay."""
+    coded, kept = cohort.coded, specification.blank_as_level
+    if kept is True:
+        return cohort, []
+    for name in kept or ():
+        if name not in coded.covariates():
+            hint = suggest(name, coded.covariates())
+            raise InputError(f"blank_as_level: {name!r} is not a covariate.{hint}")
+    markers = {
+        column.covariate: k
+        for k, column in enumerate(coded.columns)
+        if column.level == MISSING and not column.sources and column.covariate not in (kept or ())
+    }
+    if not markers:
+        return cohort, []
+    text = (
+        f"Expected outcomes and best estimates impute the blanks in {listing(list(markers), 12)}, from the "
+        "other covariates, the provider and the outcome. Weights and the methods' own regressions mark them "
+        "as missing. If a blank means something, list its covariate in blank_as_level."
+    )
+    patients = int((coded.x[:, list(markers.values())] > 0).any(axis=1).sum())
+    marked = replace(coded, imputed=tuple(markers), seed=specification.seed)
+    return replace(cohort, coded=marked), [Note(text, patients, code="imputed")]
 
 
 def completed(cohort: Cohort, outcome: Outcome) -> Outcome:

@@ -6,7 +6,7 @@ A patient's `score` sums the covariates' effects on the model's own scale, such 
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -150,6 +150,16 @@ class ModelForm:
 
 
 @dataclass(frozen=True)
+class Imputed:
+    """rows     (patients,) marks those with an imputed covariate
+    changes  (those patients, draws) the expected outcome under each draw, less that in the model
+    """
+
+    rows: np.ndarray
+    changes: np.ndarray
+
+
+@dataclass(frozen=True)
 class RiskModel(ABC):
     """Slopes are learned within providers, so that no covariate can absorb the effect of a provider.
 
@@ -166,6 +176,7 @@ class RiskModel(ABC):
     root: np.ndarray
     unknown: np.ndarray
     response: Response
+    imputed: Imputed | None = field(default=None, kw_only=True)
 
     def result(self, score: np.ndarray) -> np.ndarray:
         """What is reported for a patient with this score, such as a risk. It works on any shape."""
@@ -211,6 +222,21 @@ class RiskModel(ABC):
     @property
     def expected(self) -> np.ndarray:
         return self.mean(self.score)
+
+    def imputation_variance(self, rows: np.ndarray) -> np.ndarray:
+        """(providers,) what imputing adds to the variance of a level, on the patients in a mask.
+
+        For an expected total it is (1 + 1/m) B, where B is the variance between m draws (Rubin 1987), plus
+        the square of the model's distance from their mean. The total's slope takes that to the level.
+        """
+        if self.imputed is None:
+            return np.zeros(len(self.cohort))
+        own, changes = self.imputed.rows, self.imputed.changes
+        labels, providers = self.cohort.labels[own], len(self.cohort)
+        totals = np.array([np.bincount(labels, draw * rows[own], providers) for draw in changes.T])
+        variance = (1 + 1 / len(totals)) * totals.var(axis=0, ddof=1) + totals.mean(axis=0) ** 2
+        slope = self.cohort.sums((self.mean(self.score + 1e-4) - self.expected) * rows) / 1e-4
+        return variance / np.maximum(slope**2, 1e-100)
 
     def on_own_scale(self, events: np.ndarray) -> np.ndarray:
         """(providers,) totals of `observed`, as the likelihood counts them."""

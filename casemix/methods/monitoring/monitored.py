@@ -10,11 +10,13 @@ import pandas as pd
 from casemix.common.errors import InputError
 from casemix.methods.core import Groups, Note, Outcome
 from casemix.methods.core.cohort import NO_OUTCOME, NO_PROVIDER
+from casemix.methods.core.slips import clustered_rows, strays
 from casemix.methods.core.values import factorize
 from casemix.methods.model.outcome_model import Shaping
 from casemix.methods.model.supplied import read_risks
 from casemix.methods.monitoring import baseline as models
 from casemix.methods.monitoring.cusum import Series
+from casemix.methods.monitoring.peers import NationalChange, against_peers, national_change
 
 BASELINE, NO_DATE, NOT_DUE, NO_RISK, TOO_LATE = (
     "baseline",
@@ -23,6 +25,7 @@ BASELINE, NO_DATE, NOT_DUE, NO_RISK, TOO_LATE = (
     "no supplied risk",
     "after the last day to monitor",
 )
+STRAY = "date far after the rest"
 LOST = "lost before the horizon"
 # To leave out the lost overstates the rate of events, by up to their share.
 FEW_LOST = 0.05
@@ -52,6 +55,7 @@ class RiskSource:
 
     With neither that nor `expected`, the model is learned from the monitored patients in `own`, or from all.
     `by_odds` says that earlier runs saw no censoring. To change to hazards would move all their charts.
+    `against` is the setting that says what becomes of the risks after a national change.
     """
 
     numeric: Sequence[str] = ()
@@ -62,6 +66,7 @@ class RiskSource:
     own: np.ndarray | None = None
     by_odds: bool = False
     shaping: Shaping = "learned"
+    against: str = "peers"
 
 
 @dataclass(frozen=True)
@@ -91,6 +96,11 @@ def monitored(
     given: RiskSource,
     timing: Timing,
 ) -> Monitored:
+    # With no stated end of the records, one slip would move it, and count outcomes that are not yet due.
+    stray = np.zeros(len(dates), bool)
+    if dates.dtype.kind == "M" and timing.as_of is None:
+        stray = strays(dates) > 0
+        dates = np.where(stray, np.datetime64("NaT"), dates)
     if outcome.family.timed:
         outcome, timing = _at_horizon(outcome, dates, timing)
     elif not outcome.family.takes_risks:
@@ -102,6 +112,7 @@ def monitored(
     past = np.zeros(len(data), bool) if given.baseline is None else given.baseline
     not_due = _not_due(dates, outcome.y, timing)
     tests = {
+        STRAY: stray & ~past,
         NO_DATE: pd.isna(dates) & ~past,
         NOT_DUE: not_due,
         NO_OUTCOME: np.isnan(outcome.y),
@@ -117,10 +128,12 @@ def monitored(
         found = "; ".join(f"{reason}: {n:,}" for reason, n in counts.items())
         raise CannotMonitor(f"No patient is left to monitor for {outcome.name!r} ({found}).")
     notes += [
-        Note(f"Not monitored: {why}.", n, why in (LOST, NO_RISK, TOO_LATE))
+        Note(f"Not monitored: {why}.", n, why in (STRAY, LOST, NO_RISK, TOO_LATE))
         for why, n in counts.items()
         if why != BASELINE
     ]
+    unusable = np.isin(reasons, (STRAY, NO_DATE, NO_RISK))
+    notes += clustered_rows(labels, codes, unusable, "Rows that cannot be monitored")
     used = np.flatnonzero((reasons == "") | (reasons == BASELINE))
     watched = reasons[used] == ""
     predicted, source = _predict(
@@ -140,7 +153,33 @@ def monitored(
     shared = groups.sums(weight[:, None] * predicted.loadings[watched][order]) / groups.sums(weight)[:, None]
     names = np.array(labels, object)[present]
     series = Series(groups.starts, names, dates[rows], y, risk, np.linalg.norm(shared, axis=1), hazard)
+    # The error of the baseline's level, which no later patient can change.
+    level_error = float(np.abs(predicted.loadings[0, :1]).sum())
+    change = national_change(series, level_error)
+    if change is not None:
+        notes.append(_about(change, given.against))
+    if change is not None and given.against == "peers":
+        series = against_peers(series, change.found)
+        source += f" From {_in_words(change.found)} on, they follow the other providers' recent results."
     return Monitored(series, rows, reasons, source, notes + predicted.notes, outcome.better == "higher")
+
+
+def _about(change: NationalChange, against: str) -> Note:
+    effect = {
+        "peers": "From then on, each provider is judged against its peers at the time. To keep to the "
+        'baseline, set against = "baseline".',
+        "baseline": "Signals may reflect that, and no change of a provider's own. To judge each against its "
+        'peers at the time, set against = "peers".',
+    }
+    text = (
+        f"Results changed nationally: from {_in_words(change.since)} to {_in_words(change.found)}, providers "
+        f"together had {change.ratio:.2f} times the bad outcomes expected. {effect[against]}"
+    )
+    return Note(text, warning=True, code="national_change")
+
+
+def _in_words(day: Any) -> str:
+    return f"{pd.Timestamp(day):%Y-%m-%d}" if isinstance(day, np.datetime64) else f"day {day:.10g}"
 
 
 def _at_horizon(outcome: Outcome, dates: np.ndarray, timing: Timing) -> tuple[Outcome, Timing]:

@@ -15,8 +15,9 @@ from casemix.common.errors import InputError
 from casemix.methods.compare.provider_tests import SIGNALS, Tests
 from casemix.methods.compare.withheld import without_a_test
 from casemix.methods.core import Mapper
-from casemix.methods.core.parallel import in_process, repeat
+from casemix.methods.core.parallel import generator, in_process, repeat
 from casemix.methods.model.effects import ResultCurve
+from casemix.methods.model.measurements import MeasurementRisk
 from casemix.methods.model.preparation import completed
 from casemix.methods.model.risk import RiskModel
 from casemix.methods.numerics.target_patients import at_risk
@@ -28,7 +29,9 @@ RELIABLE = 0.7
 # Assumed spreads between providers, as multiples of the risk model's usual one.
 SPREADS = {"small": 0.5, "moderate": 1.0, "large": 2.0}
 SIZES = {"small": 0.1, "typical": 0.5, "large": 0.9}
-STREAM = (7,)
+STREAM, SKEWED_STREAM = (7,), (12,)
+# The fewest and most trials of a skewed outcome's test, and the trials times patients to aim for.
+TRIALS, TRIAL_WORK = (40, 150), 5_000_000
 
 
 @dataclass(frozen=True)
@@ -63,9 +66,11 @@ def forecast(
     # A flag among providers that are otherwise alike must pass the strictest of its thresholds.
     levels = SIGNALS | {"flag": 1 - analysis.inference.false_discovery_rate / len(tested)}
     detectable = [
-        (name, tests.patients[j], signal, *results(_detectable(tests, j, level))[:: tests.sign])
+        (name, tests.patients[j], signal, *results(ends)[:: tests.sign])
         for name, j in chosen.items()
-        for signal, level in levels.items()
+        for signal, ends in zip(
+            levels, detectable_levels(tests, j, [*levels.values()], analysis.seed), strict=True
+        )
     ]
     reliability = []
     for name, multiple in SPREADS.items():
@@ -96,6 +101,38 @@ def _ordinary(tests: Tests, tested: np.ndarray, share: float) -> int:
     middle = int(share * len(tested))
     near = by_size[middle - reach : middle + reach + 1]
     return int(near[np.argsort(tests.precision[near], kind="stable")[len(near) // 2]])
+
+
+def detectable_levels(tests: Tests, provider: int, limits: Sequence[float], seed: int) -> np.ndarray:
+    """(limits, 2) the levels below and above the average at which the test has the wanted power."""
+    found = np.array([_detectable(tests, provider, limit) for limit in limits])
+    if not (isinstance(tests.risk, MeasurementRisk) and tests.risk.relative) or np.isnan(found).any():
+        return found
+    rng, deviates = generator(seed, 0, SKEWED_STREAM), ndtri((1 + np.array(limits)) / 2)
+    return np.column_stack([_by_trial(tests, provider, rough, deviates, rng) for rough in found.T])
+
+
+def _by_trial(
+    tests: Tests, provider: int, rough: np.ndarray, wanted: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """For a skewed outcome, whose test is less powerful than a normal one, since it allows for the tail.
+
+    The test is run on simulated outcomes, at levels about the `rough` ones. A parabola through the deviates,
+    lowered until four in five lie above it, gives the level at which each `wanted` deviate is passed.
+    """
+    risk, side = tests.risk, np.sign(rough[0])
+    trials = int(np.clip(TRIAL_WORK / len(risk.score), *TRIALS))
+    sizes, own = (
+        np.linspace(0.7 * abs(rough).min(), 2 * abs(rough).max(), trials),
+        risk.cohort.labels == provider,
+    )
+    deviates = np.empty(trials)
+    for k, size in enumerate(sizes):
+        outcome = risk.simulated(risk.score + side * size * own, rng)
+        deviates[k] = side * Tests.of(replace(risk, outcome=outcome), tests.rows).deviates[provider]
+    usual = np.polynomial.Polynomial.fit(sizes, np.nan_to_num(deviates), 2)(sizes)
+    unlucky = np.maximum.accumulate(usual) + np.nanquantile(deviates - usual, 1 - POWER)
+    return side * np.interp(wanted, unlucky, sizes, right=np.nan)
 
 
 def _detectable(tests: Tests, provider: int, level: float) -> np.ndarray:

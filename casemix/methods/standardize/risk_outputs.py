@@ -111,7 +111,8 @@ def summarize_risk(analysis: Analysis) -> RiskSummary:
     elif not outcome.family.counts_events:
         figures = {"r_squared": float(1 - np.mean((y - judged) ** 2) / y.var())}
     scale = "difference" if additive else RATIOS[model.form_name]
-    calibration = fit.calibration_table(cohort, y, risk.expected, risk.score, outcome.family, confidence)
+    described = cohort if risk.imputed is None else model.filled
+    calibration = fit.calibration_table(described, y, risk.expected, risk.score, outcome.family, confidence)
     return RiskSummary(description, coefficients, scale, calibration, expected, held_out, **figures)
 
 

@@ -45,15 +45,16 @@ def _missing(standings: Standings) -> Answer:
     missing = table["missing"].sum()
     if not missing:
         return "None", "Every patient who should have this outcome has one."
+    lost = " Patients who were lost to follow-up count as missing." if table["lost"].sum() else ""
     share = missing / table["patients"].sum()
     headline = f"{formatted(share, 'percent')} of them" if share >= 0.001 else "Under 0.1% of them"
     unusual = list(table["provider"][table["unusual"] == MORE])
     if unusual:
         return headline, (
             f"Unusually many are missing at {count(len(unusual), 'provider')}, left out of the average: "
-            f"{listing(unusual, 4)}."
+            f"{listing(unusual, 4)}.{lost}"
         )
-    return headline, "No provider clearly lacks more than the others."
+    return headline, f"No provider clearly lacks more than the others.{lost}"
 
 
 def _timing(results: Results, measure: Measure) -> Answer:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit
+from scipy.special import expit, logit
 
 from casemix.api.monitoring import monitor
 from casemix.methods.core import Outcome
@@ -17,13 +17,17 @@ from casemix.synthetic.designs.plan import Plan
 
 PROVIDERS, BASELINE, HORIZON, RUNS = 25, 2000, 30, 12
 PLANS = {"with no last day": False, "spread to a last day": True}
+NATIONS = (("steady", 25), ("shock", 25), ("improving", 25), ("shock", 6))
 RISKS = ("supplied", "baseline", "censored")
 
 
 def simulate(plan: Plan) -> Iterator[tuple[str, pd.DataFrame]]:
     cells = plan.cells(risks=RISKS, patients=[50, 400, 5000])
     monthly = [cell for cell in cells if cell == {"risks": "supplied", "patients": 400}]
-    plan.progress.expect(len(cells) + len(monthly))
+    national = [
+        cell | {"nation": nation, "providers": providers} for cell in monthly for nation, providers in NATIONS
+    ]
+    plan.progress.expect(len(cells) + len(monthly) + len(national))
     rows = []
     for cell in cells:
         usual = (20 if cell["patients"] > 1000 else 80) // (2 if cell["risks"] == "censored" else 1)
@@ -38,6 +42,9 @@ def simulate(plan: Plan) -> Iterator[tuple[str, pd.DataFrame]]:
             f"Steady providers that signal in {RUNS} runs, each keeping earlier limits",
             table.reset_index(names="limits"),
         )
+    rows = [{**cell, **pd.DataFrame(plan.repeat(_national, cell, 40)).mean()} for cell in national]
+    if rows:
+        yield "Signals while the nation changes", pd.DataFrame(rows).drop(columns=["risks", "patients"])
 
 
 def patients(
@@ -65,13 +72,40 @@ def _once(cell: dict[str, Any], rng: np.random.Generator) -> dict[str, float]:
             {"expected": "risk"} if cell["risks"] == "supplied" else {"numeric": ["score"]}
         )
         model |= {"time": "time", "horizon": HORIZON, "as_of": 10**6} if censored else {}
-        model |= {"provider": "provider", "outcome": "event", "date": "day"}
+        model |= {"provider": "provider", "outcome": "event", "date": "day", "against": "baseline"}
         return monitor(data, **model, baseline=data["day"] < 0, seed=int(rng.integers(2**31)))
 
     steady = watch(1)
     found = {"false_worse": steady, "false_better": steady.opposite}
     found |= {"doubled_caught": watch(2)} if cell["patients"] < 1000 else {}
     return {name: float((each.providers["signals"] > 0).mean()) for name, each in found.items()}
+
+
+def _national(cell: dict[str, Any], rng: np.random.Generator) -> dict[str, float]:
+    """A shock doubles everyone's odds for a quarter of the time, and an improvement halves them by the end.
+
+    Provider 0 doubles its own odds for the second half.
+    """
+    data = patients(rng, np.full(cell["providers"], cell["patients"]), 1)
+    time = data["day"] / data["day"].max()
+    nation = {"steady": 0 * time, "shock": 1.0 * time.between(0.25, 0.5), "improving": -time}[cell["nation"]]
+    doublings = nation + (data["provider"] == 0) * (time > 0.5)
+    data["event"] = rng.random(len(data)) < expit(logit(data["risk"]) + np.log(2) * doublings)
+    found, seed = {}, int(rng.integers(2**31))
+    for against in ("peers", "baseline"):
+        worse = monitor(
+            data,
+            provider="provider",
+            outcome="event",
+            date="day",
+            expected="risk",
+            against=against,
+            seed=seed,
+        )
+        signalled = [each.providers["signals"].to_numpy() > 0 for each in (worse, worse.opposite)]
+        found[f"{against}_worse"], found[f"{against}_better"] = (each[1:].mean() for each in signalled)
+        found[f"{against}_caught"] = signalled[0][0]
+    return found | {"reported": any(note.startswith("Results changed") for note in worse.notes)}
 
 
 def _monthly(cell: dict[str, Any], rng: np.random.Generator) -> dict[str, float]:

@@ -16,6 +16,7 @@ from casemix.methods.biases.patients import PatientsRead, percent
 from casemix.methods.core import Note, Outcome, Output
 from casemix.methods.core.cohort import LAST_STEPS
 from casemix.methods.core.follow_up import CENSORED
+from casemix.methods.core.slips import clustered_rows, last_real
 from casemix.methods.core.values import factorize
 from casemix.study import Study
 from casemix.study.standardization import StandardizationTables
@@ -83,27 +84,21 @@ class Candidates(PatientsRead):
     def too_recent(self) -> np.ndarray:
         """Those whose horizon may fall after the end of follow-up, which is no provider's doing."""
         asked, settings = self.study.outcomes[self.outcome.name], self.study.attribution
-        if self.outcome.follow_up is None or not asked.from_dates:
+        if self.outcome.follow_up is None:
             return np.zeros(len(self.rows), bool)
+        if not asked.from_dates:
+            return self.outcome.follow_up.cut_short_by(self.dates(self.study.patients.index_date))
         start = settings.window_days[1] * (asked.after == "first_visit")
         start = start if settings.landmark_days is None else settings.landmark_days
         # With no stated end, the last date in the file shows when it was drawn.
         end = self.followed_to
         if self.study.patients.follow_up_end is None:
-            end = self.days(np.nanmax(self.dates(self.study.patients.follow_up_date)))
+            end = self.days(last_real(self.dates(self.study.patients.follow_up_date)))
         return end < start + self.outcome.follow_up.horizon
 
     @cached_property
     def due(self) -> np.ndarray:
         return super().due & ~(self.too_recent & ~self.analysed)
-
-    @cached_property
-    def absent(self) -> np.ndarray:
-        """With dates, a patient who is lost before the horizon lacks an outcome too, and may hide a death."""
-        absent, follow_up = np.isnan(self.outcome.y), self.outcome.follow_up
-        if follow_up is not None and self.study.outcomes[self.outcome.name].from_dates:
-            absent = absent | (follow_up.lost & ~self.too_recent)
-        return self.due & absent
 
     def from_day(self, context: Context, day: int | None) -> Outcome:
         """The outcome of those still at risk after `day`, with its clock, if it has one, starting then.
@@ -318,6 +313,12 @@ def _size(table: pd.DataFrame) -> str:
     )
 
 
+def _about_the_undated(everyone: Candidates) -> list[Note]:
+    codes, names = everyone.providers
+    undated = np.isin(everyone.reasons, (eligibility.NO_PERIOD_DATE, eligibility.NO_INDEX_DATE))
+    return clustered_rows(list(names), codes, undated, "Rows that are left out for having no date")
+
+
 def look_for_biases(context: Context) -> None:
     context.note(idle_settings(context.study))
     for name in context.each(context.study.outcomes):
@@ -326,6 +327,7 @@ def look_for_biases(context: Context) -> None:
         context.store(*check_timing(context, everyone))
         if context.study.has_providers:
             context.store(everyone.check_completeness())
+            context.note(_about_the_undated(everyone), name)
         context.store(everyone.check_covariates(), check_exclusions(context, everyone))
     # Nothing later needs the text, and it can be large.
     context.memo.pop(("input", "patients"), None)

@@ -4,7 +4,6 @@ import json
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
-import numpy as np
 import pandas as pd
 
 from casemix.common.conditions import Condition
@@ -16,6 +15,7 @@ from casemix.readers.cells import NUMBER
 from casemix.study import Study
 from casemix.study.outcomes import OutcomeSettings
 from casemix.tasks.intake.columns import LONG, Input, InputColumn
+from casemix.tasks.intake.dates import date_checks
 from casemix.tasks.intake.expectations import (
     Check,
     between,
@@ -30,8 +30,6 @@ from casemix.tasks.intake.expectations import (
 from casemix.tasks.intake.identifiers import identifier_checks
 
 SPREADSHEET_ERROR = r"#(REF!|DIV/0!|VALUE!|NAME\?|NUM!|SPILL!|CALC!|UNCALCULATED!|####+)|Err:5\d\d"
-# Dates that are this many years from all the others belong to another century.
-FAR_YEARS = 80
 
 
 def cell_checks(study: Study, given: Input) -> Iterator[Check]:
@@ -48,36 +46,11 @@ def cell_checks(study: Study, given: Input) -> Iterator[Check]:
                 f'take = {{ "{name}" = "first" }} in [patients], or "last", "min" or "max".'
             )
             yield none_of(column.text[column.conflicts], "has one value a patient", remedy, True)
-        # Spans of cover often run from 1900 or until 2999, and mean it.
-        if "date" in column.kinds and "birth" not in column.kinds and given.role != "enrolment":
-            yield from _far_dates(study, given.role, name, column)
+    yield from date_checks(study, given)
 
 
 def repair_formulas(role: str) -> str:
     return f"Repair the formulas and save the workbook, or list the errors in {role}.missing."
-
-
-def _far_dates(study: Study, role: str, name: str, column: InputColumn) -> Iterator[Check]:
-    years = column.typed.dt.year
-    present = np.sort(years.dropna().unique())
-    starts = present[1:][np.diff(present) >= FAR_YEARS]
-    if not len(starts):
-        return
-    eras = np.where(years.isna(), -1, np.searchsorted(starts, years, "right"))
-    sizes = np.bincount(eras[eras >= 0], column.rows[eras >= 0])
-    # In a column of deaths, a far date that stands for "alive" may be the commonest.
-    usual = 0 if "death" in column.kinds and (years[eras == 0] > 1930).any() else sizes.argmax()
-    far = (eras >= 0) & (eras != usual)
-    # A late date for "not yet", or a claim outside every window, does no harm to the result.
-    open_ended = (
-        name in (study.patients.death_date, study.patients.follow_up_date) and eras[far].min() > usual
-    )
-    harmless = (role != "patients" or open_ended) and years[far].max() < 2200
-    remedy = (
-        f"Correct them. If they are codes, list them in {role}.missing if the date is unknown, "
-        f"or in {role}.blank if there is none."
-    )
-    yield none_of(column.text[far], "holds no date a century from the rest", remedy, not harmless)
 
 
 def outcome_checks(

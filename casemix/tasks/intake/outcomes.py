@@ -13,6 +13,7 @@ from casemix.methods.core.families.binary import BINARY
 from casemix.methods.core.families.time_to_event import Survival
 from casemix.methods.core.follow_up import CENSORED, COMPETING, EVENT
 from casemix.methods.core.outcome_reading import counted, from_follow_up, read_columns
+from casemix.methods.core.slips import last_real
 from casemix.tasks.context import Context
 from casemix.tasks.intake.columns import Input
 from casemix.tasks.stored_patients import outcome_columns
@@ -38,11 +39,17 @@ def from_dates(context: Context, given: Input, name: str, start: pd.Series) -> t
     if (ended < 0).any() and not context.study.attribution.landmark_days:
         raise _too_early(given, [*ending, *rivals], np.flatnonzero(ended < 0), asked.after)
 
-    closing = np.full(len(start), np.inf)
-    if settings.follow_up_end:
-        closing = _since(start, np.datetime64(settings.follow_up_end))
-    last_seen = _days(given, [settings.follow_up_date], start) if settings.follow_up_date else closing
-    time = np.minimum(np.where(np.isnan(ended), last_seen, ended), closing)
+    closing = _closing(context, start)
+    last_seen = _last_seen(given, settings.follow_up_date, start) if settings.follow_up_date else closing
+    if settings.deaths_linked and not (settings.death_date and settings.follow_up_end):
+        raise InputError(
+            "patients.deaths_linked needs death_date, and follow_up_end: how far linkage reaches."
+        )
+    if settings.deaths_linked and tuple(ending) == deaths and not rivals:
+        last_seen = closing
+    unseen, about_deaths = _deaths_after_contact(context, given, start, last_seen, ended, horizon)
+    notes += about_deaths
+    time = np.minimum(np.where(np.isnan(ended) | unseen, last_seen, ended), closing)
     status = np.select([event <= time, rival <= time], [EVENT, COMPETING], CENSORED)
 
     eligible = start.notna().to_numpy()
@@ -71,6 +78,44 @@ def from_dates(context: Context, given: Input, name: str, start: pd.Series) -> t
     if alive and kind != asked.type and not outcome.censored:
         outcome = replace(outcome, family=BINARY)
     return outcome, notes
+
+
+def _deaths_after_contact(
+    context: Context, given: Input, start: pd.Series, last_seen: np.ndarray, ended: np.ndarray, horizon: float
+) -> tuple[np.ndarray, list[Note]]:
+    """Who died after follow-up had ended. To count those, and censor the living, would overstate the risk."""
+    settings, nobody = context.study.patients, np.zeros(len(start), bool)
+    if not (settings.death_date and settings.follow_up_date):
+        return nobody, []
+    death = _days(given, [settings.death_date], start)
+    died = (death == ended) & (death <= np.minimum(horizon, _closing(context, start)))
+    unseen = (death == ended) & ~(death <= last_seen)
+    remedy = "If every death up to patients.follow_up_end is known, set patients.deaths_linked = true."
+    if 2 * (unseen & died).sum() > died.sum():
+        # The column is kept only for the living, so a death is the last contact of those who died.
+        text = (
+            f"Most deaths come after {settings.follow_up_date}, or have none, so all were counted. That "
+            f"overstates the risk if the death of a patient lost to follow-up would still be known. {remedy}"
+        )
+        censored = np.isnan(ended) & ~(last_seen >= horizon)
+        return nobody, counted(unseen & died & censored.any(), text, warning=True)
+    text = (
+        f"Deaths after {settings.follow_up_date}, or with none, are not counted, since the living are "
+        f"followed no further either. {remedy}"
+    )
+    return unseen, counted(unseen & died, text, warning=True)
+
+
+def _last_seen(given: Input, name: str, start: pd.Series) -> np.ndarray:
+    """Days to the last contact. One far after the rest can prove no more than the latest real one."""
+    dates = given.columns[name].typed.to_numpy()
+    return _since(start, np.minimum(dates, last_real(dates)))
+
+
+def _closing(context: Context, start: pd.Series) -> np.ndarray:
+    """The day on which the records end, for each patient."""
+    end = context.study.patients.follow_up_end
+    return np.full(len(start), np.inf) if end is None else _since(start, np.datetime64(end))
 
 
 def _since(start: pd.Series, dates: np.ndarray | np.datetime64) -> np.ndarray:
