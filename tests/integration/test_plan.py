@@ -62,6 +62,7 @@ def test_the_promise_holds_for_skewed_costs():
         asked = Inference(shape="as_given")
         return Analysis(found.cohort, found.outcome, of_system(found.cohort), inference=asked)
 
-    levels = [detectable_levels(analysed(1).plain_tests, 0, [0.95], 0)[0, 1] for _ in range(3)]
-    power = np.mean([analysed(np.exp(np.mean(levels))).plain_tests.deviates[0] > 1.96 for _ in range(120)])
-    assert power == pytest.approx(0.8, abs=0.1)
+    # Each plan is made on one cohort, and put to the test on the next.
+    levels = [detectable_levels(analysed(1).plain_tests, 0, 0.998)[1] for _ in range(20)]
+    power = np.mean([analysed(np.exp(each)).plain_tests.deviates[0] > 3.09 for each in levels * 6])
+    assert power == pytest.approx(0.8, abs=0.09)

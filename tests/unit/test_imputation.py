@@ -71,6 +71,14 @@ def test_nothing_is_imputed_without_blanks_or_for_a_blank_that_means_something(d
         casemix.standardize(data, **ROLES, blank_as_level=["stat"])
 
 
+@pytest.mark.parametrize("role", ["numeric", "categorical"])
+def test_a_box_that_is_ticked_or_empty_is_not_imputed(data, role):
+    ticked = data.assign(awake=np.where(data["state"] == "a", 1, np.nan))
+    roles = {"provider": "provider", "outcome": "died", role: ["awake"]}
+    found, filled = (casemix.standardize(each, **roles) for each in (ticked, ticked.fillna({"awake": 0})))
+    np.testing.assert_allclose(found.ranks["expected"], filled.ranks["expected"], rtol=1e-6)
+
+
 def test_a_rerun_of_an_older_study_imputes_nothing_and_keeps_to_its_baseline():
     older = as_it_ran({"covariates": {"numeric": ["age"]}, "monitoring": {"odds_ratio": 2}})
     assert older["covariates"]["blank_as_level"] is True and older["monitoring"]["against"] == "baseline"
@@ -97,6 +105,22 @@ def test_a_flag_that_comes_from_leaving_the_mild_blank_is_withheld():
     assert found.plain_tests.q_values[0] < 0.05
     assert list(found.withheld.codes[:2]) == [Reason.CONTRADICTED, ""]
     assert (found.flags["flag"] == "").all() and pd.isna(found.best.table["rank"][0])
+
+
+def test_features_of_blanks_refuse_no_provider_and_a_providers_trait_still_does(data):
+    asked = {"features": {"interactions": [["age", "state"]]}, "target": {"age": 80}}
+    plain, rich = (
+        casemix.standardize(data, **ROLES, target={"age": 80}),
+        casemix.standardize(data, **ROLES, **asked),
+    )
+    assert plain.smoothed["estimate"].between(rich.smoothed["lower"], rich.smoothed["upper"]).all()
+    with_trait = ROLES | {"numeric": ["age", "beds"]}
+    assert (
+        casemix.standardize(data.assign(beds=data["provider"] ** 2), **with_trait)
+        .smoothed["estimate"]
+        .isna()
+        .all()
+    )
 
 
 def test_held_out_patients_do_not_take_the_draws_of_others(result):

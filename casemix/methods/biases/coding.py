@@ -10,7 +10,9 @@ from casemix.methods.compare.provider_tests import Tests, outside
 from casemix.methods.core import Note
 
 # A slope is flat if it is under this share of the others', and this many standard errors short of theirs.
-FLAT, CLEAR = 0.75, 1.96
+FLAT, CLEAR = 0.85, 1.645
+# A slope with a larger standard error than this rests on a handful of events, and is not judged.
+VAGUE = 0.4
 
 
 @dataclass(frozen=True)
@@ -18,7 +20,7 @@ class Slopes:
     """Arrays are (providers,).
 
     ratio     the slope of its outcomes on the risk score, over that at all other providers
-    deviate   the gap between the two slopes, in standard errors
+    deviate   the gap between the two slopes, in standard errors; NaN where its own is too vague
     severity  its mean score less the cohort's
     """
 
@@ -54,7 +56,8 @@ class Slopes:
 
         mean_scores = cohort.sums(risk.score * tests.rows) / tests.patients.clip(min=1)
         severity = mean_scores - risk.score[tests.rows].mean()
-        return cls(own / elsewhere.clip(min=1e-9), (own - elsewhere) / error, severity)
+        deviate = np.where(error <= VAGUE, (own - elsewhere) / error, np.nan)
+        return cls(own / elsewhere.clip(min=1e-9), deviate, severity)
 
 
 def upcoded(tests: Tests) -> np.ndarray:
@@ -78,7 +81,7 @@ def coding_notes(tests: Tests, judged: np.ndarray) -> tuple[Note, ...]:
     if not names:
         return ()
     text = (
-        f"Recorded severity predicts {tests.risk.outcome.name} much less than it does elsewhere at "
+        f"Recorded severity predicts {tests.risk.outcome.name} clearly less than it does elsewhere at "
         f"{count(len(names), 'provider')} with good results and a severe case mix: {listing(names)}. Such a "
         "provider may do well by its sickest patients, or may record them as sicker than they are. Audit its "
         "coding before you praise it."

@@ -77,8 +77,9 @@ def clustered(providers: Sequence[str], rows: np.ndarray, faulty: np.ndarray, wh
     chance = binom.sf(faulty - 1, faulty.sum(), rows / rows.sum())
     found = np.flatnonzero(chance * len(rows) <= CLUSTERED)
     if len(found):
+        names = [providers[k] for k in found.tolist()]
         text = (
-            f"{what} cluster at {count(len(found), 'provider')}: {listing([providers[k] for k in found.tolist()])}. "
+            f"{what} cluster at {count(len(names), 'provider')}: {listing(names)}. "
             "Results there may be biased. Ask for the rows to be corrected."
         )
         yield Note(text, int(faulty[found].sum()), warning=True)

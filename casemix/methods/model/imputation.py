@@ -18,6 +18,7 @@ from casemix.methods.core.columns import MISSING, Coded
 from casemix.methods.core.parallel import generator
 from casemix.methods.model.risk import Imputed, RiskModel
 from casemix.methods.numerics.chained import Incomplete, chained_draws
+from casemix.methods.numerics.design import split_directions
 
 DRAWS, STREAM = 30, (11,)
 # Bands of the rough score by which a provider's typical draw is chosen.
@@ -85,11 +86,12 @@ class Filling:
 
 @dataclass(frozen=True)
 class Imputation:
-    """`cohort` has the columns and the scale of the one that was given, and no blank.
+    """`cohort` has the columns and the scale of the one that was `given`, and no blank.
 
     draws  for each gap that has columns of its own, (DRAWS, its blanks) numbers or places of levels
     """
 
+    given: Cohort
     cohort: Cohort
     gaps: list[Gap]
     draws: list[np.ndarray]
@@ -112,7 +114,7 @@ class Imputation:
         x = _with_features(cohort.coded, x)
         low, high = cohort.ranges(x)
         filled = replace(cohort, coded=replace(cohort.coded, x=x), fixed=np.where(low == high, low, np.nan))
-        return cls(filled, gaps, draws)
+        return cls(cohort, filled, gaps, draws)
 
     @property
     def filling(self) -> Filling:
@@ -168,12 +170,14 @@ class Imputation:
             settled[gap.marker, 2 * k] = 1
             if gap.covariate.codes is not None:
                 settled[gap.covariate.columns, 2 * k + 1] = [columns[c].sd for c in gap.covariate.columns]
-        # Features that only blank patients had are gone too.
-        gone = np.flatnonzero(np.ptp(self.cohort.x, axis=0) == 0)
-        settled = np.hstack([settled, np.eye(len(unknown))[:, gone]])
         left = unknown - settled @ np.linalg.lstsq(settled, unknown, rcond=None)[0]
         directions, sizes, _ = np.linalg.svd(left, full_matrices=False)
-        return directions[:, sizes > 0.5]
+        directions = directions[:, sizes > 0.5]
+        if not directions.size:
+            return directions
+        # Features of the blanks are gone too. They are the directions in which the given patients varied.
+        within = self.given.centred(self.given.x @ directions[: len(columns)])
+        return directions @ split_directions(within.T @ within, len(within))[1]
 
 
 def _write(x: np.ndarray, covariates: list[Incomplete], drawn: list[np.ndarray]) -> None:

@@ -10,7 +10,7 @@ import pandas as pd
 from casemix.common.errors import InputError, listing, suggest
 from casemix.methods.core import Cohort, Note, Outcome
 from casemix.methods.core.cohort import assemble
-from casemix.methods.core.columns import MISSING
+from casemix.methods.core.columns import MISSING, Column
 from casemix.methods.core.families.count import Count
 from casemix.methods.core.families.time_to_event import TimeToEvent
 from casemix.methods.core.features import Features
@@ -98,10 +98,14 @@ def _with_blanks_marked(cohort: Cohort, specification: Specification) -> tuple[C
         if name not in coded.covariates():
             hint = suggest(name, coded.covariates())
             raise InputError(f"blank_as_level: {name!r} is not a covariate.{hint}")
+    # Where only one value is ever recorded, as with a box that is ticked or left empty, blank is the other.
+    varied = {name for name, own in coded.covariates().items() if _takes_several_values(own)}
     markers = {
         column.covariate: k
         for k, column in enumerate(coded.columns)
-        if column.level == MISSING and not column.sources and column.covariate not in (kept or ())
+        if column.level == MISSING
+        and not column.sources
+        and column.covariate in varied.difference(kept or ())
     }
     if not markers:
         return cohort, []
@@ -113,6 +117,12 @@ def _with_blanks_marked(cohort: Cohort, specification: Specification) -> tuple[C
     patients = int((coded.x[:, list(markers.values())] > 0).any(axis=1).sum())
     marked = replace(coded, imputed=tuple(markers), seed=specification.seed)
     return replace(cohort, coded=marked), [Note(text, patients, code="imputed")]
+
+
+def _takes_several_values(columns: Sequence[Column]) -> bool:
+    """Of one covariate's columns, leaving its blanks aside."""
+    recorded = [column for column in columns if column.level != MISSING]
+    return len(recorded) > 1 or any(column.level is None and column.sd > 0 for column in recorded)
 
 
 def completed(cohort: Cohort, outcome: Outcome) -> Outcome:

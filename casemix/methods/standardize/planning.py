@@ -15,9 +15,9 @@ from casemix.common.errors import InputError
 from casemix.methods.compare.provider_tests import SIGNALS, Tests
 from casemix.methods.compare.withheld import without_a_test
 from casemix.methods.core import Mapper
-from casemix.methods.core.parallel import generator, in_process, repeat
+from casemix.methods.core.parallel import in_process, repeat
 from casemix.methods.model.effects import ResultCurve
-from casemix.methods.model.measurements import MeasurementRisk
+from casemix.methods.model.measurements import MeanResiduals
 from casemix.methods.model.preparation import completed
 from casemix.methods.model.risk import RiskModel
 from casemix.methods.numerics.target_patients import at_risk
@@ -29,9 +29,7 @@ RELIABLE = 0.7
 # Assumed spreads between providers, as multiples of the risk model's usual one.
 SPREADS = {"small": 0.5, "moderate": 1.0, "large": 2.0}
 SIZES = {"small": 0.1, "typical": 0.5, "large": 0.9}
-STREAM, SKEWED_STREAM = (7,), (12,)
-# The fewest and most trials of a skewed outcome's test, and the trials times patients to aim for.
-TRIALS, TRIAL_WORK = (40, 150), 5_000_000
+STREAM = (7,)
 
 
 @dataclass(frozen=True)
@@ -66,11 +64,9 @@ def forecast(
     # A flag among providers that are otherwise alike must pass the strictest of its thresholds.
     levels = SIGNALS | {"flag": 1 - analysis.inference.false_discovery_rate / len(tested)}
     detectable = [
-        (name, tests.patients[j], signal, *results(ends)[:: tests.sign])
+        (name, tests.patients[j], signal, *results(detectable_levels(tests, j, level))[:: tests.sign])
         for name, j in chosen.items()
-        for signal, ends in zip(
-            levels, detectable_levels(tests, j, [*levels.values()], analysis.seed), strict=True
-        )
+        for signal, level in levels.items()
     ]
     reliability = []
     for name, multiple in SPREADS.items():
@@ -103,43 +99,13 @@ def _ordinary(tests: Tests, tested: np.ndarray, share: float) -> int:
     return int(near[np.argsort(tests.precision[near], kind="stable")[len(near) // 2]])
 
 
-def detectable_levels(tests: Tests, provider: int, limits: Sequence[float], seed: int) -> np.ndarray:
-    """(limits, 2) the levels below and above the average at which the test has the wanted power."""
-    found = np.array([_detectable(tests, provider, limit) for limit in limits])
-    if not (isinstance(tests.risk, MeasurementRisk) and tests.risk.relative) or np.isnan(found).any():
-        return found
-    rng, deviates = generator(seed, 0, SKEWED_STREAM), ndtri((1 + np.array(limits)) / 2)
-    return np.column_stack([_by_trial(tests, provider, rough, deviates, rng) for rough in found.T])
-
-
-def _by_trial(
-    tests: Tests, provider: int, rough: np.ndarray, wanted: np.ndarray, rng: np.random.Generator
-) -> np.ndarray:
-    """For a skewed outcome, whose test is less powerful than a normal one, since it allows for the tail.
-
-    The test is run on simulated outcomes, at levels about the `rough` ones. A parabola through the deviates,
-    lowered until four in five lie above it, gives the level at which each `wanted` deviate is passed.
-    """
-    risk, side = tests.risk, np.sign(rough[0])
-    trials = int(np.clip(TRIAL_WORK / len(risk.score), *TRIALS))
-    sizes, own = (
-        np.linspace(0.7 * abs(rough).min(), 2 * abs(rough).max(), trials),
-        risk.cohort.labels == provider,
-    )
-    deviates = np.empty(trials)
-    for k, size in enumerate(sizes):
-        outcome = risk.simulated(risk.score + side * size * own, rng)
-        deviates[k] = side * Tests.of(replace(risk, outcome=outcome), tests.rows).deviates[provider]
-    usual = np.polynomial.Polynomial.fit(sizes, np.nan_to_num(deviates), 2)(sizes)
-    unlucky = np.maximum.accumulate(usual) + np.nanquantile(deviates - usual, 1 - POWER)
-    return side * np.interp(wanted, unlucky, sizes, right=np.nan)
-
-
-def _detectable(tests: Tests, provider: int, level: float) -> np.ndarray:
+def detectable_levels(tests: Tests, provider: int, level: float) -> np.ndarray:
     """The levels on each side at which the test has the wanted power; NaN if no level is enough.
 
     On the scale where the variance is even, the mean deviate grows by the root of the information.
     """
+    if isinstance(tests.likelihood, MeanResiduals) and tests.likelihood.relative:
+        return _detectable_if_skewed(tests, tests.likelihood, provider, level)
     risk, rows, own = tests.risk, tests.risk.cohort.slices[provider], tests.precision[provider]
     steps, ends = np.sinh(np.linspace(0, 5, 60)) * 0.3 / np.sqrt(own), []
     for sign in (-1, 1):
@@ -151,6 +117,27 @@ def _detectable(tests: Tests, provider: int, level: float) -> np.ndarray:
         reached = np.concatenate([[0], np.cumsum(np.diff(steps) * (roots[1:] + roots[:-1]) / 2)])
         ends.append(sign * np.interp(ndtri((1 + level) / 2) + ndtri(POWER), reached, steps, right=np.nan))
     return np.array(ends)
+
+
+def _detectable_if_skewed(tests: Tests, likelihood: MeanResiduals, provider: int, level: float) -> np.ndarray:
+    """A long tail moves the test's limit out, and most means fall short of the true one.
+
+    Let c be the ratio to the others' mean at which the test signals, and q the ratio that an average provider
+    passes four times in five. A true ratio of c / q then signals that often. Most cohorts show less of
+    their tail than there is, so the variance is taken to be one standard error above the estimate.
+    """
+    share = tests.patients[provider] / tests.patients.sum()
+    pool = likelihood.pool
+    kurtosis = pool.shares @ pool.values**4 / pool.variance**2
+    allowance = 1 + np.sqrt(max(kurtosis - 1, 0) / tests.patients.sum())
+    patients = likelihood.patients[provider] / likelihood.dispersion[provider] / allowance
+    levels = np.sinh(np.linspace(-6, 6, 600)) / 40
+    # The test is against an average that holds the provider itself.
+    to_average = np.exp(levels) / (1 - share + share * np.exp(levels))
+    deviates = np.maximum.accumulate(pool.deviates(to_average - 1, np.asarray(patients)))
+    sides = np.array([-1, 1])
+    limits = np.interp(sides * ndtri((1 + level) / 2), deviates, levels, left=np.nan, right=np.nan)
+    return limits - np.interp(-sides * ndtri(POWER), deviates, levels)
 
 
 def _trial(
