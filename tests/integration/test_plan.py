@@ -63,6 +63,6 @@ def test_the_promise_holds_for_skewed_costs():
         return Analysis(found.cohort, found.outcome, of_system(found.cohort), inference=asked)
 
     # Each plan is made on one cohort, and put to the test on the next.
-    levels = [detectable_levels(analysed(1).plain_tests, 0, 0.998)[1] for _ in range(20)]
-    power = np.mean([analysed(np.exp(each)).plain_tests.deviates[0] > 3.09 for each in levels * 6])
+    levels = (detectable_levels(analysed(1).plain_tests, 0, 0.998)[1] for _ in range(100))
+    power = np.mean([analysed(np.exp(each)).plain_tests.deviates[0] > 3.09 for each in levels])
     assert power == pytest.approx(0.8, abs=0.09)

@@ -39,7 +39,7 @@ def compared(data, outcome="died", **options):
 def verdicts(result):
     ranks = result.ranks.set_index("provider")
     return dict(ranks["flag"][ranks["flag"] != ""]), set(
-        ranks.index[ranks["withheld"].str.contains("missing|lack")]
+        ranks.index[ranks["withheld"].str.contains("missing|lack|lost")]
     )
 
 

@@ -115,12 +115,8 @@ def test_features_of_blanks_refuse_no_provider_and_a_providers_trait_still_does(
     )
     assert plain.smoothed["estimate"].between(rich.smoothed["lower"], rich.smoothed["upper"]).all()
     with_trait = ROLES | {"numeric": ["age", "beds"]}
-    assert (
-        casemix.standardize(data.assign(beds=data["provider"] ** 2), **with_trait)
-        .smoothed["estimate"]
-        .isna()
-        .all()
-    )
+    confounded = casemix.standardize(data.assign(beds=100 * (data["provider"] > 5)), **with_trait)
+    assert confounded.smoothed["estimate"].isna().all()
 
 
 def test_held_out_patients_do_not_take_the_draws_of_others(result):
