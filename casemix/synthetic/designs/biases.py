@@ -169,9 +169,10 @@ def judged(registry: FlawedRegistry, remedied: bool) -> tuple[pd.Series, pd.Seri
     bias_checks = BiasChecks(patients, None, at_landmark, pushed, ENROLMENT_GAP if lapsing else None)
     guarded = plain.varied(bias_checks=bias_checks)
     guarded.given(plain_tests=plain.plain_tests)
+    about_flags = [note for note in guarded.withheld_for_bias.notes if note.code != "upcoding"]
     warned = {
         FIRST_VISIT: matters,
-        MISSINGNESS: patients.check_completeness().notes or guarded.withheld_for_bias.notes,
+        MISSINGNESS: patients.check_completeness().notes or about_flags,
         ENROLMENT: lapsing,
     }
     first, second = (each.flags.set_index("provider")["flag"] for each in (plain, guarded))
