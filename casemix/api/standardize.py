@@ -76,6 +76,7 @@ def standardize(
     recalibrate: bool = False,
     use_volume: bool = True,
     shape: str = "learned",
+    blank_as_level: bool | Sequence[str] = False,
     cap: float | None = None,
     verdict: str = "flags",
     within: str | Sequence[str] | None = None,
@@ -132,6 +133,7 @@ def standardize(
     use_volume            whether a provider's size may inform its best estimate
     shape                 "learned" finds the curves and interactions that expected outcomes need; "as_given"
                           uses only the covariates and features listed
+    blank_as_level        the covariates whose blanks mean something and are not imputed, or True for all
     bootstrap             the number of replicates for a second interval
     scheme                "outcomes" redraws outcomes under fixed weights; "patients" resamples patients and
                           solves again
@@ -164,6 +166,7 @@ def standardize(
     others = {role: column for role, column in roles.items() if column is not None}
     require_columns(data, {role: [column] for role, column in others.items()} | {"outcome": [outcome]})
     within = names(within)
+    as_level = blank_as_level if isinstance(blank_as_level, bool) else names(blank_as_level)
     require_columns(data, {"provider": [provider], "outcome": [outcome], "within": within})
     require_groups(given.inference, within, (*numeric, *categorical))
     if time is not None and time in (*numeric, *categorical):
@@ -193,7 +196,7 @@ def standardize(
 
     with one_thread():
         specification = Specification(
-            numeric, categorical, given.features, expected, recalibrate, cap, within
+            numeric, categorical, given.features, expected, recalibrate, cap, within, as_level, given.seed
         )
         used = data[specification.columns].iloc[kept]
         analysed = replace(everyone.take(kept), better=better)

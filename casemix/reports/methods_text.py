@@ -75,6 +75,11 @@ def methods_text(results: Results, measure: Measure) -> tuple[str, list[str]]:
             f"We adjusted for {', '.join(names)}. A missing category was a level of its own, and a missing "
             "number took the mean with an indicator."
         )
+        if (results.table("notes")["code"] == "imputed").any():
+            sentences.append(
+                "For expected outcomes and best estimates, missing covariates were instead imputed by "
+                "chained equations, and the variance between imputations was added to tests and intervals."
+            )
     elif not results.adjusted:
         sentences.append("Results were not adjusted for case mix.")
     if brief.has_providers:

@@ -345,7 +345,7 @@ _DESCRIBED = (
         since=2,
         keys="outcome provider",
         text="unusual least_complete",
-        counts="patients missing",
+        counts="patients missing lost censored",
         numbers="missing_share elsewhere p_value raw lowest highest low_fill high_fill incomplete_share "
         "least_complete_share",
     ),

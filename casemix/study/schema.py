@@ -157,4 +157,7 @@ def as_it_ran(stored: dict[str, Any]) -> dict[str, Any]:
     """A manifest lists every setting, so one that it lacks is newer than the run."""
     if stored.get("totals"):
         return stored
+    stored = stored | {"covariates": {"blank_as_level": True, **stored.get("covariates", {})}}
+    if stored.get("monitoring"):
+        stored["monitoring"] = {"against": "baseline", **stored["monitoring"]}
     return stored | {"small_providers": {"naming": "order", **stored.get("small_providers", {})}}

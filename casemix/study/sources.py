@@ -119,6 +119,7 @@ class Patients(Source):
     death_date: str | None = None
     follow_up_date: str | None = None
     follow_up_end: date | None = None
+    deaths_linked: bool = False
     merge_rows: bool = False
     take: dict[str, Literal["first", "last", "min", "max"]] = Field(default_factory=dict)
 

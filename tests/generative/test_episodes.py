@@ -87,9 +87,10 @@ def extract(rng, people=150, rows=1400):
 
 
 def naive_episodes(stays, person):
-    usable = {
-        tuple(s.values()): s for s in stays if s["id"] == person["id"] and s["end"] and s["end"] >= s["start"]
-    }
+    own = [
+        s | {"end": s["end"] or s["start"], "open": not s["end"]} for s in stays if s["id"] == person["id"]
+    ]
+    usable = {tuple(s.values()): s for s in own if s["end"] >= s["start"]}
     episodes = []
     for stay in sorted(usable.values(), key=lambda s: (s["start"], s["end"], s["site"])):
         if person["died"] and stay["start"] > person["died"]:
@@ -122,7 +123,10 @@ def naive(patients, stays):
         for k, episode in enumerate(episodes):
             start, end = episode[0]["start"], last(episode)["end"]
             back = any((e[0]["start"] - end).days <= 7 and not is_planned(e) for e in episodes[k + 1 : k + 2])
-            analysed = died > end and end + timedelta(7) <= END and last(episode)["left"] != "ama"
+            finished = not last(episode)["open"]
+            analysed = (
+                finished and died > end and end + timedelta(7) <= END and last(episode)["left"] != "ama"
+            )
             found = [(s, n) for s in episode for n in (2, 10)]
             found += [
                 (s, n) for e in episodes[:k] for s in e if (start - s["end"]).days <= 20 for n in (1, 2, 10)
@@ -141,8 +145,8 @@ def naive(patients, stays):
                     "age": start.year - born.year - ((start.month, start.day) < (born.month, born.day)),
                     "back": float(back) if analysed else np.nan,
                     "dead": float((died - start).days <= 10) if start + timedelta(10) <= END else np.nan,
-                    "days": (end - start).days,
-                    "paid": sum(s["paid"] for s in episode),
+                    "days": (end - start).days if finished else np.nan,
+                    "paid": sum(s["paid"] for s in episode) if finished else np.nan,
                 }
             )
     expected, codes = (

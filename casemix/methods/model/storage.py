@@ -15,6 +15,7 @@ from casemix.methods.core import Link
 from casemix.methods.model.basis import Basis, Curve, Fitted, Product, Square, Step, Term
 from casemix.methods.model.departures import Departures
 from casemix.methods.model.effects import Effects
+from casemix.methods.model.imputation import Filling
 from casemix.methods.model.kinds import Kinds
 from casemix.methods.model.posterior import Posterior
 from casemix.methods.model.providers import FittedProviders
@@ -43,6 +44,7 @@ PARTS: dict[str, Sequence[str]] = {
         "effects",
     ),
     "providers": ("average", "precision", "volume", "known", "unknown"),
+    "filling": ("markers", "seen", "shifts"),
     "linked": ("origin", "unit"),
     "hazards": ("spared", "sign", "shift"),
     "fitted": ("coefficients",),
@@ -54,9 +56,11 @@ PARTS: dict[str, Sequence[str]] = {
 TERMS: dict[str, Any] = {"fitted": Fitted, "square": Square, "curve": Curve, "step": Step, "product": Product}
 
 
-def model_tables(basis: Basis, fitted: FittedProviders) -> dict[str, pd.DataFrame]:
+def model_tables(basis: Basis, fitted: FittedProviders, filling: Filling | None) -> dict[str, pd.DataFrame]:
     """Each array's `name`, `type` and `shape`, such as "188 4"; and all their numbers, end to end."""
     arrays = {name: np.asarray(value) for name, value in _arrays(basis, fitted)}
+    if filling is not None:
+        arrays |= {f"filling.{name}": getattr(filling, name) for name in PARTS["filling"]}
     table = {
         "name": pd.array(list(arrays), "string"),
         "type": pd.array([each.dtype.name for each in arrays.values()], "string"),
@@ -94,14 +98,25 @@ def _arrays(basis: Basis, fitted: FittedProviders) -> Iterator[tuple[str, Any]]:
                 yield f"{prefix}.coefficients", term.spline.c
 
 
-def stored_model(described: pd.DataFrame, numbers: np.ndarray) -> tuple[Basis, FittedProviders]:
-    """From one outcome's part of the tables that `model_tables` gave."""
+def _read(described: pd.DataFrame, numbers: np.ndarray) -> Arrays:
     arrays, first = {}, 0
     for name, kind, written in described[["name", "type", "shape"]].to_numpy():
         shape = [int(size) for size in written.split()]
         last = first + int(np.prod(shape))
         arrays[name] = numbers[first:last].astype(kind).reshape(shape)[()]
         first = last
+    return arrays
+
+
+def stored_filling(described: pd.DataFrame, numbers: np.ndarray) -> Filling | None:
+    """If blanks were imputed, what a new patient's columns go through before they meet the model."""
+    arrays = _read(described, numbers)
+    return Filling(**_part(arrays, "filling")) if "filling.markers" in arrays else None
+
+
+def stored_model(described: pd.DataFrame, numbers: np.ndarray) -> tuple[Basis, FittedProviders]:
+    """From one outcome's part of the tables that `model_tables` gave."""
+    arrays = _read(described, numbers)
     link = LINKS[arrays["effects.link"]]
     effects = Effects(
         kinds=Kinds(**_part(arrays, "kinds")),

@@ -18,6 +18,7 @@ DESIGNS = {
     "regulators": "the empirical null's flags, by provider size",
     "monitoring": "false signals and detection by the CUSUM",
     "biases": "false flags from immortal time, missing outcomes and enrolment",
+    "gaps": "false flags and power with blank covariates and loss to follow-up",
     "kenya": "the Kenya paper's Table 1, and the size of the permutation test",
     "decomposition": "the decomposition paper's designs",
     "subgroups": "the subgroup paper's Tables 1, 2, S1 and S2",

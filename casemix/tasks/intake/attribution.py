@@ -15,6 +15,7 @@ from casemix.study.cohort import RULES
 from casemix.study.sources import Claims
 from casemix.tasks.context import Context
 from casemix.tasks.intake.columns import Input, InputColumn
+from casemix.tasks.intake.dates import note_visits_outside_life
 from casemix.tasks.intake.eligibility import ENROLMENT_GAP, link
 from casemix.tasks.intake.inputs import LookUps, stored_input
 
@@ -134,6 +135,7 @@ def attribute(context: Context, patients: Input, reasons: np.ndarray) -> pd.Data
     owners = np.where(eligible[owners], owners, -1)
     names = _find_visits(context, study.claims, patients, lines, owners)
     _count_lines(context, study.claims, lines.read)
+    note_visits_outside_life(context, patients)
     seen = connection.execute(sql_file("attribution"), {"rule": study.attribution.rule}).df()
     if any(study.attribution.immortal_time(outcome.after) for outcome in study.outcomes.values()):
         _store_spells(context, patients, names)

@@ -10,6 +10,7 @@ import pandas as pd
 from casemix.common.errors import InputError, listing, suggest
 from casemix.methods.core import Note
 from casemix.methods.core.matching import code_warnings
+from casemix.methods.core.slips import OLDEST_YEARS
 from casemix.methods.core.values import label
 from casemix.readers.cells import TEXT
 from casemix.readers.request import find_columns
@@ -84,7 +85,9 @@ def completed_years(born: np.ndarray, on: np.ndarray) -> np.ndarray:
         days = pd.DatetimeIndex(days)
         return np.append(days.year * 10_000.0 + days.month * 100 + days.day, np.nan)[codes]
 
-    return np.floor((as_number(on) - as_number(born)) / 10_000)
+    years = np.floor((as_number(on) - as_number(born)) / 10_000)
+    # Such a date of birth is a placeholder, of which the check of dates has warned.
+    return np.where(years >= OLDEST_YEARS, np.nan, years)
 
 
 def with_derived(context: Context, given: Input, derived: Mapping[str, np.ndarray]) -> Input:

@@ -15,6 +15,7 @@ from casemix.study.stays import CODE_GROUPS, DIAGNOSES, PRINCIPAL, PROCEDURES
 from casemix.tasks.context import Context
 from casemix.tasks.intake.columns import Input
 from casemix.tasks.intake.comorbidity import NO_DIAGNOSES, check_coding, diagnosis_columns
+from casemix.tasks.intake.dates import UNFINISHED, mark_unfinished_stays, note_faulty_stays
 from casemix.tasks.intake.inputs import LookUps, day_numbers, locate
 
 # Each with its test. A stay is left out for the first that holds.
@@ -63,12 +64,16 @@ def build_episodes(context: Context, patients: Input, stays: Input) -> Episodes:
     assert study.stays is not None
     codes, providers = pd.factorize(stays.columns[study.stays.provider].text, sort=True)
     bits = _judge_stays(context, patients, stays, codes + 1)
+    bits[UNFINISHED] = len(bits)
+    undated = 1 + list(FAULTS).index("admission or discharge date missing")
+    mark_unfinished_stays(context, patients, stays, undated, bits[UNFINISHED])
     faults = dict(connection.sql("SELECT fault, count(*) FROM stay_rows GROUP BY 1").fetchall())
     rows = pa.table(connection.sql(sql_file("episodes"))).to_pandas(split_blocks=True, self_destruct=True)
     lost = {step: faults.get(k, 0) for k, step in enumerate(FAULTS, 1)} | {
         DUPLICATE: int(rows["repeats"].sum())
     }
     _account(context, stays, lost, len(rows))
+    note_faulty_stays(context, stays, providers, bits[UNFINISHED])
     if study.comorbidity and study.stays.diagnoses:
         usable = "(FROM stay_rows WHERE fault = 0)"
         check_coding(context, stays, stays.spelt_out(study.stays.diagnoses), usable, providers)
@@ -115,7 +120,7 @@ def _judge_stays(
         f"{cost}::DECIMAL(18, 4) AS cost, {' | '.join(flags)} AS flags",
         # Tells duplicates apart and, of a split claim's parts, puts one with a principal diagnosis first.
         f"(hash(0{rest}) >> 2)::BIGINT + ({uncoded}::BIGINT << 62) AS content",
-        diagnosis_columns(study.comorbidity, look_ups, diagnoses, discharged)
+        diagnosis_columns(study.comorbidity, look_ups, diagnoses, f"coalesce({discharged}, admitted)")
         if study.comorbidity and diagnoses
         else NO_DIAGNOSES,
     ]

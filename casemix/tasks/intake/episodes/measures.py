@@ -16,6 +16,7 @@ from casemix.store.database import registered, sql_file
 from casemix.tasks.context import Context
 from casemix.tasks.intake import eligibility
 from casemix.tasks.intake.columns import Input
+from casemix.tasks.intake.dates import UNFINISHED
 from casemix.tasks.intake.eligibility import (
     DIED_IN_STAY,
     EPISODE_STEPS,
@@ -168,6 +169,9 @@ def measure(
         tests[DIED_IN_STAY] = death <= discharged
         tests |= _not_followed(context, patients, patient, closes, to_death)
         _check_coverage(context, name, episodes)
+    if settings.died_days is None:
+        unfinished = (episodes["last_flags"] >> episodes.bits[UNFINISHED] & 1) > 0
+        tests[SHORT_FOLLOW_UP] = tests.get(SHORT_FOLLOW_UP, False) | unfinished
     reasons = reasons.copy()
     for reason, fails in tests.items():
         reasons[(reasons < 0) & fails] = REASONS.index(reason)
