@@ -90,10 +90,10 @@ class Study(
         )
 
     def features_of(self, outcome: str) -> Features:
-        own = self.outcomes[outcome].covariates
-        if own is None and self.all_covariates == self.covariates:
+        absent = self._absent_from(outcome)
+        if not absent:
             return self.features
-        return self.features.without(self._absent_from(outcome), bool(self.covariates_of(outcome).numeric))
+        return self.features.without(absent, bool(self.covariates_of(outcome).numeric))
 
     def estimation_of(self, outcome: str) -> StudyEstimation:
         left = tuple(
@@ -225,4 +225,7 @@ def as_it_ran(stored: dict[str, Any]) -> dict[str, Any]:
     """A manifest lists every setting, so one that it lacks is newer than the run."""
     if stored.get("totals"):
         return stored
+    stored = stored | {"covariates": {"blank_as_level": True, **stored.get("covariates", {})}}
+    if stored.get("monitoring"):
+        stored["monitoring"] = {"against": "baseline", **stored["monitoring"]}
     return stored | {"small_providers": {"naming": "order", **stored.get("small_providers", {})}}

@@ -20,13 +20,19 @@ from casemix.store.sealing import verify
 from casemix.study import Study
 from casemix.study.analyses import MonitoringSettings
 from casemix.tasks.context import Context, Stage
-from casemix.tasks.stored_patients import all_patients, stored_outcome, user_columns
+from casemix.tasks.stored_patients import all_patients, applies_to, stored_outcome, user_columns
 
 
-def eligible(context: Context) -> pd.DataFrame:
+def eligible(context: Context, outcome: str) -> pd.DataFrame:
     """Those of small providers too, since one that joined on growing would change the past."""
     patients = all_patients(context)
-    return patients[patients["reason"].isna()].reset_index(drop=True)
+    return patients[patients["reason"].isna() & applies_to(context.study, outcome, patients)].reset_index(
+        drop=True
+    )
+
+
+def _followed(context: Context, asked: MonitoringSettings) -> list[str]:
+    return [name for name in asked.outcomes or context.outcomes if name in context.outcomes]
 
 
 def monitored_patients(
@@ -34,14 +40,14 @@ def monitored_patients(
 ) -> Monitored:
     """`before` is the last run's row of `monitoring_summary`."""
     study, values = context.study, user_columns(patients)
-    defined = study.outcomes[name]
+    defined, covariates = study.outcomes[name], study.covariates_of(name)
     dates = values[asked.date or study.patients.index_date].to_numpy("datetime64[us]")
     baseline = matches(values, asked.baseline) if asked.baseline else None
     if asked.baseline_end:
         baseline = dates <= np.datetime64(asked.baseline_end)
     risks = RiskSource(
-        study.covariates.numeric,
-        study.covariates.categorical,
+        covariates.numeric,
+        covariates.categorical,
         defined.expected,
         defined.recalibrate,
         baseline,
@@ -49,6 +55,7 @@ def monitored_patients(
         None if before is None else dates <= before["model_to"].to_datetime64(),
         before is not None and not before["hazards"],
         study.inference.shape,
+        asked.against,
     )
     timing = Timing(asked.due_days, _day(asked.as_of), _day(asked.until))
     outcome = stored_outcome(context, name, patients)
@@ -64,16 +71,16 @@ def _day(given: date | None) -> np.datetime64 | None:
 
 
 def check_risks(context: Context) -> None:
-    study, patients = context.study, eligible(context)
-    for outcome in study.outcomes.values():
+    study = context.study
+    for name, outcome in study.outcomes.items():
         if outcome.expected:
-            read_risks(user_columns(patients.set_index("row"))[outcome.expected])
+            read_risks(user_columns(eligible(context, name).set_index("row"))[outcome.expected])
     asked = study.monitoring
     if asked is None:
         return
-    for name in asked.outcomes or study.outcomes:
+    for name in _followed(context, asked):
         try:
-            monitored_patients(context, asked, name, patients, None)
+            monitored_patients(context, asked, name, eligible(context, name), None)
         except CannotMonitor as error:
             context.note([Note(str(error), warning=True)], name)
         except InputError as error:
@@ -151,10 +158,11 @@ def _own_runs(context: Context, out: Path) -> list[tuple[RunFolder, Study]]:
 def _definition(study: Study, outcome: str) -> dict[str, Any]:
     """The settings that decide what a chart means, by their keys."""
     assert study.monitoring is not None
+    covariates = study.covariates_of(outcome)
     settings = study.monitoring.model_dump(exclude={"as_of", "outcomes"})
     return {f"monitoring.{key}": value for key, value in settings.items()} | {
-        f"outcomes.{outcome}": study.outcomes[outcome].model_dump(exclude={"label"}),
-        "covariates": (set(study.covariates.numeric), set(study.covariates.categorical)),
+        f"outcomes.{outcome}": study.outcomes[outcome].model_dump(exclude={"label", "covariates"}),
+        "covariates": (set(covariates.numeric), set(covariates.categorical)),
         "eligibility": study.eligibility,
         "attribution": study.attribution,
         "patients.provider": study.patients.provider,
@@ -189,11 +197,10 @@ INFLATED = 1.5
 def follow(context: Context) -> None:
     asked = context.study.monitoring
     assert asked is not None
-    patients = eligible(context)
-    for outcome in context.each(asked.outcomes or context.study.outcomes):
+    for outcome in context.each(_followed(context, asked)):
         # The stage that checks the baseline has given the reason.
         with suppress(CannotMonitor):
-            context.store(_follow(context, asked, outcome, patients))
+            context.store(_follow(context, asked, outcome, eligible(context, outcome)))
 
 
 def _follow(context: Context, asked: MonitoringSettings, outcome: str, patients: pd.DataFrame) -> Output:

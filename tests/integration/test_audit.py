@@ -134,7 +134,7 @@ def test_rerun_needs_no_files_and_reuses_nothing(run, tmp_path, cli, monkeypatch
     assert all(bool(stage["reused_from"]) == stage["reads_files"] for stage in again.manifest["stages"])
     assert sealing.verify(again) == sealing.verify(run) == []
     assert f"(rerun of {run.id})" in cli("runs", "--out", tmp_path)[1]
-    assert cli("diff", "--out", tmp_path)[1].count("no change.") == 6
+    assert cli("diff", "--out", tmp_path)[1].count("no change.") == 8
 
 
 def test_rerun_shows_the_largest_differences_and_the_versions(run, tmp_path, cli):

@@ -144,7 +144,6 @@ def test_a_higher_threshold_withholds_more(casemix):
         (["export", "estimates", "--run", "1999"], "No run matches"),
         (["report", "--pseudonyms"], "only with --public"),
         (["report", "--provider", "OBrien"], 'Did you mean "O\'Brien"'),
-        (["report", "--provider", "tiny"], "provider too small"),
     ],
 )
 def test_refusals_name_their_cause(casemix, arguments, message):

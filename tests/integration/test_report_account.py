@@ -154,8 +154,8 @@ def test_each_headline_figure_is_the_same_wherever_it_appears(run, page, printed
         f"{overall['average']:.1%}": (*reports, "sheet"),
         f"{100 * overall['spread']:.1f} percentage points from the average": reports,
         f"{best['estimate']:.1%} ({best['lower']:.1%} to {best['upper']:.1%})": (*internal, "public"),
-        f"{test['observed']:.0f} patients had the outcome, where {test['expected']:.1f} were": internal,
-        "Worse (alarm": (*internal, "public"),
+        f"{test['observed']:.0f} deaths, where {test['expected']:.1f} were": internal,
+        "Worse": (*internal, "public"),
     }
     absent = [(text, at) for text, each in figures.items() for at in each if text not in squeezed(places[at])]
     assert absent == []

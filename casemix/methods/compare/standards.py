@@ -72,7 +72,9 @@ def against_standard(tests: Tests, standard: float) -> StandardTests:
     through_slopes = information[:, None] * gaps
     covariance = Covariance(information * plain.dispersion, through_slopes, through_slopes)
     alike = outcome.family is BINARY and outcome.plain and not np.ptp(risk.score) > 1e-12
-    return StandardTests(risk, rows, tests.counted, 0.0, plain, covariance, standard if alike else None)
+    return StandardTests(
+        risk, rows, tests.counted, 0.0, plain, covariance, tests.doubted, standard if alike else None
+    )
 
 
 def _level_of(risk: RiskModel, standard: float) -> float:

@@ -17,6 +17,7 @@ from casemix.methods.compare.withheld import without_a_test
 from casemix.methods.core import Mapper
 from casemix.methods.core.parallel import in_process, repeat
 from casemix.methods.model.effects import ResultCurve
+from casemix.methods.model.measurements import MeanResiduals
 from casemix.methods.model.preparation import completed
 from casemix.methods.model.risk import RiskModel
 from casemix.methods.numerics.target_patients import at_risk
@@ -63,7 +64,7 @@ def forecast(
     # A flag among providers that are otherwise alike must pass the strictest of its thresholds.
     levels = SIGNALS | {"flag": 1 - analysis.inference.false_discovery_rate / len(tested)}
     detectable = [
-        (name, tests.patients[j], signal, *results(_detectable(tests, j, level))[:: tests.sign])
+        (name, tests.patients[j], signal, *results(detectable_levels(tests, j, level))[:: tests.sign])
         for name, j in chosen.items()
         for signal, level in levels.items()
     ]
@@ -98,11 +99,13 @@ def _ordinary(tests: Tests, tested: np.ndarray, share: float) -> int:
     return int(near[np.argsort(tests.precision[near], kind="stable")[len(near) // 2]])
 
 
-def _detectable(tests: Tests, provider: int, level: float) -> np.ndarray:
+def detectable_levels(tests: Tests, provider: int, level: float) -> np.ndarray:
     """The levels on each side at which the test has the wanted power; NaN if no level is enough.
 
     On the scale where the variance is even, the mean deviate grows by the root of the information.
     """
+    if isinstance(tests.likelihood, MeanResiduals) and tests.likelihood.relative:
+        return _detectable_if_skewed(tests, tests.likelihood, provider, level)
     risk, rows, own = tests.risk, tests.risk.cohort.slices[provider], tests.precision[provider]
     steps, ends = np.sinh(np.linspace(0, 5, 60)) * 0.3 / np.sqrt(own), []
     for sign in (-1, 1):
@@ -114,6 +117,27 @@ def _detectable(tests: Tests, provider: int, level: float) -> np.ndarray:
         reached = np.concatenate([[0], np.cumsum(np.diff(steps) * (roots[1:] + roots[:-1]) / 2)])
         ends.append(sign * np.interp(ndtri((1 + level) / 2) + ndtri(POWER), reached, steps, right=np.nan))
     return np.array(ends)
+
+
+def _detectable_if_skewed(tests: Tests, likelihood: MeanResiduals, provider: int, level: float) -> np.ndarray:
+    """A long tail moves the test's limit out, and most means fall short of the true one.
+
+    Let c be the ratio to the others' mean at which the test signals, and q the ratio that an average provider
+    passes four times in five. A true ratio of c / q then signals that often. Most cohorts show less of
+    their tail than there is, so the variance is taken to be one standard error above the estimate.
+    """
+    share = tests.patients[provider] / tests.patients.sum()
+    pool = likelihood.pool
+    kurtosis = pool.shares @ pool.values**4 / pool.variance**2
+    allowance = 1 + np.sqrt(max(kurtosis - 1, 0) / tests.patients.sum())
+    patients = likelihood.patients[provider] / likelihood.dispersion[provider] / allowance
+    levels = np.sinh(np.linspace(-6, 6, 600)) / 40
+    # The test is against an average that holds the provider itself.
+    to_average = np.exp(levels) / (1 - share + share * np.exp(levels))
+    deviates = np.maximum.accumulate(pool.deviates(to_average - 1, np.asarray(patients)))
+    sides = np.array([-1, 1])
+    limits = np.interp(sides * ndtri((1 + level) / 2), deviates, levels, left=np.nan, right=np.nan)
+    return limits - np.interp(-sides * ndtri(POWER), deviates, levels)
 
 
 def _trial(

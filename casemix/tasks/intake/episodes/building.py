@@ -16,6 +16,7 @@ from casemix.study.stays import CODE_GROUPS, DIAGNOSES, PRINCIPAL, PROCEDURES
 from casemix.tasks.context import Context
 from casemix.tasks.intake.columns import Input
 from casemix.tasks.intake.comorbidity import NO_DIAGNOSES, check_coding, diagnosis_columns
+from casemix.tasks.intake.dates import UNFINISHED, mark_unfinished_stays, note_faulty_stays
 from casemix.tasks.intake.inputs import LookUps, day_numbers, locate
 
 # Each with its test. A stay is left out for the first that holds.
@@ -72,6 +73,8 @@ def build_episodes(context: Context, patients: Input, stays: Input) -> Episodes:
     bits = _judge_stays(context, patients, stays, codes + 1)
     _net_reversals(context)
     _join_spells(context, bits)
+    bits[UNFINISHED] = len(bits)
+    mark_unfinished_stays(context, patients, stays, UNDATED, bits[UNFINISHED])
     _set_aside_units(context, bits, providers)
     faults = dict(connection.sql("SELECT fault, count(*) FROM stay_rows GROUP BY 1").fetchall())
     rows = pa.table(connection.sql(sql_file("episodes"))).to_pandas(split_blocks=True, self_destruct=True)
@@ -80,6 +83,7 @@ def build_episodes(context: Context, patients: Input, stays: Input) -> Episodes:
     }
     aside = {step: faults[k] for k, step in SET_ASIDE.items() if k in faults}
     _account(context, stays, lost, aside, len(rows))
+    note_faulty_stays(context, stays, providers, bits[UNFINISHED], len(FAULTS))
     if study.comorbidity and study.stays.diagnoses:
         usable = "(FROM stay_rows WHERE fault = 0)"
         check_coding(context, stays, stays.spelt_out(study.stays.diagnoses), usable, providers)

@@ -16,6 +16,7 @@ from casemix.store.database import registered, sql_file
 from casemix.tasks.context import Context
 from casemix.tasks.intake import eligibility
 from casemix.tasks.intake.columns import Input
+from casemix.tasks.intake.dates import UNFINISHED
 from casemix.tasks.intake.eligibility import (
     DIED_IN_STAY,
     EPISODE_STEPS,
@@ -184,6 +185,9 @@ def measure(
             gaps = _longest_gaps(context, patient, discharged, (1, settings.readmitted_days), reasons < 0)
             tests[SHORT_COVER] = gaps != 0
         _check_coverage(context, name, episodes)
+    if settings.died_days is None:
+        unfinished = (episodes["last_flags"] >> episodes.bits[UNFINISHED] & 1) > 0
+        tests[SHORT_FOLLOW_UP] = tests.get(SHORT_FOLLOW_UP, False) | unfinished
     reasons = reasons.copy()
     for reason, fails in tests.items():
         reasons[(reasons < 0) & fails] = REASONS.index(reason)
