@@ -25,7 +25,7 @@ def excess_table(tests: Tests, of_average: bool) -> pd.DataFrame:
     sums = []
     for covariate, _, rows in kinds:
         own_level = of_average and covariate != RISK and (rows & counted).any()
-        expected = risk.mean(risk.score + (risk.level_of(rows & counted) if own_level else tests.level))
+        expected = risk.foretold(risk.score + (risk.level_of(rows & counted) if own_level else tests.level))
         sums.append([cohort.sums(each * rows) for each in (1.0, risk.observed_as_read, expected)])
     patients, observed, due = np.transpose(sums, (1, 2, 0))
     events = risk.outcome.family.counts_events

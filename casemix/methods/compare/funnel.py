@@ -43,7 +43,9 @@ class Funnel(Displayed):
 def funnel(tests: Tests, withheld: np.ndarray) -> Funnel:
     plain, (phi, variance) = tests.plain, tests.usual_spread
     (volume, value), ratio = plain.funnel_axes(), tests.risk.outcome.family.counts_events
-    observed, expected, common = tests.observed, tests.expected, plain.common
+    # For a time to an event this is the log-rank expectation, so that the ratio is one of hazards.
+    expected = tests.risk.cohort.sums(tests.risk.mean(tests.risk.score + tests.level) * tests.rows)
+    observed, common = tests.observed, plain.common
     if common:
         observed, expected = tests.patients - observed, tests.patients - expected
     unit, slope = tests.ordinary

@@ -101,11 +101,7 @@ class Tests:
 
     @cached_property
     def expected(self) -> np.ndarray:
-        return self.expected_at(np.zeros(len(self.counted)))
-
-    def expected_at(self, levels: np.ndarray) -> np.ndarray:
-        cohort = self.risk.cohort
-        return cohort.sums(self.risk.mean(self.risk.score + self.level + cohort.spread(levels)) * self.rows)
+        return self.risk.cohort.sums(self.risk.foretold(self.risk.score + self.level) * self.rows)
 
     @cached_property
     def likelihood(self) -> Likelihood:

@@ -42,7 +42,7 @@ def specialties_table(model: OutcomeModel, tests: Tests, judged: np.ndarray, rat
     if len(found):
         columns, cuts = (cohort.spread(each[chosen]) for each in (kinds.columns, kinds.cuts))
         inside = cohort.x[np.arange(len(columns)), columns] > cuts
-        expected = tests.risk.mean(tests.risk.score + tests.level)
+        expected = tests.risk.foretold(tests.risk.score + tests.level)
         values = np.column_stack([np.ones(len(inside)), tests.risk.observed_as_read, expected])
         totals = [cohort.sums(values * side[:, None]) for side in (inside, ~inside)]
         # Each side's own deviate from expected, in the direction that the finding gives it.

@@ -145,7 +145,7 @@ def groups_table(
             "providers": (treated > 0).sum(axis=0)[:size],
             "n": treated.sum(axis=0)[:size].astype(int),
             "observed": membership.sums(risk.observed_as_read),
-            "expected": membership.sums(risk.mean(risk.score + tests.level)),
+            "expected": membership.sums(risk.foretold(risk.score + tests.level)),
         }
         p_values, sides = own["p_value"].to_numpy(), own.pop("side").to_numpy()
         q_values = false_discovery_rates(p_values)

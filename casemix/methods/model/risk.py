@@ -219,6 +219,10 @@ class RiskModel(ABC):
         """(patients,) the expectation of `observed`."""
         return self.result(score)
 
+    def foretold(self, score: np.ndarray) -> np.ndarray:
+        """(patients,) what each would have had at this score, which readers are shown beside `observed`."""
+        return self.mean(score)
+
     @property
     def expected(self) -> np.ndarray:
         return self.mean(self.score)

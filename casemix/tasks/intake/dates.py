@@ -122,8 +122,8 @@ def _records_end(study: Study, stays: Input) -> np.datetime64:
     return np.fmax(last_admission, np.datetime64(study.patients.follow_up_end or "NaT", "D"))
 
 
-def note_faulty_stays(context: Context, stays: Input, providers: pd.Index, bit: int, faults: int) -> None:
-    """From `stay_rows`. `bit` is the flag of a stay that has not ended, and codes above `faults` are no fault."""
+def note_faulty_stays(context: Context, stays: Input, providers: pd.Index, bit: int) -> None:
+    """From `stay_rows`, where `bit` is the flag of a stay that has not ended."""
     connection, unfinished = context.database.connection, f"fault = 0 AND (flags >> {bit}) & 1 = 1"
     found = connection.sql(f"SELECT position FROM stay_rows WHERE {unfinished} ORDER BY 1").df()["position"]
     if len(found):
@@ -134,7 +134,7 @@ def note_faulty_stays(context: Context, stays: Input, providers: pd.Index, bit: 
         )
         context.note([Note(text, len(found), warning=True)])
     counts = connection.sql(
-        f"SELECT provider, count(*) AS stays, count_if(fault BETWEEN 1 AND {faults} OR {unfinished})::BIGINT AS faulty "
+        f"SELECT provider, count(*) AS stays, count_if(fault > 0 OR {unfinished})::BIGINT AS faulty "
         "FROM stay_rows WHERE provider > 0 GROUP BY 1 ORDER BY 1"
     ).df()
     named, rows, faulty = list(providers[counts["provider"] - 1]), counts["stays"], counts["faulty"]

@@ -83,7 +83,7 @@ def build_episodes(context: Context, patients: Input, stays: Input) -> Episodes:
     }
     aside = {step: faults[k] for k, step in SET_ASIDE.items() if k in faults}
     _account(context, stays, lost, aside, len(rows))
-    note_faulty_stays(context, stays, providers, bits[UNFINISHED], len(FAULTS))
+    note_faulty_stays(context, stays, providers, bits[UNFINISHED])
     if study.comorbidity and study.stays.diagnoses:
         usable = "(FROM stay_rows WHERE fault = 0)"
         check_coding(context, stays, stays.spelt_out(study.stays.diagnoses), usable, providers)
