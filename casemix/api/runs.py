@@ -4,8 +4,10 @@ import os
 import subprocess
 import sys
 import tempfile
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -46,6 +48,18 @@ class Run:
             raise stored.no_such_table(name, names)
         with stored.RunFolder(self.folder).open() as database:
             return database.as_stored(name)
+
+    def ask(self, values: Mapping[str, Any], outcome: str | None = None) -> pd.DataFrame:
+        """Each provider's best estimate for one patient, as `Standardization.ask` gives it.
+
+        Without `outcome`, every outcome is answered in turn, and the column `outcome` tells them apart.
+        """
+        # Here, so that opening a run need not load the statistics.
+        from casemix.methods.compare.asking import described, for_caller
+        from casemix.tasks.asking import as_one_table, ask_run
+
+        answers = ask_run(stored.RunFolder(self.folder), described(values), outcome)
+        return for_caller(*as_one_table(answers))
 
     def __repr__(self) -> str:
         return f"Run {self.id}\nReport: {self.report_path}\nTables: {', '.join(self.tables)}"

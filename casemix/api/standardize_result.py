@@ -1,6 +1,6 @@
 """What `casemix.standardize` returns. Comparisons between providers are worked out on first use."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -12,6 +12,7 @@ import pandas as pd
 from casemix.api.arguments import on_data
 from casemix.api.reporting import Reporting
 from casemix.common.errors import InputError, suggest
+from casemix.methods.compare.asking import AskedModel, described, for_caller
 from casemix.methods.compare.funnel import Funnel
 from casemix.methods.compare.rank_shifts import RankShifts
 from casemix.methods.core.output import Displayed
@@ -186,6 +187,23 @@ class Standardization(Displayed):
         if not found:
             raise InputError("This result is not of a time to an event. Give time and horizon.")
         return found
+
+    def ask(self, values: Mapping[str, Any]) -> pd.DataFrame:
+        """As `smoothed`, for one patient, such as {"AGE": 82, "SEX": "F"}. Other covariates are averaged.
+
+        Providers that have treated similar patients come first, and the rest are marked `extrapolated`.
+        It warns if the data cannot tell providers apart, or if a value lies outside the data.
+        `attrs["notes"]` holds all that should be read with the table.
+        """
+        with one_thread():
+            answer = self._asked_model.ask(described(values))
+        return for_caller(answer.table, answer.notes)
+
+    @cached_property
+    def _asked_model(self) -> AskedModel:
+        made = self._analysis.on_everyone
+        model = made.model.learned.basis, made.providers, made.withheld_for_bias.providers
+        return AskedModel(made.cohort, made.outcome, *model, made.settings.confidence, made.seed)
 
     def provider(self, provider: Any) -> pd.Series:
         """One provider's row of `estimates`, `ranks` and, as `best_...`, `smoothed`. Give 535 or "535"."""

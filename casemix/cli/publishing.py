@@ -9,6 +9,7 @@ import typer
 
 from casemix.cli.console import DEFAULT_OUT, Out, RunId
 from casemix.common.errors import InputError, count
+from casemix.system.process import collector_paused
 
 Public = Annotated[
     bool, typer.Option("--public", help="Withhold all that could reveal a small count of patients.")
@@ -35,7 +36,7 @@ def report(
     run: RunId = None,
     provider: Annotated[
         list[str] | None,
-        typer.Option(metavar="ID", help="Write this provider's feedback sheet. May be repeated."),
+        typer.Option(metavar="ID", help="Write this provider's sheet, by id or name. May be repeated."),
     ] = None,
     all_providers: Annotated[
         bool, typer.Option("--all-providers", help="Write every provider's sheet.")
@@ -60,19 +61,24 @@ def report(
         ),
     ] = None,
     all_groups: Annotated[bool, typer.Option("--all-groups", help="Write every group's sheet.")] = False,
+    for_patients: Annotated[
+        bool, typer.Option("--for-patients", help="Write the page for patients, which is always public.")
+    ] = False,
 ) -> None:
-    """Write a run's report, its public version, or feedback sheets, and print their paths."""
+    """Write a run's report, its public version, the page for patients, or feedback sheets, and print their paths."""
     from casemix.tasks.publishing import Audience, publication
 
     if provider and all_providers:
         raise InputError("Give --provider or --all-providers, not both.")
     if case_notes and not (provider or all_providers):
         raise InputError("--case-notes goes with sheets. Add --provider or --all-providers.")
-    with publication(out, run, Audience(public, threshold, pseudonyms)) as source:
+    if for_patients and (provider or all_providers or group or all_groups):
+        raise InputError("--for-patients writes one page. Ask for sheets in another command.")
+    with publication(out, run, Audience(public or for_patients, threshold, pseudonyms)) as source:
         paths = source.sheets(provider, to, case_notes) if provider or all_providers else []
         if group or all_groups:
             paths += source.group_sheets(None if all_groups else group, to)
-        paths = paths or [source.report(to)]
+        paths = paths or [source.patients_page(to) if for_patients else source.report(to)]
     print(*paths, sep="\n")
 
 
@@ -140,4 +146,40 @@ def _format(asked: ExportFormat | None, to: Path | None) -> ExportFormat:
     return kind
 
 
-COMMANDS = (report, export)
+def ask(
+    values: Annotated[
+        list[str],
+        typer.Argument(metavar="COVARIATE=VALUE...", help="Such as AGE=82 SEX=F. The others are averaged."),
+    ],
+    out: Out = DEFAULT_OUT,
+    run: RunId = None,
+    outcome: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Answer for this outcome. Default: for each.")
+    ] = None,
+    extrapolated: Annotated[
+        bool, typer.Option("--all", help="Also list the providers that have no similar patients.")
+    ] = False,
+) -> None:
+    """Give each provider's best estimate for one patient. It may show small counts, so it is not public."""
+    patient = _patient(values)
+    with collector_paused():
+        from casemix.store.runs import find_run
+        from casemix.tasks.asking import ask_run
+
+    answers = ask_run(find_run(out, run), patient, outcome)
+    print(*(answer.text(extrapolated) for answer in answers), sep="\n\n")
+
+
+def _patient(pairs: list[str]) -> dict[str, str]:
+    patient: dict[str, str] = {}
+    for pair in pairs:
+        name, _, value = (part.strip() for part in pair.partition("="))
+        if not (name and value):
+            raise InputError(f"Write {pair!r} as COVARIATE=VALUE, such as AGE=82, with no space around =.")
+        if name in patient:
+            raise InputError(f"{name} is given twice. Remove one.")
+        patient[name] = value
+    return patient
+
+
+COMMANDS = (report, export, ask)

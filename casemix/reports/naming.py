@@ -6,7 +6,7 @@ Every section reads its tables through `for_readers`, so none of them needs to k
 import hmac
 import secrets
 import string
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -14,8 +14,8 @@ from typing import Any
 import pandas as pd
 
 from casemix.common.conditions import Condition
-from casemix.common.errors import InputError
-from casemix.methods.core.values import token
+from casemix.common.errors import InputError, listing
+from casemix.methods.core.values import folded
 from casemix.reports.results import Brief, Results
 from casemix.system.files import write_once
 
@@ -43,20 +43,28 @@ def provider_names(results: Results) -> dict[str, str]:
     }
 
 
+def identified(names: pd.DataFrame, given: str, ids: Collection[str]) -> str:
+    """The id that is meant by an id, a name, or both as a report writes them. Other text is given back."""
+    if given in ids:
+        return given
+    listed = names[["provider", "name"]].dropna().to_numpy()
+    found = [id for id, name in listed if folded(given) in (folded(name), folded(f"{name} ({id})"))]
+    if len(found) > 1:
+        raise InputError(f"Several providers are named {given!r}. Give one of their ids: {listing(found)}.")
+    return found[0] if found else given
+
+
 def column_label(brief: Brief, column: str) -> str:
     if column in brief.labels:
         return brief.labels[column].name(column)
     for name in sorted(brief.labels, key=len, reverse=True):
         if column.startswith(f"{name}="):
-            return f"{brief.labels[name].name(name)}: {level_label(brief, name, column[len(name) + 1 :])}"
+            return brief.labels[name].with_level(name, column[len(name) + 1 :])
     return column
 
 
 def level_label(brief: Brief, covariate: str, level: str) -> str:
-    levels = brief.labels[covariate].levels if covariate in brief.labels else {}
-    return levels.get(level) or next(
-        (text for key, text in levels.items() if token(key) == token(level)), level
-    )
+    return brief.labels[covariate].level(level) if covariate in brief.labels else level
 
 
 def group_label(brief: Brief, level: Any, group: Any) -> str:
@@ -158,6 +166,8 @@ def codes(providers: Iterable[str], key: bytes) -> dict[str, str]:
 def pseudonymous(public: Results, names: dict[str, str]) -> Results:
     """Released tables under these codes, without whatever else could name a provider."""
     hidden = [name for name, target in public.brief.targets.items() if target.provider is not None]
+    kinds = public.table("target_kinds")
+    hidden += list(kinds["target"][kinds["column"] == public.brief.provider_column])
     tables = {}
     for name in set(public.names) - MAY_NAME:
         table = public.load(name)

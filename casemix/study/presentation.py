@@ -4,6 +4,7 @@ from typing import Any
 
 from pydantic import Field, field_validator, model_validator
 
+from casemix.methods.core.values import token
 from casemix.study.section import StudyTable
 
 
@@ -33,6 +34,13 @@ class Label(StudyTable):
 
     def name(self, column: str) -> str:
         return (self.label or column) + (f" ({self.unit})" if self.unit else "")
+
+    def level(self, level: str) -> str:
+        alike = (text for key, text in self.levels.items() if token(key) == token(level))
+        return self.levels.get(level) or next(alike, level)
+
+    def with_level(self, column: str, level: str) -> str:
+        return f"{self.name(column)}: {self.level(level)}"
 
 
 class PresentationTables(StudyTable):

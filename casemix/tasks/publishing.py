@@ -5,6 +5,7 @@ import sys
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 
 import pandas as pd
@@ -18,7 +19,7 @@ from casemix.store.database import Database, quoted
 from casemix.store.runs import find_run, no_such_table
 from casemix.study import Study
 from casemix.system.files import writing
-from casemix.tasks.stored_analysis import whole_cohort
+from casemix.tasks.stored_analysis import stored_analyses
 
 # A workbook of all results leaves out longer tables, which are for programs.
 LONG_TABLE = 50_000
@@ -55,6 +56,11 @@ class Publication:
 
         return self._write_text(to or self.folder / "report.html", render_report(self.results))
 
+    def patients_page(self, to: Path | None) -> Path:
+        from casemix.reports.patients_page import PatientsPage
+
+        return self._write_text(to or self.folder / "patients.html", PatientsPage(self.results).render())
+
     def sheets(
         self, providers: Sequence[str] | None, to: Path | None, case_notes: bool = False
     ) -> list[Path]:
@@ -65,7 +71,7 @@ class Publication:
         if case_notes and self.results.public:
             raise InputError("--case-notes lists patients, so it cannot go with --public. Remove one.")
         sheets = Sheets(self.results)
-        asked = [found for name in providers or [] for found in sheets.find(self.codes.get(name, name))]
+        asked = [found for name in providers or [] for found in sheets.find(self._meant(name))]
         names, folder = file_names(sheets.providers), to or self.folder / "providers"
         lists, written = review_lists(self.results) if case_notes else {}, []
         for name in asked or sheets.providers:
@@ -76,6 +82,19 @@ class Publication:
                     self.private_csv(lists[name], (folder / "case-notes" / names[name]).with_suffix(".csv"))
                 )
         return written
+
+    def _meant(self, given: str) -> str:
+        """A provider's id or code, from its id or its name. A pooled one's code is that of its pool."""
+        provider = naming.identified(self.database.read("provider_names"), given, self._providers)
+        if self.codes and provider not in self.codes:
+            provider = next(iter(self.database.read("clusters", member=provider)["provider"]), provider)
+        return self.codes.get(provider, provider)
+
+    @cached_property
+    def _providers(self) -> set[str]:
+        tables = {"cohort": "provider", "exclusions": "provider", "clusters": "member"}
+        listed = (self.database.column(name, tables[name]) for name in tables if self.database.has(name))
+        return {provider for each in listed for provider in each.dropna().unique()}
 
     def group_sheets(self, groups: Sequence[str] | None, to: Path | None) -> list[Path]:
         """Of these groups, or of all. Each lists its providers, so they have a folder of their own."""
@@ -173,9 +192,10 @@ def publication(out: Path, run_id: str | None, audience: Audience) -> Iterator[P
             )
         if audience.public:
             threshold = audience.threshold or study.disclosure.threshold
-            results = release(results, threshold, whole_cohort(study, database))
+            results = release(results, threshold, stored_analyses(study, database))
         if audience.pseudonyms and results.targets:
-            codes = naming.codes(results.table("estimates")["provider"].unique(), naming.secret_key(out))
+            listed = pd.concat([results.table(name)["provider"] for name in ("estimates", "not_analysed")])
+            codes = naming.codes(listed.unique(), naming.secret_key(out))
             results = naming.pseudonymous(results, codes)
         source = Publication(results, database, out, out / "published" / run.id / audience.name, codes)
         if codes:

@@ -200,7 +200,6 @@ def test_the_overall_rate_is_shown_only_where_it_narrows_no_small_count(monkeypa
     assert leftover(*[(5, 40)] * 4) == 20
     assert np.isnan([leftover((3, 40)), leftover(*[(1, 40)] * 20), leftover(*[(10, 40)] * 20)]).all()
     # The same attack succeeds without the rule.
-    monkeypatch.setattr(
-        "casemix.reports.disclosure.tallies._cover_events", lambda t, *_: (t.events < 11, True)
-    )
+    monkeypatch.setattr("casemix.reports.disclosure.covers._events_leave_room", lambda *_: True)
+    monkeypatch.setattr("casemix.reports.disclosure.differencing.singles_out", lambda *_: False)
     assert leftover((3, 40)) == 3

@@ -54,7 +54,7 @@ def run(data, **arguments):
         "weights": keys.assign(weight=analysis.weights.values, **analysis.keys),
     }
     stored = Results(Brief.of(STUDY), {}, tables, tables.__getitem__)
-    return stored, release(stored, 11, lambda name: analysis)
+    return stored, release(stored, 11, lambda name: [analysis])
 
 
 def same(first, second, names=("smoothed", "ranks", "equality", "withheld", "outcomes")):
@@ -114,7 +114,9 @@ def test_with_no_small_count_the_public_figures_are_the_runs_own():
 
 
 def test_a_provider_with_few_patients_moves_nothing_that_is_public():
-    first, second = (run(patients([(events, 9), *OTHERS]))[1] for events in (1, 5))
+    # None of these is on the edge of a flag, which is public only if the run itself gave it too.
+    others = [*OTHERS[:-1], (50, 100)]
+    first, second = (run(patients([(events, 9), *others]))[1] for events in (1, 5))
     assert same(first, second) and np.isnan(first.table("smoothed")["estimate"][0])
     assert "withheld for" in first.table("withheld")["tilt"].item()
 

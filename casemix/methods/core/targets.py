@@ -1,7 +1,7 @@
 """The patients on whom every provider is judged, whether of this cohort or carried from an earlier one."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any
 
@@ -12,11 +12,13 @@ from casemix.common.errors import InputError, listing, suggest
 from casemix.methods.core.cohort import Cohort
 from casemix.methods.core.columns import MISSING, Column
 from casemix.methods.core.output import Note
-from casemix.methods.core.values import token
+from casemix.methods.core.values import factorize, token
 
 SYSTEM = "system"
 # Published shares are rounded, so they may miss 1 by this much.
 ROUNDING = 0.011
+# Each kind of patient is a target with a fit of its own, which takes about a second.
+MOST_KINDS = 200
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,7 @@ class Target:
     """`means` is (columns,), on the cohort's scale. `rows` marks the target's patients, if it has any.
 
     For one kind of patient, `exact` marks the columns on which all such patients have just the mean.
+    If it is one of those that `each` makes, `each` is their common name and `levels` its value by column.
     """
 
     name: str
@@ -31,6 +34,8 @@ class Target:
     rows: np.ndarray | None
     notes: tuple[Note, ...] = ()
     exact: np.ndarray | None = None
+    each: str = ""
+    levels: Mapping[str, str] = field(default_factory=dict)
 
 
 def of_system(cohort: Cohort) -> Target:
@@ -41,6 +46,29 @@ def of_rows(name: str, cohort: Cohort, rows: np.ndarray) -> Target:
     if not rows.any():
         raise InputError(f"Target {name!r} selects none of the analysed patients. Widen its condition.")
     return Target(name, cohort.x[rows].mean(axis=0), rows)
+
+
+def of_each(name: str, cohort: Cohort, values: pd.DataFrame) -> list[Target]:
+    """A target for every combination that some patient has. `values` is in the order of the cohort's rows."""
+    codes, levels = zip(*(factorize(values[column]) for column in values), strict=True)
+    combinations, of_patient = np.unique(np.column_stack(codes), axis=0, return_inverse=True)
+    # A patient with a blank is of no kind.
+    complete = np.flatnonzero((combinations >= 0).all(axis=1))
+    columns = listing(list(values))
+    if not len(complete):
+        raise InputError(f"Target {name!r}: no analysed patient has a value for all of {columns}.")
+    if len(complete) > MOST_KINDS:
+        raise InputError(
+            f"Target {name!r}: {columns} make {len(complete):,} combinations, and the limit is {MOST_KINDS}. "
+            "List fewer columns in each, or ones with fewer values, such as bands of age in place of age."
+        )
+    found = []
+    for number in complete:
+        own = {column: levels[k][combinations[number, k]] for k, column in enumerate(values)}
+        written = ", ".join(f"{column}={level}" for column, level in own.items())
+        target = of_rows(f"{name}: {written}", cohort, of_patient == number)
+        found.append(replace(target, each=name, levels=own))
+    return found
 
 
 def of_provider(name: str, cohort: Cohort, provider: str) -> Target:
@@ -104,6 +132,11 @@ def null_case_table(cohort: Cohort, target: Target) -> pd.DataFrame:
             "providers": cohort.null_cases(target.means).sum(axis=0),
         }
     )
+
+
+def kind_table(target: Target) -> pd.DataFrame:
+    """What defines one of the targets that `each` makes."""
+    return pd.DataFrame({"each": target.each, "column": list(target.levels), "level": target.levels.values()})
 
 
 def _own(name: str, cohort: Cohort, covariate: str) -> list[Column]:

@@ -4,39 +4,43 @@ Public reports and exports read only what `release` returns. It starts from noth
 is not named here stays private. docs/publishing.md gives the rules and their limits.
 """
 
-import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pandas as pd
 
 from casemix.methods.core.families import outcome_row
 from casemix.methods.standardize.analysis import Analysis
+from casemix.reports.disclosure.covers import covers_of
 from casemix.reports.disclosure.public_best import PublicBest
 from casemix.reports.disclosure.public_estimates import KEYS, public_estimates
 from casemix.reports.disclosure.public_relations import public_groups, public_history
 from casemix.reports.disclosure.public_summaries import (
+    not_analysed,
     public_flows,
     public_notes,
     public_subgroups,
     public_summaries,
 )
-from casemix.reports.disclosure.tallies import Rule, covers_of, tally
+from casemix.reports.disclosure.tallies import Rule, tally
 from casemix.reports.results import Results
 
 
 def release(
-    results: Results, threshold: int, analysis_of: Callable[[str], Analysis] | None = None
+    results: Results, threshold: int, analyses_of: Callable[[str], Sequence[Analysis]] | None = None
 ) -> Results:
     """The run as the public may see it.
 
-    Best estimates need `analysis_of`, which gives an outcome's analysis on the whole cohort.
+    Narrow targets and best estimates need `analyses_of`, which gives an outcome's analysis of each target,
+    the whole cohort first.
     """
     rule, measures = Rule(threshold), results.measures
     providers = pd.Index(results.table("cohort")["provider"].fillna("").unique()).sort_values()
     tallies = {measure.name: tally(results, measure, providers) for measure in measures}
-    needed = covers_of(list(tallies.values()), rule, providers)
-    flows, covers = public_flows(results, rule, dict(zip(tallies, needed, strict=True)))
+    compared = [measure for measure in measures if len(results.table("estimates", outcome=measure.name))]
+    analyses = {each.name: analyses_of(each.name) for each in compared} if analyses_of else {}
+    covers = covers_of(results, rule, providers, tallies, analyses)
+    flows = public_flows(results, rule, covers)
     outcomes = pd.DataFrame(
         [outcome_row(each.name, each.label, each.family, each.better) for each in measures]
     )
@@ -51,15 +55,18 @@ def release(
             public_estimates(
                 results, each, target, rule, providers, tallies[each.name], covers[each.name], k == 0
             )
-            for (k, each), target in itertools.product(enumerate(measures), results.targets)
+            for k, each in enumerate(compared)
+            for target in results.table("estimates", outcome=each.name)["target"].unique()
         ]
+        tables["not_analysed"] = not_analysed(results, rule)
         tables["estimates"] = pd.concat(rows, ignore_index=True)
         tables |= public_summaries(results, tables["estimates"])
-        if analysis_of is not None and results.has_best_estimates:
+        if analyses and results.has_best_estimates:
             parts: dict[str, list[pd.DataFrame]] = {}
-            for name in tallies:
-                best = PublicBest(results, analysis_of(name), rule, providers, tallies[name], covers[name])
-                own = best.tables(tables["estimates"]) | public_groups(best) | public_history(best)
+            for name in analyses:
+                best = PublicBest(results, analyses[name], rule, providers, tallies[name], covers[name])
+                absent = int((tables["not_analysed"]["outcome"] == name).sum())
+                own = best.tables(tables["estimates"], absent) | public_groups(best) | public_history(best)
                 for table, rows_shown in own.items():
                     parts.setdefault(table, []).append(rows_shown)
             tables |= {table: pd.concat(each, ignore_index=True) for table, each in parts.items()}
@@ -88,6 +95,7 @@ def _descriptions(results: Results) -> dict[str, pd.DataFrame]:
     """Tables that hold no count. A date is cut to its month, since the first and the last are a patient's."""
     columns = {"clusters": ["outcome", "provider", "member"], "provider_names": ["provider", "name"]}
     columns["periods"] = ["period", "time", "in_window"]
+    columns["target_kinds"] = ["outcome", "target", "each", "column", "level"]
     tables = {name: results.table(name)[kept] for name, kept in columns.items() if name in results.names}
     dates = results.table("dates")
     if len(dates):

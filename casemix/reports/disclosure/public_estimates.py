@@ -3,7 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from casemix.reports.disclosure.tallies import Cover, Rule, Tally
+from casemix.reports.disclosure.covers import Cover
+from casemix.reports.disclosure.tallies import Rule, Tally
 from casemix.reports.results import Measure, Results
 from casemix.reports.standings import WITHHELD
 
@@ -42,14 +43,15 @@ def public_estimates(
         groups, has_small = _groups(tally.patients, kinds, rule, table["provider"])
         solvable |= (groups <= FEW_GROUPS) & (has_small | cover.clashes[at] | ((groups > 1) & (not first)))
     thin = (table["ess"] * tally.people[0, at] / tally.sizes[at] < rule.threshold - 1e-6).to_numpy()
-    withheld = cover.results[at] | (table["estimate"].notna().to_numpy() & (solvable | thin))
+    refused = ~cover.targets[target][at] if target in cover.targets else False
+    withheld = cover.results[at] | refused | (table["estimate"].notna().to_numpy() & (solvable | thin))
     status = table["status"].mask(withheld, WITHHELD)
     decimals = decimals_for(table)
     # A Kaplan-Meier estimate or a rate, given in full, could be factored into its counts.
     raw = table["raw"].round(decimals) if table["events"].count() else table["raw"]
     public = table[KEYS].assign(
-        n=table["n"].astype("Int64").mask(cover.sizes[at] | (not cover.counts)),
-        raw=raw.mask(cover.results[at] | (not cover.counts)),
+        n=table["n"].astype("Int64").mask(cover.no_size[at]),
+        raw=raw.mask(cover.results[at] | cover.clashes[at]),
         **{name: table[name].round(decimals).mask(withheld) for name in NUMBERS},
         status=status,
         reason=status.map(REASONS).fillna("The data cannot support an estimate for this target."),

@@ -11,7 +11,7 @@ GROUP = ["outcome", "level", "group"]
 
 
 def public_groups(best: PublicBest) -> dict[str, pd.DataFrame]:
-    """A group less its public members would give the rest, so one with a hidden member is withheld too.
+    """A group less its public members would give the rest, so every member's part of it must be safe.
 
     That is spared where patients are of so many kinds that nobody else knows what was expected of them.
     """
@@ -19,19 +19,18 @@ def public_groups(best: PublicBest) -> dict[str, pd.DataFrame]:
     groups, members = (best.results.table(table, outcome=name) for table in ("groups", "members"))
     if groups.empty:
         return {}
-    tally = best.tally.patients.loc[best.results.table("cohort", outcome=name)["row"]]
-    patients = tally.iloc[analysis.cohort.positions].reset_index(drop=True)
+    patients = best.tally.patients.iloc[analysis.cohort.positions]
     hidden = analysis.cohort.spread(best.sealed | best.blocked)
     withheld = []
-    for membership in analysis.within:
+    for membership, safe in zip(analysis.within, best.cover.pieces, strict=True):
         by_group = patients.assign(group=membership.of_patient)
-        # A provider in two groups has a count in each, which the two results would tell apart.
-        by = ["group", "event"] if best.many_kinds else ["group", "provider", "event"]
-        people = by_group.groupby(by)["person"].nunique()
-        small = pd.Series(rule.small(people.to_numpy()), people.index).groupby(level="group").any()
-        found = small.reindex(range(len(membership.groups))).to_numpy(bool)
-        with_hidden, sealed = membership.sums(hidden) > 0, membership.sums(~hidden) == 0
-        withheld.append(found | sealed | (with_hidden & (not best.many_kinds)))
+        people = by_group.groupby(["group", "event"])["person"].nunique()
+        exposed = set(people.index.get_level_values("group")[people < rule.threshold])
+        if not best.tally.many_kinds:
+            pieces = set(zip(by_group["provider"], by_group["group"], strict=True))
+            exposed |= {group for _, group in pieces - safe}
+        all_hidden = membership.sums(~hidden) == 0
+        withheld.append(np.isin(np.arange(len(membership.groups)), list(exposed)) | all_hidden)
     # Every group's result leans on all the others', so without the run's own figures none is shown.
     unsafe = np.concatenate(withheld) | (not best.as_stored)
     shown = groups[NUMBERS].round(decimals_for(groups)).assign(flag=groups["flag"].astype("string"))
@@ -47,29 +46,18 @@ def public_groups(best: PublicBest) -> dict[str, pd.DataFrame]:
 
 
 def public_history(best: PublicBest) -> dict[str, pd.DataFrame]:
-    """A provider's period is shown if none of its counts is small.
-
-    A window less its public periods would give the others, so those of the window stand or fall together.
-    """
-    name, rule = best.analysis.outcome.name, best.rule
+    """A provider's period is shown if no small count is in it, or follows from it and the other figures."""
+    name = best.analysis.outcome.name
     history = best.results.table("history", outcome=name)
     if history["time"].nunique() < 2:
         return {}
-    small = rule.small(history["n"].to_numpy())
-    if best.tally.totalled:
-        events = history["observed"].round().to_numpy()
-        small |= rule.small(events) | rule.small(history["n"].to_numpy() - events)
-    unsafe = pd.Series(small)
-    if best.analysis.outcome.patient is not None or not best.tally.totalled:
-        # Only rows are counted by period, and a few people, or a few unusual values, may lie behind them.
-        unsafe |= not best.many_kinds
-    if not best.many_kinds:
+    pairs = zip(history["provider"], history["time"], strict=True)
+    unsafe = pd.Series([pair not in best.cover.periods for pair in pairs], dtype=bool)
+    if not best.tally.many_kinds:
         # Each best estimate leans on the rest of its period.
         unsafe = unsafe.groupby(history["time"]).transform("any")
-    in_window = history["time"].isin([period.time for period in best.analysis.window])
-    hidden = history["provider"].isin(best.analysis.cohort.providers[best.sealed | best.blocked])
-    unsafe |= in_window & (hidden | (not best.as_stored))
-    unsafe |= in_window & (unsafe & in_window).groupby(history["provider"]).transform("any")
+    if not best.as_stored:
+        unsafe |= history["time"].isin([period.time for period in best.analysis.window])
 
     current = history["provider"].isin(best.analysis.cohort.providers[~best.sealed])
     shown = history[current & ~unsafe]

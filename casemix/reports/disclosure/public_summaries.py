@@ -1,36 +1,70 @@
 """The public cohort flow, figures about all providers together, subgroup effects, and notes."""
 
-from dataclasses import replace
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
 
 from casemix.common.errors import count
+from casemix.methods.core.cohort import SMALL_PROVIDER
+from casemix.methods.core.values import natural
+from casemix.reports.disclosure.covers import Cover
 from casemix.reports.disclosure.public_estimates import KEYS
-from casemix.reports.disclosure.tallies import Cover, Rule, Tally, people_of
+from casemix.reports.disclosure.tallies import Rule, Tally, people_of
 from casemix.reports.results import Results
 from casemix.reports.standings import WITHHELD
 
+# Why a provider was not analysed.
+TOO_SMALL, NO_PATIENTS = "too_small", "no_patients"
 
-def public_flows(
-    results: Results, rule: Rule, covers: dict[str, Cover]
-) -> tuple[pd.DataFrame, dict[str, Cover]]:
-    """Only one outcome shows its steps: two outcomes' steps tend to differ by a few patients."""
-    rows: list[tuple] = []
-    for outcome, cover in covers.items():
-        flow = results.table("cohort_flow", outcome=outcome)
-        shown = np.array([row[-1] for row in rows if row[-1] is not None], int)
-        left_out = _left_out(results, outcome, flow)
-        analysed = int(flow["patients"].iloc[-1])
-        if not cover.counts or rule.small(np.append(shown - analysed, analysed)).any():
-            covers = covers | {outcome: replace(cover, counts=False, rate=False)}
-            rows.append((outcome, "analysed", None, None))
-        elif len(shown) or _few(left_out, rule):
-            rows.append((outcome, "analysed", None, analysed))
-        else:
-            rows += [(outcome, *step) for step in _steps(flow, left_out, rule)]
+
+def public_flows(results: Results, rule: Rule, covers: Mapping[str, Cover]) -> pd.DataFrame:
+    """Only the first outcome shows its steps: two outcomes' steps tend to differ by a few patients."""
+    flows = {outcome: results.table("cohort_flow", outcome=outcome) for outcome in covers}
+    analysed = {outcome: int(flow["patients"].iloc[-1]) for outcome, flow in flows.items() if len(flow)}
+    rows: list[tuple] = [
+        (outcome, "analysed", None, total if covers[outcome].counts else None)
+        for outcome, total in analysed.items()
+    ]
+    first = rows[0][0]
+    left_out = _left_out(results, first, flows[first])
+    # The number read could stand in for a total that is withheld.
+    every_total = all(covers[outcome].counts for outcome in analysed)
+    if every_total and not _few(left_out, rule) and not _narrows_the_small(results, first, rule):
+        steps = _steps(flows[first], left_out, rule)
+        gaps = np.subtract.outer([remaining for *_, remaining in steps], list(analysed.values())[1:])
+        if not rule.small(gaps).any():
+            rows[:1] = [(first, *step) for step in steps]
     frame = pd.DataFrame(rows, columns=["outcome", "step", "excluded", "patients"])
-    return frame.astype({"excluded": "Int64", "patients": "Int64"}), covers
+    return frame.astype({"excluded": "Int64", "patients": "Int64"})
+
+
+def _narrows_the_small(results: Results, outcome: str, rule: Rule) -> bool:
+    """Providers that were too small are listed, so their total could show how small each is."""
+    sizes = results.table("exclusions", outcome=outcome, reason=SMALL_PROVIDER)["provider"].value_counts()
+    if len(sizes) < 2:
+        return False
+    others, limit = len(sizes) - 1, results.brief.small_providers.min_patients - 1
+    least, most = sizes.sum() - others * limit, sizes.sum() - others
+    return bool(most < rule.threshold or 1 < least < rule.threshold)
+
+
+def not_analysed(results: Results, rule: Rule) -> pd.DataFrame:
+    """For each outcome, every known provider that has no place among its results, with the reason."""
+    tables = ("cohort", "exclusions", "provider_names", "providers")
+    known = pd.concat([results.table(name)["provider"] for name in tables])
+    clusters = results.table("clusters")
+    known = set(known.dropna()) - set(clusters["provider"]) | set(clusters["member"])
+    # If only the very smallest are left out, to tell them from those with none would nearly give a count.
+    alike = results.brief.small_providers.min_patients <= rule.threshold // 2
+    rows = []
+    for outcome in (measure.name for measure in results.measures):
+        placed = {*results.table("cohort", outcome=outcome)["provider"].dropna()}
+        placed |= {*results.table("clusters", outcome=outcome)["member"]}
+        small = set(results.table("exclusions", outcome=outcome, reason=SMALL_PROVIDER)["provider"])
+        for provider in sorted(known - placed, key=natural):
+            rows.append((outcome, provider, TOO_SMALL if alike or provider in small else NO_PATIENTS))
+    return pd.DataFrame(rows, columns=["outcome", "provider", "reason"], dtype="string")
 
 
 def _left_out(results: Results, outcome: str, flow: pd.DataFrame) -> pd.Series:

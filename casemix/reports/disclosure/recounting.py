@@ -6,6 +6,7 @@ would rest on how a small count is divided.
 """
 
 from dataclasses import dataclass, fields, replace
+from functools import reduce
 
 import numpy as np
 import pandas as pd
@@ -18,7 +19,7 @@ from casemix.methods.compare.best_estimates import (
     fit_levels,
 )
 from casemix.methods.compare.provider_tests import Tests
-from casemix.methods.compare.tables import equality_table, tests_table
+from casemix.methods.compare.tables import PERHAPS, equality_table, tests_table, verdicts
 from casemix.methods.compare.withheld import Withheld
 from casemix.methods.model.effects import TargetFeatures
 from casemix.methods.model.risk import Likelihood, RiskModel
@@ -57,7 +58,7 @@ def _recounted(likelihood: Likelihood, totals: np.ndarray) -> Likelihood:
 
 @dataclass(frozen=True)
 class Recount:
-    """`best` has a row a provider: estimate, lower, upper and the band. `equality` has one row."""
+    """`best` has a row a provider: estimate, lower, upper, band and verdict. `equality` has one row."""
 
     best: pd.DataFrame
     equality: pd.DataFrame
@@ -100,11 +101,21 @@ def recount(analysis: Analysis, blocks: np.ndarray | None, sealed: np.ndarray) -
         ends = [table, *(best(tests).table for tests in moved)]
         table.loc[blocked, "lower"] = np.min([end["lower"] for end in ends], axis=0)[blocked]
         table.loc[blocked, "upper"] = np.max([end["upper"] for end in ends], axis=0)[blocked]
-    bands = [
-        tests_table(tests, Withheld.none(len(table)), rate)[BAND] for tests in (middle, *moved, *levelled)
-    ]
+    bands, codes = [], []
+    for tests in (middle, *moved, *levelled):
+        found_band = tests_table(tests, Withheld.none(len(table)), rate)
+        bands.append(found_band[BAND])
+        codes.append(pd.Series(verdicts(tests, found_band, analysis.inference.verdict), dtype="string"))
     agreed = np.all([band == bands[0] for band in bands], axis=0)
-    return Recount(table.join(bands[0].astype("string").where(agreed)), equality_table(middle, found))
+    table = table.join(bands[0].astype("string").where(agreed)).assign(verdict=reduce(weaker, codes))
+    return Recount(table, equality_table(middle, found))
+
+
+def weaker(first: pd.Series, second: pd.Series) -> pd.Series:
+    """The verdict that both support: theirs if they agree, a "perhaps" if they lean one way, or none."""
+    side = first.str.removeprefix(PERHAPS)
+    same_side = side.eq(second.str.removeprefix(PERHAPS)).fillna(False)
+    return first.where(first.eq(second).fillna(False), (PERHAPS + side).where(same_side))
 
 
 def _without(tests: Tests, sealed: np.ndarray) -> Tests:
