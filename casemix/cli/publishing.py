@@ -65,7 +65,7 @@ def report(
         bool, typer.Option("--for-patients", help="Write the page for patients, which is always public.")
     ] = False,
 ) -> None:
-    """Write a run's report, its public version, the page for patients, or feedback sheets, and print their paths."""
+    """Write a run's report, its public version, the page for patients or sheets, and print their paths."""
     from casemix.tasks.publishing import Audience, publication
 
     if provider and all_providers:

@@ -40,14 +40,11 @@ NO_FIGURE = {
 NO_RESULT = "These records are not enough to give it a figure."
 NONE_COUNTED = "No such patients were counted for this, so there is no figure."
 CARRIED = "Worked out from its results for all patients, as its own for such patients are not published."
-UNLIKE = "It treated few or no patients like these, so take this figure with extra care."
+UNLIKE = "It treated few or no patients like these, so the figure rests on its other patients."
 APPROXIMATE = "The figure is blurred a little, to protect patients' privacy."
-NOT_SAID = {
-    why.UNDECIDED: "How its patients did against what was expected is not published, to protect privacy.",
-    Reason.NO_PATIENTS: "It had no such patients to compare.",
-}
+UNDECIDED = "How its patients did against what was expected is not published, to protect privacy."
 IN_DOUBT = "Its records do not allow a fair comparison, so take its figure with care."
-CANNOT_TELL = "These records cannot tell the providers apart: all their ranges overlap."
+CANNOT_TELL = "All the providers' ranges overlap, so these records cannot say which would do best."
 OVERLAPS = "Where two providers' ranges overlap a lot, these records cannot say which would do better."
 
 
@@ -120,12 +117,12 @@ class _View:
         if pd.isna(row["best"]):
             return Entry(NO_FIGURE.get(row["withheld_code"], NO_RESULT))
         carried, narrow = row["withheld_code"] == why.CARRIED, self.table is not self.overall
-        judged = overall if carried else row
-        whose = "Its results for such patients" if narrow and not carried else "Its results for all patients"
+        own = narrow and row["withheld_code"] not in (why.CARRIED, Reason.NO_PATIENTS)
+        judged, whose = (row, "such") if own else (overall, "all")
         if judged["code"] == NOT_JUDGED:
-            sentence = NOT_SAID.get(judged["withheld_code"], IN_DOUBT)
+            sentence = UNDECIDED if judged["withheld_code"] == why.UNDECIDED else IN_DOUBT
         else:
-            sentence = verdict_sentence(judged["code"], whose, self.benchmark)
+            sentence = verdict_sentence(judged["code"], f"Its results for {whose} patients", self.benchmark)
         unlike = bool(narrow and row["best_extrapolated"])
         notes = {CARRIED: carried, UNLIKE: unlike, APPROXIMATE: row["approximate"]}
         values = row["best_lower"], row["best"], row["best_upper"]
@@ -175,17 +172,11 @@ class PatientsPage:
                 overall = table if standings.target == SYSTEM else views[name, SYSTEM].table
                 average = self._results.main("equality", name, standings.target)["average"].item()
                 known = None if np.isnan(average) else average
-                benchmark = self._benchmark(name)
+                benchmark = (
+                    "others in its group" if standings.yardstick == "its group" else standings.yardstick
+                )
                 views[name, standings.target] = _View(standings.measure, table, overall, known, benchmark)
         return views
-
-    def _benchmark(self, outcome: str) -> str:
-        brief = self._results.brief
-        if getattr(brief.outcomes.get(outcome), "standard", None) is not None:
-            return "the standard that was set"
-        if brief.inference.against == "group":
-            return "those of others in its group"
-        return "the average"
 
     def _entry(self, provider: str, outcome: str, target: str) -> Entry:
         if (outcome, provider) in self._absent:
@@ -211,6 +202,7 @@ class PatientsPage:
 
     def _cards(self) -> list[dict[str, Any]]:
         members, histories = self._results.table("members"), self._histories()
+        levels = members["level"].nunique()
         groups: dict[str, dict[str, None]] = {}
         for level, group, unit in members[["level", "group", "provider"]].to_numpy():
             groups.setdefault(unit, {})[group_label(self._results.brief, level, group)] = None
@@ -218,6 +210,10 @@ class PatientsPage:
         for provider in self._providers:
             units = {name: pools.get(provider, provider) for name, pools in self._pools.items()}
             own_groups = groups.get(provider, {})
+            pooled = groups.get(next(iter(units.values())), {})
+            # A pool's groups are a member's own only if it has one at each level.
+            if not own_groups and len(pooled) == levels:
+                own_groups = pooled
             cards.append(
                 {
                     "name": self._name(provider),
@@ -250,9 +246,10 @@ class PatientsPage:
             )
             known = history.dropna(subset="estimate").set_index(["provider", "period"]).to_dict("index")
             for unit in view.table.index:
-                found[measure.name, unit] = [
-                    (period, _one_period(view, known.get((unit, period)))) for period in periods
-                ]
+                rows = {period: known.get((unit, period)) for period in periods}
+                lines = [(period, _one_period(view, row)) for period, row in rows.items()]
+                whole = (f"{periods[0]} to {periods[-1]}", "no single period is published")
+                found[measure.name, unit] = lines if any(rows.values()) else [whole]
         return found
 
     def _ways(self) -> list[dict[str, Any]]:

@@ -40,9 +40,12 @@ def released(data, threshold=11, steps=()):
     )
     excluded = [0, *steps]
     flow = {"step": ["read", *map(str, range(len(steps)))], "excluded": excluded, "outcome": "y"}
+    left_out = pd.DataFrame({"reason": np.repeat(flow["step"], excluded), "provider": "P0", "outcome": "y"})
+    left_out["row"] = len(data) + left_out.index
     stored = {
+        "exclusions": left_out,
         "outcomes": pd.DataFrame({"outcome": ["y"], "label": "y", "type": "binary", "better": None}),
-        "patients": rows.rename(columns={"y": "outcome.y"}),
+        "patients": pd.concat([rows.rename(columns={"y": "outcome.y"}), left_out[["row"]]]),
         "cohort": rows.assign(outcome="y"),
         "cohort_flow": pd.DataFrame(flow).assign(patients=len(data) + sum(steps) - np.cumsum(excluded)),
         "estimates": estimates.assign(extrapolated=False, unbalanced=False, out_of_range=False),
@@ -168,8 +171,9 @@ def test_a_whole_public_report_and_export_give_up_no_small_count(seed, tmp_path)
     # A total less the cells that are shown.
     system = estimates.query("outcome == 'death' and target == 'system'")
     events = (system["n"] * system["raw"]).sum()
-    assert round(totals.iloc[-1] - system["n"].sum()) not in small
-    assert np.round(totals.iloc[-1] * book["outcomes"]["overall"][0] - events) not in small
+    analysed = book["cohort_flow"].query("outcome == 'death'")["patients"].iloc[-1]
+    assert np.round(analysed - system["n"].sum()) not in small
+    assert np.round(analysed * book["outcomes"]["overall"][0] - events) not in small
 
     # With tolerance 0 an estimate is a plain fraction of some patients, so theirs must not be small counts.
     for row in estimates.dropna(subset="estimate").itertuples():

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from casemix.common.errors import InputError, count, listing
-from casemix.methods.compare.best_estimates import Question, best_estimates
+from casemix.methods.compare.best_estimates import BestEstimates, Question, best_estimates
 from casemix.methods.compare.like_target import like_target
 from casemix.methods.core import Cohort, Note, Outcome, Target
 from casemix.methods.core.targets import of_values
@@ -23,9 +24,11 @@ NOBODY_ALIKE = Note(
     "No provider has treated patients like this one, so every result is extrapolated.", warning=True
 )
 ALL_ALIKE = Note(
-    "The data cannot tell these providers apart for this patient: their likely ranks all overlap.",
+    "The data cannot tell these providers apart for this patient: none is clearly ahead of another.",
     warning=True,
 )
+# Each provider is set against this many of the foremost, to see whether it is clearly behind one.
+LEADERS = 200
 
 
 @dataclass(frozen=True)
@@ -69,7 +72,7 @@ class AskedModel:
         question = Question(cohort, self.outcome, target, features, like, None, self.doubted)
         best = best_estimates(self.fitted, question, self.confidence, self.seed)
         table = best.table.sort_values("extrapolated", kind="stable")
-        notes = [*cautions, *_about_the_providers(table)]
+        notes = [*cautions, *_about_the_providers(best, self.confidence)]
         omitted = [name for name in self.covariates if name not in values]
         if omitted:
             notes.append(Note(f"Not given, so taken as among all patients: {listing(omitted, 20)}."))
@@ -96,18 +99,19 @@ class AskedModel:
             yield Note(f"{text} Every result is extrapolated.", warning=True)
 
 
-def _about_the_providers(table: pd.DataFrame) -> Iterator[Note]:
-    answered = table.dropna(subset="estimate")
-    if answered.empty:
+def _about_the_providers(best: BestEstimates, confidence: float) -> Iterator[Note]:
+    answered = best.table.dropna(subset="estimate")
+    if answered.empty or best.on_target is None:
         yield Note("The data cannot give any provider a result for this patient.", warning=True)
         return
     similar = answered[~answered["extrapolated"]]
     if similar.empty:
         yield NOBODY_ALIKE
-    ranked = (similar if len(similar) else answered).dropna(subset="rank")
+    ranked = (similar if len(similar) else answered).dropna(subset="rank").sort_values("rank").index
     if len(ranked) > 1:
-        # Ranks leave out the error that moves all providers alike, which the intervals include.
-        front = int((ranked["rank_lower"] <= ranked["rank_upper"].min()).sum())
+        # These levels leave out the error that moves all providers alike, which the intervals include.
+        levels = best.on_target.cautious
+        front = int((~_behind(levels.centre[ranked], levels.total_variance[ranked], confidence)).sum())
         if front == len(ranked):
             yield ALL_ALIKE
         elif front > 1:
@@ -119,6 +123,14 @@ def _about_the_providers(table: pd.DataFrame) -> Iterator[Note]:
             f"that the report explains: {listing(doubted)}."
         )
         yield Note(text, warning=True)
+
+
+def _behind(centres: np.ndarray, variances: np.ndarray, confidence: float) -> np.ndarray:
+    """Of providers in order of rank, a mask of those that are clearly behind an earlier one."""
+    gaps = np.abs(centres[:, None] - centres[:LEADERS])
+    noise = np.sqrt(variances[:, None] + variances[:LEADERS])
+    clear = gaps > ndtri((1 + confidence) / 2) * noise
+    return np.tril(clear, -1).any(axis=1)
 
 
 def described(values: Any) -> dict[str, Any]:

@@ -16,6 +16,7 @@ from casemix.reports.disclosure.public_best import PublicBest
 from casemix.reports.disclosure.public_estimates import KEYS, public_estimates
 from casemix.reports.disclosure.public_relations import public_groups, public_history
 from casemix.reports.disclosure.public_summaries import (
+    flow_steps,
     not_analysed,
     public_flows,
     public_notes,
@@ -39,8 +40,9 @@ def release(
     tallies = {measure.name: tally(results, measure, providers) for measure in measures}
     compared = [measure for measure in measures if len(results.table("estimates", outcome=measure.name))]
     analyses = {each.name: analyses_of(each.name) for each in compared} if analyses_of else {}
-    covers = covers_of(results, rule, providers, tallies, analyses)
-    flows = public_flows(results, rule, covers)
+    steps = flow_steps(results, rule)
+    covers = covers_of(results, rule, providers, tallies, analyses, list((steps or {}).values()))
+    flows = public_flows(results, covers, steps)
     outcomes = pd.DataFrame(
         [outcome_row(each.name, each.label, each.family, each.better) for each in measures]
     )

@@ -25,6 +25,7 @@ class Cover:
     no_size   its number of patients is withheld: it is small, or a small count would follow from it
     clashes   none of its counts is small, but one would follow from them and other figures
     counts    the number of all patients may be shown
+    steps     so may the numbers left out at each step, which only the first outcome shows
     rate      so may their raw result
     total     no small count follows from the total of events
     rest      nor from that of the providers with no small count
@@ -39,6 +40,7 @@ class Cover:
     no_size: np.ndarray
     clashes: np.ndarray
     counts: bool
+    steps: bool
     rate: bool
     total: bool
     rest: bool
@@ -75,8 +77,12 @@ def covers_of(
     providers: pd.Index,
     tallies: Mapping[str, Tally],
     analyses: Mapping[str, Sequence[Analysis]],
+    steps: Sequence[pd.DataFrame],
 ) -> dict[str, Cover]:
-    """Figures are offered in order of worth: providers' own, by target, by period and group, then totals."""
+    """Figures are offered in order of worth: providers' own, by target, by period and group, then totals.
+
+    `steps` has the `row` and `provider` of those left out at each step of the public cohort flow.
+    """
     outcomes = {
         each.name: _Outcome(each, tallies[each.name], analyses.get(each.name, ()))
         for each in results.measures
@@ -104,13 +110,15 @@ def covers_of(
         for target, rows in own.items():
             if rows.groupby("event")["person"].nunique().ge(rule.threshold).all():
                 totals["target", name, target] = _by_provider(rows)
+    for k, left_out in enumerate(steps):
+        totals["step", k] = _by_provider(left_out.set_index("row").fillna("").assign(events=0), events=False)
     public = {
         key for key, safe in zip(totals, released.admit_totals([*totals.values()]), strict=True) if safe
     }
 
     covers = {}
     for name, outcome in outcomes.items():
-        own, present, hidden = outcome.tally, outcome.tally.sizes > 0, few[name].any(axis=0)
+        present, hidden = outcome.tally.sizes > 0, np.logical_or.reduce(few[name])
         counts, total = ("size", name) in public, ("events", name) in public
         levels = len(outcome.analyses[0].within) if outcome.analyses else 0
         covers[name] = Cover(
@@ -119,7 +127,8 @@ def covers_of(
             no_size=present & ~mask("size", name),
             clashes=present & ~mask("events", name) & ~(hidden & mask("size", name)),
             counts=counts,
-            rate=counts and total and _events_leave_room(own, few[name][0], rule),
+            steps=counts and all(("step", k) in public for k in range(len(steps))),
+            rate=counts and total and _events_leave_room(outcome.tally, few[name][0], rule),
             total=total,
             rest=("rest", name) in public,
             targets={

@@ -8,6 +8,7 @@ the threshold. Nothing here knows whether a figure is of an outcome, a target, a
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -17,7 +18,9 @@ from scipy.optimize import linprog
 
 # Less than this is rounding error.
 NOTHING = 1e-7
-Matrix = np.ndarray | sparse.csr_array
+# The site of patients whose provider has no results.
+ELSEWHERE = -1
+Matrix: TypeAlias = np.ndarray | sparse.csr_array
 
 
 @dataclass(frozen=True)
@@ -66,8 +69,8 @@ def singles_out(sums: Matrix, basis: Matrix, people: np.ndarray, threshold: int,
 
     Scale such a combination v so that its largest multiplier, that of cell a, is 1. Then Σ people × |v| is
     under the threshold, and the least that this can be is a linear programme. Two bounds spare most cells it.
-    With `of_people` false, one row may add several events, so that small multipliers are no sign of a
-    difference, and the people behind the least combination are counted instead.
+    With `of_people` false, one row may add many events, so a small multiplier is no sign of a difference.
+    The programme is then also told that v is zero in every cell that is large enough by itself.
     """
     leverage = (basis**2).sum(axis=1)
     # By Cauchy and Schwarz, Σ people × v² is at least 1 / leverage.
@@ -78,23 +81,19 @@ def singles_out(sums: Matrix, basis: Matrix, people: np.ndarray, threshold: int,
         # Least squares gives a feasible point of the dual programme, and so a lower bound.
         if others > NOTHING and people[a] + (1 - people[a] * leverage[a]) / others > threshold - NOTHING:
             continue
-        least = _least_combination(sums, people, a)
-        concerned = np.abs(least) if of_people else np.abs(least) > NOTHING
-        if people @ concerned < threshold - 1e-4:
+        limits = np.where(of_people | (people < threshold), people, np.inf)
+        if people[a] + _most_that_can_join(sums, limits, a, threshold) < threshold - 1e-4:
             return True
     return False
 
 
-def _least_combination(sums: Matrix, people: np.ndarray, a: int) -> np.ndarray:
-    """(cells,) the combination with 1 at cell a that has the least Σ people × |v|, found from the dual."""
-    bounds, gain = np.column_stack([-people, people]).astype(float), np.zeros(len(people))
-    bounds[a], gain[a] = (-np.inf, np.inf), -1
+def _most_that_can_join(sums: Matrix, limits: np.ndarray, a: int, enough: int) -> float:
+    """The dual programme: how far cell a can grow, with others moving within `limits` and no sum changing."""
+    bounds, gain = np.column_stack([-limits, limits]).astype(float), np.zeros(len(limits))
+    bounds[a], gain[a] = (0, enough), -1
     solved = linprog(gain, A_eq=sums.T, b_eq=np.zeros(sums.shape[1]), bounds=bounds)
-    if not solved.success:
-        # What cannot be shown to be safe is treated as giving the cell away.
-        return -gain
-    found = sums @ solved.eqlin.marginals
-    return found / found[a]
+    # What cannot be shown to be safe is treated as giving the cell away.
+    return -solved.fun if solved.success else 0.0
 
 
 def _in_order(number: int, unsafe: Callable[[list[int]], bool]) -> np.ndarray:
@@ -153,7 +152,7 @@ class Released:
         parts: dict[int, list[tuple[int, Figure]]] = {}
         for k, total in enumerate(totals):
             for provider, figure in total.items():
-                parts.setdefault(self.site[provider], []).append((k, figure))
+                parts.setdefault(self.site.get(provider, ELSEWHERE), []).append((k, figure))
         sites = [self._site(site, own, len(totals)) for site, own in parts.items()]
         of_people = _of_people([figure for total in totals for figure in total.values()])
 

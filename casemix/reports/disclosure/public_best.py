@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -278,8 +279,11 @@ class PublicBest:
 
     def _recount(self, public: pd.DataFrame, stored: pd.DataFrame, rows: np.ndarray) -> None:
         public.loc[rows, NUMBERS + JUDGED] = self.recounted.best.loc[rows, NUMBERS + JUDGED]
-        if self.analysis.inference.against == "group":
-            # A recount tests against the average.
+        # A recount tests against the average. A test against a standard does not lean on other providers.
+        if self.analysis.standard is not None:
+            public[JUDGED] = stored[JUDGED]
+            public.loc[self.blocked, JUDGED] = pd.NA
+        elif self.analysis.inference.against == "group":
             public.loc[rows, JUDGED] = pd.NA
         # Nobody is given a stronger band or verdict in public than the run itself gave.
         for name in ("flag", "signal"):
@@ -313,7 +317,7 @@ class PublicBest:
             if carrier.modelled or not (self.as_stored and self.total_is_safe):
                 # The exact averages of all kinds of patient would add up to that of the whole cohort.
                 summary["average"] = carrier.average(overall.summary["average"].item())
-        cases = [
+        cases: list[tuple[np.ndarray, Any]] = [
             (~withheld, ""),
             (overall.hidden != "", overall.hidden),
             (~answered, NO_RESULT),
@@ -393,7 +397,9 @@ class PublicBest:
         reasons = codes.mask(quotes_data.astype(bool), PRIVATE)
         by_band = public[["flag", "signal"]].isna().any(axis=1) & stored["verdict"].isna()
         undecided = (by_band | (public["verdict"].isna() & stored["verdict"].notna())) & reasons.eq("")
-        if self.blocked.any() and not self.sealed.all():
+        if self.analysis.standard is not None or self.analysis.inference.against == "group":
+            undecided |= self.blocked
+        elif self.blocked.any() and not self.sealed.all():
             # Whether a signal is doubted could itself tell the counts of a block apart.
             undecided |= self.recounted.best["verdict"].isna() & self.blocked
         has_band = public[["flag", "signal"]].fillna("").ne("").any(axis=1)

@@ -18,23 +18,43 @@ from casemix.reports.standings import WITHHELD
 TOO_SMALL, NO_PATIENTS = "too_small", "no_patients"
 
 
-def public_flows(results: Results, rule: Rule, covers: Mapping[str, Cover]) -> pd.DataFrame:
-    """Only the first outcome shows its steps: two outcomes' steps tend to differ by a few patients."""
-    flows = {outcome: results.table("cohort_flow", outcome=outcome) for outcome in covers}
-    analysed = {outcome: int(flow["patients"].iloc[-1]) for outcome, flow in flows.items() if len(flow)}
-    rows: list[tuple] = [
-        (outcome, "analysed", None, total if covers[outcome].counts else None)
-        for outcome, total in analysed.items()
-    ]
-    first = rows[0][0]
-    left_out = _left_out(results, first, flows[first])
-    # The number read could stand in for a total that is withheld.
-    every_total = all(covers[outcome].counts for outcome in analysed)
-    if every_total and not _few(left_out, rule) and not _narrows_the_small(results, first, rule):
-        steps = _steps(flows[first], left_out, rule)
-        gaps = np.subtract.outer([remaining for *_, remaining in steps], list(analysed.values())[1:])
-        if not rule.small(gaps).any():
-            rows[:1] = [(first, *step) for step in steps]
+def flow_steps(results: Results, rule: Rule) -> dict[str, pd.DataFrame] | None:
+    """The rows left out of the first outcome, by step. None if not even their number can be shown.
+
+    Steps that exclude few people are merged. Two outcomes' steps tend to differ by a few patients, so the
+    others show none.
+    """
+    outcome = results.measures[0].name
+    rows = results.table("exclusions", outcome=outcome)
+    rows = rows.assign(person=people_of(rows))
+    people = rows.groupby("reason")["person"].nunique()
+    steps = [step for step in results.table("cohort_flow", outcome=outcome)["step"] if step in people]
+    if rule.small(rows["person"].nunique()) or _narrows_the_small(results, outcome, rule):
+        return None
+    merged = [step for step in steps if people[step] < rule.threshold]
+    if rule.small(rows["person"][rows["reason"].isin(merged)].nunique()):
+        merged.append(str(people.drop(merged).idxmin()))
+    found = {step: rows[rows["reason"] == step] for step in steps if step not in merged}
+    if merged:
+        found["other reasons"] = rows[rows["reason"].isin(merged)]
+    return {step: own[["row", "provider"]] for step, own in found.items()}
+
+
+def public_flows(
+    results: Results, covers: Mapping[str, Cover], steps: Mapping[str, pd.DataFrame] | None
+) -> pd.DataFrame:
+    """`steps` is from `flow_steps`."""
+    rows: list[tuple] = []
+    for outcome, cover in covers.items():
+        analysed = len(results.table("cohort", outcome=outcome))
+        if rows or steps is None or not cover.steps:
+            rows.append((outcome, "analysed", None, analysed if cover.counts else None))
+            continue
+        remaining = analysed + sum(map(len, steps.values()))
+        rows.append((outcome, "read", 0, remaining))
+        for step, left_out in steps.items():
+            remaining -= len(left_out)
+            rows.append((outcome, step, len(left_out), remaining))
     frame = pd.DataFrame(rows, columns=["outcome", "step", "excluded", "patients"])
     return frame.astype({"excluded": "Int64", "patients": "Int64"})
 
@@ -44,7 +64,7 @@ def _narrows_the_small(results: Results, outcome: str, rule: Rule) -> bool:
     sizes = results.table("exclusions", outcome=outcome, reason=SMALL_PROVIDER)["provider"].value_counts()
     if len(sizes) < 2:
         return False
-    others, limit = len(sizes) - 1, results.brief.small_providers.min_patients - 1
+    others, limit = len(sizes) - 1, results.brief.least(outcome) - 1
     least, most = sizes.sum() - others * limit, sizes.sum() - others
     return bool(most < rule.threshold or 1 < least < rule.threshold)
 
@@ -55,41 +75,16 @@ def not_analysed(results: Results, rule: Rule) -> pd.DataFrame:
     known = pd.concat([results.table(name)["provider"] for name in tables])
     clusters = results.table("clusters")
     known = set(known.dropna()) - set(clusters["provider"]) | set(clusters["member"])
-    # If only the very smallest are left out, to tell them from those with none would nearly give a count.
-    alike = results.brief.small_providers.min_patients <= rule.threshold // 2
     rows = []
     for outcome in (measure.name for measure in results.measures):
         placed = {*results.table("cohort", outcome=outcome)["provider"].dropna()}
         placed |= {*results.table("clusters", outcome=outcome)["member"]}
         small = set(results.table("exclusions", outcome=outcome, reason=SMALL_PROVIDER)["provider"])
+        # If only the very smallest are left out, to tell them from those with none would nearly give a count.
+        alike = results.brief.least(outcome) <= rule.threshold // 2
         for provider in sorted(known - placed, key=natural):
             rows.append((outcome, provider, TOO_SMALL if alike or provider in small else NO_PATIENTS))
     return pd.DataFrame(rows, columns=["outcome", "provider", "reason"], dtype="string")
-
-
-def _left_out(results: Results, outcome: str, flow: pd.DataFrame) -> pd.Series:
-    """The person behind each excluded row, indexed by the step."""
-    rows = results.table("exclusions", outcome=outcome)
-    if len(rows) == flow["excluded"].sum():
-        return pd.Series(people_of(rows), rows["reason"].to_numpy())
-    steps = flow["step"].repeat(flow["excluded"]).to_numpy()
-    return pd.Series(np.arange(len(steps)), steps)
-
-
-def _few(people: pd.Series, rule: Rule) -> bool:
-    return 0 < people.nunique() < rule.threshold
-
-
-def _steps(flow: pd.DataFrame, left_out: pd.Series, rule: Rule) -> list[tuple[str, int, int]]:
-    steps = flow[flow["excluded"] > 0]
-    merged = steps["step"].map(lambda step: _few(left_out[left_out.index == step], rule)).astype(bool)
-    merged |= rule.small(steps["excluded"])
-    if _few(left_out[left_out.index.isin(steps["step"][merged])], rule):
-        merged[steps["excluded"][~merged].idxmin()] = True
-    named = [("read", 0), *steps.loc[~merged, ["step", "excluded"]].itertuples(index=False)]
-    named += [("other reasons", steps["excluded"][merged].sum())] if merged.any() else []
-    remaining = flow["patients"].iloc[0] - np.cumsum([excluded for _, excluded in named])
-    return [(step, int(excluded), int(left)) for (step, excluded), left in zip(named, remaining, strict=True)]
 
 
 # A statistic of all providers could be solved for this few withheld ones.

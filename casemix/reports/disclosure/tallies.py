@@ -73,7 +73,8 @@ def tally(results: Results, measure: Measure, providers: pd.Index, table: str = 
     known = stored[f"outcome.{measure.name}"].notna().to_numpy()
     patients, stored = listed[known].fillna({"provider": ""}), stored[known]
     y = stored[f"outcome.{measure.name}"]
-    covariates = [name for name in (f"value.{each}" for each in results.brief.covariates) if name in stored]
+    columns = [f"value.{name}" for name in results.brief.covariates_of(measure.name)]
+    covariates = [name for name in columns if name in stored]
     patients["kind"] = stored.groupby(covariates, dropna=False).ngroup() if covariates else 0
     patients["person"] = people_of(stored)
     mode = y.mode().iloc[0]
