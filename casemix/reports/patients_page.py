@@ -21,7 +21,7 @@ from casemix.methods.core.targets import SYSTEM
 from casemix.methods.core.values import natural
 from casemix.reports.disclosure import public_best as why
 from casemix.reports.disclosure.public_summaries import NO_PATIENTS, TOO_SMALL
-from casemix.reports.naming import column_label, group_label, level_label, provider_names
+from casemix.reports.naming import column_label, group_label, level_label, provider_names, target_in_words
 from casemix.reports.render import asset, templates
 from casemix.reports.results import Measure, Results
 from casemix.reports.standings import all_standings, dates_covered
@@ -39,7 +39,7 @@ NO_FIGURE = {
 }
 NO_RESULT = "These records are not enough to give it a figure."
 NONE_COUNTED = "No such patients were counted for this, so there is no figure."
-CARRIED = "Worked out from its results for all patients, as its own for such patients are not published."
+CARRIED = "Worked out from its overall results, as its own for such patients are not published."
 UNLIKE = "It treated few or no patients like these, so the figure rests on its other patients."
 APPROXIMATE = "The figure is blurred a little, to protect patients' privacy."
 UNDECIDED = "How its patients did against what was expected is not published, to protect privacy."
@@ -118,11 +118,11 @@ class _View:
             return Entry(NO_FIGURE.get(row["withheld_code"], NO_RESULT))
         carried, narrow = row["withheld_code"] == why.CARRIED, self.table is not self.overall
         own = narrow and row["withheld_code"] not in (why.CARRIED, Reason.NO_PATIENTS)
-        judged, whose = (row, "such") if own else (overall, "all")
+        judged, whose = (row, "Its results for such patients") if own else (overall, "Its overall results")
         if judged["code"] == NOT_JUDGED:
             sentence = UNDECIDED if judged["withheld_code"] == why.UNDECIDED else IN_DOUBT
         else:
-            sentence = verdict_sentence(judged["code"], f"Its results for {whose} patients", self.benchmark)
+            sentence = verdict_sentence(judged["code"], whose, self.benchmark)
         unlike = bool(narrow and row["best_extrapolated"])
         notes = {CARRIED: carried, UNLIKE: unlike, APPROXIMATE: row["approximate"]}
         values = row["best_lower"], row["best"], row["best_upper"]
@@ -273,7 +273,10 @@ class PatientsPage:
             ways.append({"label": label, "lists": lists, "targets": targets})
         others = dict.fromkeys(target for _, target in self._views if target not in set(kinds["target"]))
         for target in others:
-            ways.append({"label": self._results.targets[target], "lists": [], "targets": [[[], target]]})
+            # A target's bare name means nothing to a reader.
+            unlabelled = target in brief.targets and not brief.targets[target].label
+            label = target_in_words(brief, target) if unlabelled else self._results.targets[target]
+            ways.append({"label": label.removesuffix("."), "lists": [], "targets": [[[], target]]})
         return ways
 
     def render(self) -> str:
