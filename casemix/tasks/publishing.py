@@ -72,11 +72,13 @@ class Publication:
             raise InputError("--case-notes lists patients, so it cannot go with --public. Remove one.")
         sheets = Sheets(self.results)
         asked = [found for name in providers or [] for found in sheets.find(self._meant(name))]
-        names, folder = file_names(sheets.providers), to or self.folder / "providers"
+        # A provider that was too small to analyse gets a sheet on request.
+        names = file_names(list(dict.fromkeys([*sheets.providers, *asked])))
+        folder = to or self.folder / "providers"
         lists, written = review_lists(self.results) if case_notes else {}, []
         for name in asked or sheets.providers:
             written.append(self._write_text(folder / names[name], sheets.render(name)))
-            if case_notes:
+            if name in lists:
                 # In a folder of their own, so that sending all the sheets sends no patients.
                 written.append(
                     self.private_csv(lists[name], (folder / "case-notes" / names[name]).with_suffix(".csv"))

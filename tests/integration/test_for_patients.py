@@ -248,7 +248,7 @@ def test_a_reader_on_a_phone_picks_her_kind_and_finds_her_provider(page, source)
         card = tab.locator("article:visible").inner_text()
         assert tab.inner_text("#whom") == "site: lung, Stage: advanced" and f"{own['estimate']:.0%}" in card
         assert "few or no patients like" in card
-        assert "Worked out from its results for all" in tab.locator("article", has_text="(P9)").text_content()
+        assert "Worked out from its overall results" in tab.locator("article", has_text="(P9)").text_content()
         tab.emulate_media(media="print")
         assert "Showing 1 of 15" in tab.locator("#count:visible").inner_text()
         tab.emulate_media(media="screen")

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 import stat
 from pathlib import Path
 
@@ -108,10 +109,9 @@ def test_pseudonyms_hide_names_and_agree_everywhere(casemix, run):
     )
     untitled = all_text(page).replace(run.manifest["study"]["title"], "")
     assert [name for name in ("O'Brien", "Łódź", "../x", "P0012") if name in untitled] == []
-    assert set(exported["provider"]) == set(key["code"]) and all(
-        code in all_text(page) for code in key["code"]
-    )
-    assert list(exported["provider"][:12]) == sorted(key["code"])
+    # The provider that is too small has a code, and no results.
+    assert all(code in all_text(page) for code in key["code"]) and "tiny" not in untitled
+    assert list(exported["provider"][:12]) == sorted(key["code"][key["provider"] != "tiny"])
     (sheet,) = written(casemix, "report", "--provider", "Łódź", *switches)
     assert key.set_index("provider").loc["Łódź", "code"] in sheet.name
 
@@ -144,12 +144,18 @@ def test_a_higher_threshold_withholds_more(casemix):
         (["export", "estimates", "--run", "1999"], "No run matches"),
         (["report", "--pseudonyms"], "only with --public"),
         (["report", "--provider", "OBrien"], 'Did you mean "O\'Brien"'),
-        (["report", "--provider", "tiny"], "provider too small"),
     ],
 )
 def test_refusals_name_their_cause(casemix, arguments, message):
     status, output, errors = casemix(*arguments)
     assert (status, output) == (2, "") and message in errors
+
+
+@pytest.mark.parametrize("switches", [[], ["--public"]])
+def test_a_provider_too_small_to_analyse_gets_a_sheet_that_says_so(casemix, switches):
+    (path,) = written(casemix, "report", "--provider", "tiny", *switches)
+    words = visible_text(path.read_text(encoding="utf-8"))
+    assert "a result needs" in words and bool(re.search(r"\s3\s", words)) == (not switches)
 
 
 def test_a_run_is_never_written_to(casemix, run):
