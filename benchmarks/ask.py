@@ -1,5 +1,6 @@
 """`casemix ask` on a stored run of 600 providers, from the start of its process to the last line."""
 
+import os
 import sys
 import tempfile
 from pathlib import Path
@@ -16,6 +17,8 @@ def main():
         data = small_data(providers=600, median_size=110)
         run_study(write_study(Path(folder), STUDY, data))
         print(f"600 providers, {len(data):,} synthetic patients")
+        # An installed package has its bytecode, which a checkout may not. The first process writes it.
+        os.environ |= {"PYTHONDONTWRITEBYTECODE": "", "PYTHONPYCACHEPREFIX": str(Path(folder, "bytecode"))}
         for name, values in PATIENTS.items():
             line = ["-m", "casemix", "ask", *values, "--out", Path(folder, "out")]
             runs = [process([sys.executable, *line]) for _ in range(3)]
