@@ -71,7 +71,7 @@ def _narrows_the_small(results: Results, outcome: str, rule: Rule) -> bool:
 
 def not_analysed(results: Results, rule: Rule) -> pd.DataFrame:
     """For each outcome, every known provider that has no place among its results, with the reason."""
-    tables = ("cohort", "exclusions", "provider_names", "providers")
+    tables = ("patients", "cohort", "exclusions", "provider_names", "providers")
     known = pd.concat([results.table(name)["provider"] for name in tables])
     clusters = results.table("clusters")
     known = set(known.dropna()) - set(clusters["provider"]) | set(clusters["member"])
