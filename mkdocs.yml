@@ -36,6 +36,7 @@ nav:
       - monitoring.md
       - analyses.md
   - In service:
+      - asking.md
       - publishing.md
       - operations.md
       - upgrading.md

@@ -53,7 +53,8 @@ def write_study(folder, text=SMALL_STUDY, data=None):
 
 def small_demo(folder):
     study = write_demo(folder, providers=24)
-    study.write_text(study.read_text("utf-8").replace("permutations = 199", "permutations = 99"), "utf-8")
+    text = study.read_text("utf-8").replace("permutations = 199", "permutations = 99")
+    study.write_text(text.replace('each = ["cancer", "stage"]', 'each = ["sex"]'), "utf-8")
     return study
 
 

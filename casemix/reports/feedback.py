@@ -84,7 +84,7 @@ class Sheets:
         if len(rows):
             return list(rows["provider"].unique())
         rows = results.table("exclusions", provider=provider)
-        if (rows["reason"] == SMALL_PROVIDER).any():
+        if (rows["reason"] == SMALL_PROVIDER).any() or len(results.table("not_analysed", provider=provider)):
             return [provider]
         if len(rows):
             reasons = "; ".join(rows["reason"].unique())
@@ -171,12 +171,16 @@ class Sheets:
         small = len(
             results.table("exclusions", outcome=measure.name, provider=provider, reason=SMALL_PROVIDER)
         )
+        patients = "" if results.public else f"{small:,}"
+        small += len(
+            results.table("not_analysed", outcome=measure.name, provider=provider, reason="too_small")
+        )
         least = results.brief.least(measure.name)
         verdict = f"Not judged: a result needs {least:,} {results.row_noun}s" if small else "No such patients"
         standings = next(
             view.standings for view in self._views if view.standings.measure.name == measure.name
         )
-        return row | {"verdict": verdict, "patients": f"{small:,}", "against": _against(standings)}
+        return row | {"verdict": verdict, "patients": patients, "against": _against(standings)}
 
 
 def _against(standings: Standings) -> str:

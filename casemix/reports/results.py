@@ -21,7 +21,7 @@ from casemix.study.analyses import MonitoringSettings, Subgroups
 from casemix.study.cohort import Attribution, SmallProviders
 from casemix.study.outcomes import OutcomeSettings
 from casemix.study.presentation import Label, Report
-from casemix.study.standardization import TargetSettings
+from casemix.study.standardization import TargetSettings, kinds_of_patient
 from casemix.study.stays import Comorbidity
 
 DEATH, SURVIVAL = {"death", "deaths", "died", "dead", "mortality"}, {"alive", "survival"}
@@ -187,7 +187,9 @@ class Results:
 
     @classmethod
     def of(cls, database: Database, study: Study, facts: Mapping[str, str]) -> Self:
-        return cls(Brief.of(study), facts, database.tables(), database.read)
+        kinds = kinds_of_patient(database.read("target_kinds"), study.labels)
+        written_out = study.model_copy(update={"targets": study.targets | kinds})
+        return cls(Brief.of(written_out), facts, database.tables(), database.read)
 
     @classmethod
     def of_run(cls, run: RunFolder, database: Database) -> Self:

@@ -261,6 +261,9 @@ def lacking(table: pd.DataFrame) -> pd.Series:
     """The providers that have a result, but no patients of the target's kind."""
     if has_tests(table):
         return (table["tested"] == 0) & table["best"].notna()
+    if table["carried"].count():
+        # In public the counts behind the tests are missing, but the best estimate says what it lacks.
+        return table["best_extrapolated"] & table["best"].notna() & ~table["own_patients"]
     return extrapolated(table) & ~table["own_patients"]
 
 
@@ -351,6 +354,7 @@ def _verdicts(results: Results, table: pd.DataFrame, hidden: pd.Series) -> np.nd
         words += np.where(table["leaning"].isin(["", "better"]), "", signal)
     otherwise = {
         "Withheld": hidden,
+        "Not judged (carried from its overall figure)": table["carried"].fillna(False).astype(bool),
         "Not judged": table["code"] == NOT_JUDGED,
         "No estimate": table["best"].isna(),
         "No interval": table["best_lower"].isna(),

@@ -59,7 +59,7 @@ _DESCRIBED = (
         keys="outcome target method provider",
         counts="rank rank_lower rank_upper",
         numbers="estimate lower upper reliability chance_better se volume_shift similar",
-        flags="extrapolated approximate",
+        flags="extrapolated approximate carried",
     ),
     StoredTable(
         "ranks",
@@ -236,6 +236,7 @@ _DESCRIBED = (
     # Targets and weights
     StoredTable("columns", since=1, keys="outcome column", text="covariate level", numbers="mean sd"),
     StoredTable("targets", since=1, keys="outcome target column", counts="patients", numbers="mean"),
+    StoredTable("target_kinds", since=3, keys="outcome target column", text="each level"),
     StoredTable("earlier_targets", since=1, keys="outcome target column", text="run", numbers="mean"),
     StoredTable(
         "null_cases", since=1, keys="outcome target column", counts="providers", numbers="target_mean"
@@ -567,7 +568,10 @@ _DESCRIBED = (
     ),
     StoredTable("subgroup_exclusions", since=1, keys="outcome row", text="patient reason", counts="row"),
     # Only in a public export, as are estimates.flag, smoothed.approximate and outcomes.overall
-    StoredTable("withheld", since=2, keys="outcome target", text="tilt", counts="providers approximate"),
+    StoredTable(
+        "withheld", since=2, keys="outcome target", text="tilt", counts="providers approximate carried"
+    ),
+    StoredTable("not_analysed", since=3, keys="outcome provider", text="reason"),
     # Groups and periods
     StoredTable(
         "groups",

@@ -173,7 +173,7 @@ class Study(
     @model_validator(mode="after")
     def _trend_has_its_target(self) -> Self:
         name = self.trend.target
-        known = ["system", *self.targets]
+        known = ["system", *(key for key, target in self.targets.items() if not target.each)]
         if name not in known:
             raise ValueError(
                 f"trend.target: no target {name!r}.{suggest(name, known)} There are {listing(known)}."

@@ -39,11 +39,13 @@ def analyses(
     outcome: str | None = None,
     method: str | None = None,
     stored: Collection[str] = ("tuning", "weights"),
+    kinds: bool = True,
     **settings: Any,
 ) -> Iterator[Analysis]:
     """Those of one outcome or method, or of all. `stored` names the steps that earlier stages have stored.
 
     A stage passes its own `settings`, so that a change to them does not stop earlier stages being reused.
+    The targets that `each` makes are many, so they have only the main method, and only with `kinds`.
     """
     if estimates_rest_on_the_model(context.study):
         settings["inference"] = context.study.inference
@@ -51,6 +53,8 @@ def analyses(
         held, estimation = collection(context, name), context.study.estimation_of(name)
         for key in held.keys(name, [method] if method else estimation.methods):
             analysis = held.at(key, estimation, **settings)
+            if analysis.target.each and not (kinds and key.method == estimation.method):
+                continue
             if "tuning" in stored and analysis.settings.tunes:
                 analysis.given(tuning=context.database.read("tuning", **analysis.keys))
             if "weights" in stored:
@@ -95,8 +99,8 @@ def judged(context: Context, outcome: str, stored: Collection[str]) -> tuple[Ite
 
 def each_analysis(context: Context, method: str | None) -> Iterator[Analysis]:
     """One method's analyses, one at a time, with the progress bar following them."""
-    total = sum(1 for _ in analyses(context, method=method, stored=()))
-    return context.each(analyses(context, method=method), total)
+    total = sum(1 for _ in analyses(context, method=method, stored=(), kinds=False))
+    return context.each(analyses(context, method=method, kinds=False), total)
 
 
 def in_parallel(context: Context, work: Callable[[Analysis], Any], todo: Sequence[Analysis]) -> list[Any]:
@@ -122,9 +126,13 @@ def attempts(context: Context, outcome: str) -> dict[str, targets.Target | Input
     key = ("targets", outcome)
     if key not in context.memo:
         found: dict[str, targets.Target | InputError] = {}
-        for name in wanted:
+        for name, given in wanted.items():
             try:
-                found[name] = _target(context, outcome, cohort, name)
+                if given.each:
+                    values = analysed(context, outcome).values[list(given.each)].iloc[cohort.positions]
+                    found |= {kind.name: kind for kind in targets.of_each(name, cohort, values)}
+                else:
+                    found[name] = _target(context, outcome, cohort, name)
             except InputError as error:
                 found[name] = error
         context.memo[key] = found

@@ -29,7 +29,8 @@ def plan(
             if stage.applies(study):
                 stage.run(context)
         results, methods = Results.of(context.database, study, {}), {*study.estimation.methods, *USUAL}
-        todo = list(analyses(context, method=study.estimation.method, stored=(), inference=study.inference))
+        method = study.estimation.method
+        todo = list(analyses(context, method=method, stored=(), kinds=False, inference=study.inference))
         progress.start("Simulate")
         found = [forecast(each, sorted(methods), replicates) for each in context.each(todo)]
         progress.finish()

@@ -84,7 +84,7 @@ def set_targets(context: Context) -> None:
     study = context.study
     tried = {outcome: attempts(context, outcome) for outcome in context.outcomes}
     for name in study.targets:
-        errors = [error for each in tried.values() if isinstance(error := each[name], InputError)]
+        errors = [error for each in tried.values() if isinstance(error := each.get(name), InputError)]
         if len(errors) == len(tried):
             raise errors[0]
     for outcome in tried:

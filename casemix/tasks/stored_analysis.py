@@ -1,4 +1,4 @@
-"""A finished run's analysis of one outcome on the whole cohort, rebuilt from its tables."""
+"""A finished run's analyses of one outcome, rebuilt from its tables."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -9,14 +9,14 @@ from casemix.study import Study
 from casemix.tasks.context import Context
 
 
-def whole_cohort(study: Study, database: Database) -> Callable[[str], Analysis]:
-    """From an outcome's name to its analysis. Nothing is written, so the database may be read-only."""
+def stored_analyses(study: Study, database: Database) -> Callable[[str], list[Analysis]]:
+    """From an outcome's name to its analysis of each target. Nothing is written to the database."""
     context = Context(study, Path(), database)
 
-    def analysis(outcome: str) -> Analysis:
+    def analyses(outcome: str) -> list[Analysis]:
         # An export of a stored table need not wait for these to load.
         from casemix.tasks.analyses import judged
 
-        return next(judged(context, outcome, stored=())[0])
+        return list(judged(context, outcome, stored=())[0])
 
-    return analysis
+    return analyses

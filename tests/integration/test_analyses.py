@@ -72,7 +72,7 @@ def test_a_subgroup_with_few_patients_in_an_arm_is_withheld(run):
 
 def test_the_demo_finds_its_known_truth_and_names_its_clusters(tmp_path):
     study = write_demo(tmp_path, 60)
-    study.write_text(study.read_text("utf-8").partition("[estimation]")[0], "utf-8")
+    study.write_text(study.read_text("utf-8").partition("# A target for every")[0], "utf-8")
     run = run_study(study)
     with run.open() as database:
         found, clusters = database.read("estimates", target="system"), database.read("clusters")

@@ -13,7 +13,7 @@ from casemix.methods.compare.changes import changes_table, comings_and_goings
 from casemix.methods.compare.explanations import excess_table
 from casemix.methods.compare.within import members_table
 from casemix.methods.core import Note, Outcome, Output
-from casemix.methods.core.targets import SYSTEM, in_units, null_case_table
+from casemix.methods.core.targets import SYSTEM, in_units, kind_table, null_case_table
 from casemix.methods.model.outcome_model import OutcomeModel
 from casemix.methods.model.storage import model_tables
 from casemix.methods.numerics.logistic import fit_provider_logistic
@@ -97,6 +97,8 @@ def target(analysis: Analysis) -> Output:
         "patients": pd.array([None if aim.rows is None else aim.rows.sum()] * len(means), "Int64"),
     }
     tables = {"targets": pd.DataFrame(table), "null_cases": null_case_table(cohort, aim)}
+    if aim.each:
+        tables["target_kinds"] = kind_table(aim)
     return Output({"outcome": analysis.outcome.name, "target": aim.name}, tables, aim.notes)
 
 
@@ -144,7 +146,7 @@ def comparisons(analyses: Sequence[Analysis]) -> Iterator[Output]:
     """For one outcome and method on several targets, the whole cohort first."""
     yield _on_own_patients(analyses[0])
     yield from map(_ranks, analyses)
-    for first, second in itertools.combinations(analyses, 2):
+    for first, second in itertools.combinations([one for one in analyses if not one.target.each], 2):
         shifts = first.rank_shifts(second)
         if shifts is not None:
             tables = {"shift_summary": shifts.summary, "shift_quintiles": shifts.quintiles}

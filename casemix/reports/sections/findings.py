@@ -8,7 +8,7 @@ from casemix.common.conditions import describe
 from casemix.common.errors import count, listing
 from casemix.methods.core.cohort import SMALL_PROVIDER
 from casemix.reports import profiles
-from casemix.reports.blocks import Answers, Block, Section, Text, p_value
+from casemix.reports.blocks import Answers, Block, Bullets, Section, Text, p_value
 from casemix.reports.naming import target_in_words
 from casemix.reports.results import Results
 from casemix.reports.sections import monitoring
@@ -30,6 +30,7 @@ RULES = {
     "limits": "These call for action: they are outside the 99.8% limits for chance.",
     "spread": "These call for action: they are outside 99.8% limits that allow for the usual spread.",
 }
+ABSENT = {"too_small": "Too small to be analysed", "no_patients": "No patient could be analysed"}
 CANNOT_SAY = "The data cannot say"
 NOBODY_JUDGED = CANNOT_SAY, "No provider can be judged. Each one's details say why."
 UNADJUSTED = (
@@ -57,8 +58,12 @@ def sections(results: Results) -> Iterator[Section]:
             if line.startswith(own)
         ]
         hidden = results.table("withheld", outcome=standings.measure.name, target=standings.target)
-        for row in hidden[hidden["providers"] + hidden["approximate"] > 0].to_dict("records"):
-            blocks.append(Text(row["tilt"], "warning" if row["providers"] else "plain"))
+        absent = results.table("not_analysed", outcome=standings.measure.name)
+        for row in hidden.to_dict("records"):
+            if row["providers"] or row["approximate"] or row["carried"] or len(absent):
+                blocks.append(Text(row["tilt"], "warning" if row["providers"] else "plain"))
+        for reason, rows in absent.groupby("reason") if standings.target == "system" else ():
+            blocks.append(Bullets(f"{ABSENT[str(reason)]} ({len(rows):,})", list(rows["provider"]), True))
         blocks += [Text(text, "warning") for text in [*scatter(standings), *_warnings(standings)]]
         yield Section("What was found", blocks, standings.measure.name, standings.target)
 
@@ -267,6 +272,8 @@ def _unanswered(standings: Standings) -> tuple[str, str]:
     sentence = f"{sentence}." if sentence else "Every analysed provider has a result."
     flow = standings.results.table("cohort_flow", outcome=standings.measure.name)
     small = -flow["providers"].diff()[flow["step"] == SMALL_PROVIDER].sum()
+    if standings.results.public:
+        small = len(standings.results.table("not_analysed", outcome=standings.measure.name))
     if small:
         sentence += f" Another {small:,.0f} had too few patients to be analysed."
     return f"{sum(kinds.values()):,} of {count(len(table), 'provider')}", sentence
