@@ -52,6 +52,7 @@ nav:
   - Validation:
       - Overview: validation.md
       - validation/comparisons.md
+      - validation/relations.md
       - validation/intervals.md
       - validation/targeted.md
       - validation/kinds.md

@@ -11,6 +11,7 @@ from pydantic import Field
 
 from casemix.common.errors import InputError, suggest
 from casemix.common.limits import MOST_REPLICATES
+from casemix.methods.biases.patients import PatientsRead
 from casemix.methods.compare.comparison_options import Inference
 from casemix.methods.core import Output
 from casemix.methods.core.families import outcome_row
@@ -66,13 +67,21 @@ class StandardizeArguments(Estimation):
 
 @dataclass(frozen=True)
 class Reporting:
-    """`steps` are the outputs up to the estimates. The chart library is slow to load, so it waits for use."""
+    """The checks for bias are made on first use, and so is the import of the slow chart library."""
 
     analysis: Analysis
     given: StandardizeArguments
-    steps: Sequence[Output]
-    numeric: tuple[str, ...]
-    categorical: tuple[str, ...]
+    cohort_step: Output
+    patients: PatientsRead
+    estimation_steps: Sequence[Output]
+
+    @cached_property
+    def steps(self) -> list[Output]:
+        """The outputs up to the estimates."""
+        patients = self.patients
+        with one_thread():
+            checks = [patients.check_completeness(), patients.check_exclusions(), patients.check_covariates()]
+        return [self.cohort_step, *checks, *self.estimation_steps]
 
     def plot(self, kind: str, chosen: str | None) -> Any:
         from casemix.reports import charts, sections
@@ -147,7 +156,7 @@ class Reporting:
             inference=given.inference,
             bootstrap=Bootstrap(replicates=given.bootstrap, scheme=given.scheme),
             small_providers=SmallProviders(min_patients=given.min_patients),
-            covariates=tuple(map(str, self.numeric + self.categorical)),
+            covariates=tuple(map(str, [*self.patients.numeric, *self.patients.categorical])),
             supplied=supplied,
             standards={} if given.standard is None else {outcome.name: given.standard},
             repeats_patients=outcome.patient is not None,

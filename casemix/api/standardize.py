@@ -208,7 +208,8 @@ def standardize(
         rows = kept[cohort.positions]
         aim = _aim(target, target_means, cohort, data, rows)
         notes += prepared.notes
-        bias_checks, steps = _look_for_biases(data, provider, everyone, reasons, specification, given)
+        patients_read = _patients_read(data, provider, everyone, reasons, specification, given)
+        bias_checks = BiasChecks(patients_read, given.features, shaping=given.shape)
         analyses = Analyses(given.seed)
         analyses.add(prepared, [aim], periods[-1:], min_patients, given.standard)
         for place, earlier in enumerate(periods[:-1]):
@@ -219,7 +220,7 @@ def standardize(
             )
         key = AnalysisKey(outcome, aim.name, given.method)
         analysis = analyses.at(key, given, history=True, inference=given.inference, bias_checks=bias_checks)
-        steps += [step(analysis) for step in outputs.ESTIMATION]
+        steps = [step(analysis) for step in outputs.ESTIMATION]
         estimates, draws = analysis.estimates, None
         notes += remarks + outputs.unused_settings(given)
         if bootstrap:
@@ -230,7 +231,7 @@ def standardize(
 
     codes = pd.Series(factorize(data[provider])[0]).replace(-1, np.nan)
     flow = {"cohort_flow": cohort_flow(codes, reasons, (NO_PERIOD_DATE, OTHER_PERIOD, *LAST_STEPS))}
-    steps.insert(0, Output({"outcome": outcome}, flow, notes))
+    cohort_step = Output({"outcome": outcome}, flow, notes)
     return Standardization(
         estimates=pd.DataFrame(analysis.keys, index=estimates.index).join(estimates),
         weights=on_data(analysis.weights.values, rows, data.index),
@@ -240,7 +241,7 @@ def standardize(
         tuning=analysis.tuning,
         _analysis=analysis,
         _rows=rows,
-        _reporting=Reporting(analysis, given, steps, numeric, categorical),
+        _reporting=Reporting(analysis, given, cohort_step, patients_read, steps),
     )
 
 
@@ -260,18 +261,16 @@ def _aim(target: Any, means: Any, cohort: Cohort, data: pd.DataFrame, rows: np.n
     return targets.of_rows("rows", cohort, row_mask(target, data, "target")[rows])
 
 
-def _look_for_biases(
+def _patients_read(
     data: pd.DataFrame,
     provider: str,
     everyone: Outcome,
     reasons: np.ndarray,
     specification: Specification,
     given: StandardizeArguments,
-) -> tuple[BiasChecks, list[Output]]:
+) -> PatientsRead:
     """`everyone` and `reasons` have a row for each of the data's."""
     numeric, categorical = specification.numeric, specification.categorical
     values, providers = data[specification.columns].copy(), data[provider].copy()
     outcome = replace(everyone, better=given.better)
-    patients = PatientsRead(values, providers, reasons, outcome, numeric, categorical, given.min_patients)
-    found = [patients.check_completeness(), patients.check_exclusions(), patients.check_covariates()]
-    return BiasChecks(patients, given.features, shaping=given.shape), found
+    return PatientsRead(values, providers, reasons, outcome, numeric, categorical, given.min_patients)

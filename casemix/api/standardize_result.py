@@ -203,7 +203,8 @@ class Standardization(Displayed):
     def _asked_model(self) -> AskedModel:
         made = self._analysis.on_everyone
         model = made.model.learned.basis, made.providers, made.withheld_for_bias.providers
-        return AskedModel(made.cohort, made.outcome, *model, made.settings.confidence, made.seed)
+        patients = made.cohort, made.outcome, made.model.imputation
+        return AskedModel(*patients, *model, made.settings.confidence, made.seed)
 
     def provider(self, provider: Any) -> pd.Series:
         """One provider's row of `estimates`, `ranks` and, as `best_...`, `smoothed`. Give 535 or "535"."""

@@ -16,7 +16,7 @@ from casemix.methods.core import Note
 from casemix.methods.core.parallel import one_thread
 from casemix.methods.core.targets import SYSTEM
 from casemix.methods.core.values import token
-from casemix.methods.model.storage import stored_model
+from casemix.methods.model.storage import stored_imputation, stored_model
 from casemix.reports.blocks import Field, cells
 from casemix.reports.naming import provider_names
 from casemix.reports.results import Measure, Results
@@ -121,11 +121,13 @@ def _model(context: Context, outcome: str) -> AskedModel:
             "model does not fit them. Run the study again, and ask the new run."
         )
     numbers = database.column("model_numbers", "number", outcome=outcome).to_numpy(float, na_value=np.nan)
-    basis, fitted = stored_model(database.read("model_arrays", outcome=outcome), numbers)
+    arrays = database.read("model_arrays", outcome=outcome)
+    basis, fitted = stored_model(arrays, numbers)
+    imputation = stored_imputation(arrays, numbers, patients.cohort)
     overall = database.read("smoothed", outcome=outcome, target=SYSTEM)
     doubted = (overall["estimate"].notna() & overall["rank"].isna()).to_numpy(bool)
     settings = study.estimation.confidence, study.seed, (PERIODS_BACK,)
-    return AskedModel(patients.cohort, patients.outcome, basis, fitted, doubted, *settings)
+    return AskedModel(patients.cohort, patients.outcome, imputation, basis, fitted, doubted, *settings)
 
 
 def _answer(model: AskedModel, study: Study, values: Mapping[str, Any]) -> Answer:

@@ -6,8 +6,7 @@ import pytest
 
 import casemix
 from casemix.methods.compare.withheld import Reason
-from casemix.methods.model.effects import TargetFeatures
-from casemix.methods.model.storage import stored_filling, stored_model
+from casemix.methods.model.storage import stored_imputation
 from casemix.methods.standardize import outputs
 from casemix.study.schema import as_it_ran
 from casemix.synthetic.designs import gaps
@@ -125,14 +124,13 @@ def test_held_out_patients_do_not_take_the_draws_of_others(result):
 
 
 def test_the_stored_model_answers_for_a_patient_with_or_without_blanks(data):
-    her = casemix.standardize(data, **ROLES, target={"age": 80, "state": "d"})
+    her = casemix.standardize(data, **ROLES, target={"age": 80})
     analysis, tables = her._analysis, outputs.model(her._analysis).tables
     stored = tables["model_arrays"], tables["model_numbers"]["number"].to_numpy()
-    (basis, fitted), filling = stored_model(*stored), stored_filling(*stored)
-    x = filling(analysis.target.means[None])
-    found = fitted.on(TargetFeatures(x, basis(x), np.ones(1)))
-    limits = found.curve(found.levels.quantiles(np.array([0.025, 0.975])))
-    np.testing.assert_allclose(limits, her.smoothed[["lower", "upper"]], rtol=1e-8)
+    restored = stored_imputation(*stored, analysis.cohort)
+    np.testing.assert_array_equal(restored.cohort.x, analysis.model.filled.x)
+    asked = her.ask({"age": 80}).sort_index()
+    np.testing.assert_allclose(asked[["lower", "upper"]], her.smoothed[["lower", "upper"]], rtol=1e-8)
     # The cohort's means are blank in part, and become those of the imputed cohort.
     means = analysis.cohort.x.mean(axis=0, keepdims=True)
-    np.testing.assert_allclose(filling(means)[0], analysis.model.filled.x.mean(axis=0), atol=1e-9)
+    np.testing.assert_allclose(restored.of_target(means)[0], analysis.model.filled.x.mean(axis=0), atol=1e-9)

@@ -234,8 +234,6 @@ def test_expected_deaths_are_those_that_the_patients_would_have_had():
     death = rng.exponential(np.where(provider == 0, 5.0, 1.0) / np.log(2))
     left = np.where((provider == 1) & (rng.random(8000) < 0.5), 0.01, 2.0)
     data = pd.DataFrame({"provider": provider, "time": np.minimum(death, left), "y": death < left})
-    expected = standardize(data, provider="provider", outcome="y", time="time", horizon=1).ranks[
-        "expected"
-    ]
+    expected = standardize(data, provider="provider", outcome="y", time="time", horizon=1).ranks["expected"]
     assert expected[0] == pytest.approx(0.48 * 400, rel=0.04) and expected[0] == pytest.approx(expected[2])
     assert expected[1] == pytest.approx(0.48 * 200, rel=0.1)

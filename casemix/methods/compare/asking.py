@@ -16,6 +16,7 @@ from casemix.methods.core import Cohort, Note, Outcome, Target
 from casemix.methods.core.targets import of_values
 from casemix.methods.model.basis import Basis
 from casemix.methods.model.effects import TargetFeatures
+from casemix.methods.model.imputation import Imputation
 from casemix.methods.model.providers import FittedProviders
 from casemix.methods.numerics.target_patients import at_risk
 
@@ -50,6 +51,7 @@ class AskedModel:
 
     cohort: Cohort
     outcome: Outcome
+    imputation: Imputation | None
     basis: Basis
     fitted: FittedProviders | None
     doubted: np.ndarray
@@ -67,7 +69,8 @@ class AskedModel:
         target = self._target(values)
         cautions = list(self._beyond_the_data(target))
         patients = at_risk(cohort, target, self.outcome)
-        features = TargetFeatures(patients.x, self.basis(patients.x), patients.shares)
+        x = patients.x if self.imputation is None else self.imputation.of_target(patients.x)
+        features = TargetFeatures(x, self.basis(x), patients.shares)
         like = like_target(cohort, target)
         question = Question(cohort, self.outcome, target, features, like, None, self.doubted)
         best = best_estimates(self.fitted, question, self.confidence, self.seed)

@@ -65,7 +65,7 @@ def gaps_in(coded: Coded) -> list[Gap]:
 
 @dataclass(frozen=True)
 class Filling:
-    """Gives a blank the mean of its covariate's imputed values. It holds no patient, so a run stores it.
+    """Gives a blank the mean of its covariate's imputed values.
 
     markers, seen  (gaps,) as in `Gap`
     shifts         (gaps, columns) what is added to the columns of a patient who lacks that covariate
@@ -111,6 +111,26 @@ class Imputation:
         typical = cohort.spread(_typical(cohort, x, outcome, drawn, draws))
         for covariate, each in zip(drawn, draws, strict=True):
             _write(x, [covariate], [each[typical[covariate.blank], np.arange(each.shape[1])]])
+        return cls._filled(cohort, x, gaps, draws)
+
+    @property
+    def values(self) -> np.ndarray:
+        """What stands in the blanks, end to end. A run stores it, so that `restored` need draw nothing."""
+        blocks = [np.ix_(gap.covariate.blank, gap.covariate.columns) for gap in self.gaps]
+        return np.concatenate([self.cohort.x[block].ravel() for block in blocks])
+
+    @classmethod
+    def restored(cls, cohort: Cohort, values: np.ndarray) -> Self:
+        """From its `values`. It has no draws, so it can fill a target's patients but widen no test."""
+        gaps, x = gaps_in(cohort.coded), cohort.x.copy()
+        for gap in gaps:
+            block = np.ix_(gap.covariate.blank, gap.covariate.columns)
+            own, values = np.split(values, [x[block].size])
+            x[block], x[:, gap.marker] = own.reshape(x[block].shape), gap.seen
+        return cls._filled(cohort, x, gaps, [])
+
+    @classmethod
+    def _filled(cls, cohort: Cohort, x: np.ndarray, gaps: list[Gap], draws: list[np.ndarray]) -> Self:
         x = _with_features(cohort.coded, x)
         low, high = cohort.ranges(x)
         filled = replace(cohort, coded=replace(cohort.coded, x=x), fixed=np.where(low == high, low, np.nan))
@@ -130,7 +150,11 @@ class Imputation:
         """Any patients, with the means of the imputed values in their blanks."""
         return self._with_new_features(x, self.filling(x))
 
-    def with_draws(self, x: np.ndarray) -> np.ndarray:
+    def of_target(self, x: np.ndarray) -> np.ndarray:
+        """A target with no rows in the cohort is one patient, or else it is made from the cohort's."""
+        return self.with_means(x) if len(x) == 1 else self._with_draws(x)
+
+    def _with_draws(self, x: np.ndarray) -> np.ndarray:
         """The cohort's own patients as a target has altered them, with their draws in their blanks."""
         filled = x.copy()
         for gap, share in zip(self.gaps, self.filling.blank_shares(x).T, strict=True):

@@ -76,10 +76,7 @@ class WholeModel:
     def audience(self, rows: np.ndarray | None, patients: TargetPatients) -> TargetFeatures:
         """A target's patients in the model's terms. `rows` marks them in the cohort, if they are in it."""
         if rows is None:
-            x, imputation = patients.x, self.imputation
-            if imputation is not None:
-                # Such a target is one patient, or else it is made from the cohort's.
-                x = imputation.with_means(x) if len(x) == 1 else imputation.with_draws(x)
+            x = patients.x if self.imputation is None else self.imputation.of_target(patients.x)
             return TargetFeatures(x, self.learned.basis(x), patients.shares)
         if rows.all():
             return TargetFeatures(self.x, self.learned.design, patients.shares)

@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 from scipy.interpolate import BSpline, CubicSpline
 
-from casemix.methods.core import Link
+from casemix.methods.core import Cohort, Link
 from casemix.methods.model.basis import Basis, Curve, Fitted, Product, Square, Step, Term
 from casemix.methods.model.departures import Departures
 from casemix.methods.model.effects import Effects
-from casemix.methods.model.imputation import Filling
+from casemix.methods.model.imputation import Imputation
 from casemix.methods.model.kinds import Kinds
 from casemix.methods.model.posterior import Posterior
 from casemix.methods.model.providers import FittedProviders
@@ -44,7 +44,6 @@ PARTS: dict[str, Sequence[str]] = {
         "effects",
     ),
     "providers": ("average", "precision", "volume", "known", "unknown"),
-    "filling": ("markers", "seen", "shifts"),
     "linked": ("origin", "unit"),
     "hazards": ("spared", "sign", "shift"),
     "fitted": ("coefficients",),
@@ -56,11 +55,13 @@ PARTS: dict[str, Sequence[str]] = {
 TERMS: dict[str, Any] = {"fitted": Fitted, "square": Square, "curve": Curve, "step": Step, "product": Product}
 
 
-def model_tables(basis: Basis, fitted: FittedProviders, filling: Filling | None) -> dict[str, pd.DataFrame]:
+def model_tables(
+    basis: Basis, fitted: FittedProviders, imputation: Imputation | None
+) -> dict[str, pd.DataFrame]:
     """Each array's `name`, `type` and `shape`, such as "188 4"; and all their numbers, end to end."""
     arrays = {name: np.asarray(value) for name, value in _arrays(basis, fitted)}
-    if filling is not None:
-        arrays |= {f"filling.{name}": getattr(filling, name) for name in PARTS["filling"]}
+    if imputation is not None:
+        arrays["imputed"] = imputation.values
     table = {
         "name": pd.array(list(arrays), "string"),
         "type": pd.array([each.dtype.name for each in arrays.values()], "string"),
@@ -108,10 +109,9 @@ def _read(described: pd.DataFrame, numbers: np.ndarray) -> Arrays:
     return arrays
 
 
-def stored_filling(described: pd.DataFrame, numbers: np.ndarray) -> Filling | None:
-    """If blanks were imputed, what a new patient's columns go through before they meet the model."""
+def stored_imputation(described: pd.DataFrame, numbers: np.ndarray, cohort: Cohort) -> Imputation | None:
     arrays = _read(described, numbers)
-    return Filling(**_part(arrays, "filling")) if "filling.markers" in arrays else None
+    return Imputation.restored(cohort, arrays["imputed"]) if "imputed" in arrays else None
 
 
 def stored_model(described: pd.DataFrame, numbers: np.ndarray) -> tuple[Basis, FittedProviders]:

@@ -192,8 +192,7 @@ def over_time(outcome: Outcome, history: pd.DataFrame, confidence: float, rate: 
 def model(analysis: Analysis) -> Output:
     """What a run keeps in order to answer for a new patient."""
     fitted, imputation = analysis.providers, analysis.model.imputation
-    filling = None if imputation is None else imputation.filling
-    tables = {} if fitted is None else model_tables(analysis.model.learned.basis, fitted, filling)
+    tables = {} if fitted is None else model_tables(analysis.model.learned.basis, fitted, imputation)
     return Output({"outcome": analysis.outcome.name}, tables)
 
 
