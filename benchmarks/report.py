@@ -51,7 +51,7 @@ def timed(path):
 def main():
     for providers, outcomes in ((600, 1), (6000, 1), (600, 20)):
         with tempfile.TemporaryDirectory() as folder:
-            path = run_study(study_of(Path(folder), providers, outcomes)).folder / "report.html"
+            path = run_study(study_of(Path(folder), providers, outcomes), report=True).folder / "report.html"
             print(f"{providers:,} providers, outcomes: {outcomes}, {path.stat().st_size / 1e6:.1f} MB")
             timed(path)
 

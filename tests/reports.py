@@ -7,6 +7,8 @@ import re
 import numpy as np
 import pandas as pd
 
+from casemix.reports.render import render_report
+from casemix.reports.results import Results
 from tests.support import SMALL_STUDY, small_data, write_study
 
 HOSTILE = [
@@ -104,3 +106,8 @@ def analysed_data():
     data, rng = small_data(providers=8, median_size=260, event_rate=0.4), np.random.default_rng(2)
     beds = data.groupby("provider")["y"].transform("size")
     return data.assign(sex=rng.choice(["f", "m"], len(data)), drug=rng.integers(2, size=len(data)), beds=beds)
+
+
+def report_of(run):
+    with run.open() as database:
+        return render_report(Results.of_run(run, database))

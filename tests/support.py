@@ -2,7 +2,9 @@
 
 import subprocess
 import sys
+from contextlib import nullcontext
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -66,11 +68,17 @@ def ist_study(folder, more=""):
     return path
 
 
-def run_study(study, **options):
-    """Every stage, without Prefect, which takes seconds to start."""
+def without_the_report():
+    """Drawing it is nearly half of a small run's time."""
+    return mock.patch("casemix.tasks.finishing.render_report", return_value="")
+
+
+def run_study(study, report=False, **options):
+    """Every stage, without Prefect, which takes seconds to start. The report is empty unless asked for."""
     from casemix.tasks.execution import execute
 
-    return execute(study, study.parent / "out", **options)
+    with nullcontext() if report else without_the_report():
+        return execute(study, study.parent / "out", **options)
 
 
 def command(*arguments, **options):

@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterator
 
 from casemix import __version__
 from casemix.common.errors import count
-from casemix.methods.core.families.binary import BINARY
 from casemix.methods.core.families.family import MID_P
 from casemix.methods.core.families.time_to_event import TimeToEvent
 from casemix.methods.standardize.estimators import ESTIMATORS
@@ -159,7 +158,7 @@ def _verdict(results: Results, measure: Measure, test: str, cite: Callable[[str]
     against = "the average" if inference.against == "average" else "its group"
     if standard is not None:
         against = f"a standard of {measure.show(standard)}"
-        if measure.family is BINARY and not (
+        if measure.family.takes_risks and not (
             results.brief.adjusts(measure.name) or results.brief.repeats_patients
         ):
             test = "an exact binomial test"

@@ -39,16 +39,18 @@ class StoredTable:
 
     def completed(self, rows: pd.DataFrame) -> pd.DataFrame:
         """With every described column. Those that the rows lack hold missing values."""
-        absent = {
-            column: pd.Series(index=rows.index, dtype=kind)
-            for column, kind in self.columns.items()
-            if column not in rows
-        }
-        return rows.assign(**absent)
+        absent = [column for column in self.columns if column not in rows]
+        if not absent:
+            return rows.copy(deep=False)
+        return pd.concat([rows, self._template[absent].reindex(rows.index)], axis="columns")
 
     @property
     def empty(self) -> pd.DataFrame:
-        return self.completed(pd.DataFrame())
+        return self._template.copy()
+
+    @cached_property
+    def _template(self) -> pd.DataFrame:
+        return pd.DataFrame({column: pd.Series(dtype=kind) for column, kind in self.columns.items()})
 
 
 _DESCRIBED = (

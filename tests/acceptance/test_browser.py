@@ -110,7 +110,7 @@ def practices(tmp_path_factory):
     listed["region"] = np.resize(["East & <b>", "West"], len(listed))
     listed["name"] = [f"Practice {k}" for k in range(len(listed))]
     listed.to_csv(folder / "practices.csv", index=False)
-    return run_study(write_study(folder, PRACTICES, data))
+    return run_study(write_study(folder, PRACTICES, data), report=True)
 
 
 @pytest.fixture(scope="module", params=[DESKTOP, PHONE])
@@ -329,7 +329,7 @@ def test_action_comes_first_checks_fold_away_and_nothing_is_cut_off_or_inaccessi
 
 @needs_data
 def test_the_ist_report_and_its_controls(browser, tmp_path):
-    run = run_study(ist_study(tmp_path, "[targets.oldest]\nwhere = { AGE = { min = 90 } }\n"))
+    run = run_study(ist_study(tmp_path, "[targets.oldest]\nwhere = { AGE = { min = 90 } }\n"), report=True)
     with opened(browser, run.folder / "report.html") as page:
         assert len(drawn(page)) >= 3
         assert "15,944 patients, 188 providers" in page.locator(".answers").first.inner_text()
@@ -359,7 +359,7 @@ def test_the_ist_report_and_its_controls(browser, tmp_path):
 
 
 def test_the_demo_in_every_view_on_a_phone_and_in_public(browser, tmp_path):
-    run = run_study(small_demo(tmp_path))
+    run = run_study(small_demo(tmp_path), report=True)
     with opened(browser, run.folder / "report.html", PHONE) as page:
         page.fill("#provider", page.locator("td.provider:visible").first.inner_text())
         views = list(every_view(page))
@@ -378,7 +378,8 @@ def test_every_analysis_and_the_trend_are_drawn(browser, tmp_path):
     text = ANALYSES.replace("[covariates]", 'period_date = "day"\n[covariates]')
     study = write_study(tmp_path, text, analysed_data().assign(day=lambda d: 20210101 + d.index % 2 * 10_000))
     with opened(
-        browser, [run_study(study, period=year) for year in ("2021", "2022")][1].folder / "report.html"
+        browser,
+        [run_study(study, period=year, report=True) for year in ("2021", "2022")][1].folder / "report.html",
     ) as page:
         page.fill("#provider", "P0002")
         titles = " ".join(chart["title"] for chart in drawn(page))
@@ -387,7 +388,7 @@ def test_every_analysis_and_the_trend_are_drawn(browser, tmp_path):
 
 
 def test_names_stay_text(browser, tmp_path):
-    with opened(browser, run_study(hostile_study(tmp_path)).folder / "report.html") as page:
+    with opened(browser, run_study(hostile_study(tmp_path), report=True).folder / "report.html") as page:
         assert page.title() == "</title><b>Łódź"
         assert set(HOSTILE) <= set(section(page, "Every provider").locator("td.provider").all_inner_texts())
         for name in HOSTILE:

@@ -18,7 +18,7 @@ from casemix.study import Study
 from casemix.synthetic.designs import DESIGNS
 from tests.manual import reference, stand_ins
 from tests.manual.examples import PAGES, run_page, steady
-from tests.support import ROOT
+from tests.support import ROOT, without_the_report
 
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.relative_to(ROOT).as_posix())
 
@@ -44,7 +44,9 @@ def folder(data, tmp_path, monkeypatch):
 
 @each_page
 def test_examples(page, folder):
-    for shown, printed in run_page(page):
+    with without_the_report():
+        outputs = run_page(page)
+    for shown, printed in outputs:
         assert printed, f"The example prints nothing, yet the page shows:\n{shown.text}"
         assert shown.text.strip(), f"Run: python -m tests.manual.examples {page}"
         # Which stages ran, and which were reused, does not depend on the data.
@@ -73,7 +75,7 @@ def keys(kind):
 
 def test_every_key_and_method_is_on_its_page():
     assert set(keys(Study)) - set(re.findall(r"`\[?(\w+)[]`.]", text("study-file.md"))) == set()
-    assert [name for name in ESTIMATORS if f"`{name}`" not in text("methods.md")] == []
+    assert [name for name in ESTIMATORS if f"`{name}`" not in text("other-methods.md")] == []
     assert [name for name in DESIGNS if f"`{name}`" not in text("validation.md")] == []
 
 

@@ -8,7 +8,7 @@ import pytest
 
 from casemix.store.database import FORMAT
 from casemix.store.runs import list_runs
-from tests.support import ROOT
+from tests.support import ROOT, without_the_report
 
 
 @pytest.mark.parametrize("version", range(1, FORMAT + 1))
@@ -32,7 +32,8 @@ def test_a_stored_run_opens_verifies_exports_reports_and_repeats(version, tmp_pa
         assert printed("report", *switches).strip().endswith(".html")
 
     # Other versions and processors round differently, so the status may be 1.
-    status, output, _ = cli("rerun", "--out", tmp_path)
+    with without_the_report():
+        status, output, _ = cli("rerun", "--out", tmp_path)
     assert status in (0, 1) and ("earlier release" in output) == (version < FORMAT)
     (rerun,) = {*list_runs(tmp_path)} - {run}
     stored, again = (

@@ -88,8 +88,7 @@ def test_a_total_is_refused_if_it_gives_one_providers_count_among_many():
 def public_of(folder, text, data):
     """The public tables, and what they would be without the check."""
     study = f'[patients]\npath = "patients.csv"\nprovider = "provider"\n{text}[bootstrap]\nreplicates = 0\n'
-    with mock.patch("casemix.tasks.finishing.render_report", return_value=""):
-        run = run_study(write_study(folder, study, data))
+    run = run_study(write_study(folder, study, data))
     with run.open() as database:
         results = Results.of_run(run, database)
         analyses_of = cache(stored_analyses(Study.checked(run.manifest["study"]), database))

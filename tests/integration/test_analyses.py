@@ -7,7 +7,7 @@ import pytest
 import casemix
 from casemix.synthetic.demo import write_demo
 from casemix.tasks.publishing import Audience, publication
-from tests.reports import ANALYSES, analysed_data, visible_text
+from tests.reports import ANALYSES, analysed_data, report_of, visible_text
 from tests.support import SMALL, run_study, write_study
 
 
@@ -56,7 +56,7 @@ def test_the_reports_tell_them_in_words(run):
         "The effect of drug in subgroups",
     ]
     private = ["These are associations", "Would other weights do better?", "Do other methods agree?"]
-    internal, (released, tables) = visible_text((run.folder / "report.html").read_text("utf-8")), public(run)
+    internal, (released, tables) = visible_text(report_of(run)), public(run)
     assert [part for part in shared + private if part not in internal] == []
     assert [part for part in shared + private if part in released] == shared
     assert not {"n_treated", "raw", "treated_mean", "ess_treated"} & set(
@@ -87,7 +87,7 @@ def test_the_demo_finds_its_known_truth_and_names_its_clusters(tmp_path):
         both["lower"], both["upper"]
     ).mean() > 0.88
     assert len(both) + len(clusters) == 60 and found["n"].min() >= 30 and found["null_case_columns"].any()
-    page = visible_text((run.folder / "report.html").read_text("utf-8"))
+    page = visible_text(report_of(run))
     assert "Would another rule change much?" in page
     practices = pd.read_csv(tmp_path / "synthetic_practices.csv", dtype=str).set_index("practice")
     named = clusters["member"].map(practices["name"]) + " (" + clusters["member"] + ")"

@@ -26,7 +26,7 @@ STUDY = SMALL_STUDY + "[bootstrap]\nreplicates = 30\n"
 
 @pytest.fixture(scope="module")
 def sealed(tmp_path_factory):
-    return run_study(write_study(tmp_path_factory.mktemp("audit"), STUDY))
+    return run_study(write_study(tmp_path_factory.mktemp("audit"), STUDY), report=True)
 
 
 @pytest.fixture
@@ -159,7 +159,7 @@ def test_diff_tells_what_changed(run, tmp_path, cli):
     gone, renamed, worse = data["provider"].value_counts().index[[-1, -2, 0]]
     data = data[data["provider"] != gone].replace({"provider": {renamed: "newcomer"}})
     data.loc[data.index[data["provider"] == worse][5:], "y"] = 1
-    later = run_study(write_study(tmp_path / "later", "seed = 5\n" + STUDY, data))
+    later = run_study(write_study(tmp_path / "later", "seed = 5\n" + STUDY, data), report=True)
     shutil.copytree(later.folder, tmp_path / "runs" / later.id)
 
     status, shown, _ = cli("diff", run.id, later.id, "--out", tmp_path)

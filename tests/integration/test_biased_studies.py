@@ -23,7 +23,7 @@ from casemix.tasks.decomposition import decompose
 from casemix.tasks.execution import check
 from casemix.tasks.intake import biases, cohort, link, read
 from casemix.tasks.stored_patients import analysed
-from tests.reports import visible_text
+from tests.reports import report_of, visible_text
 from tests.support import SMALL_STUDY, checked, ist_study, needs_data, run_study, small_data, write_study
 
 DAY = np.datetime64("2021-01-01")
@@ -73,7 +73,7 @@ def test_a_practice_that_sees_patients_late_is_not_flagged_and_the_first_screen_
         ranks, timing, raw = (database.read(name) for name in ("ranks", "immortal_time", "estimates"))
     assert not any(ranks["flag"]) and not any(ranks["signal"]) and "landmark" in ranks["withheld"][2]
     np.testing.assert_allclose(timing["equal_care"], raw["raw"], atol=0.04)
-    page = visible_text((immortal.folder / "report.html").read_text("utf-8"))
+    page = visible_text(report_of(immortal))
     assert "Set landmark_days = 180" in page.partition("What was found")[2].rpartition("Could the data")[0]
     assert "Yes, and it matters" in page
 

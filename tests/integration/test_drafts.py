@@ -8,6 +8,7 @@ from casemix.tasks.execution import check
 from casemix.tasks.intake.drafting import draft_study
 from casemix.tasks.intake.drafting.layouts import Layout
 from tests.extracts import notes
+from tests.reports import report_of
 from tests.support import run_study
 
 PEOPLE = pd.DataFrame({"id": ["a", "b", "c"], "born": "1940-03-05", "died": None})
@@ -67,7 +68,7 @@ def test_a_draft_runs_to_a_report_that_shows_deaths_and_coding_depth(tmp_path):
     assert list(deaths["many_deaths"]) == [1, 0, 0, 0, 0] and "without readmission: H0." in said
     assert found["either"].sum() == deaths["readmitted"].sum() + deaths["died_after"].sum()
     assert "elsewhere: H0 (2." in said
-    page = (run.folder / "report.html").read_text(encoding="utf-8")
+    page = report_of(run)
     assert "Deaths beside readmissions" in page and "From stays to episodes" in page
     assert f"From {day.min().day} {day.min():%B %Y} to " in page
 

@@ -1,7 +1,5 @@
 """Every analysis of a run, on each kind of outcome that is more than a column of independent numbers."""
 
-from unittest import mock
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,7 +8,7 @@ import casemix
 from casemix.methods.standardize.planning import forecast
 from casemix.synthetic import follow_up
 from casemix.tasks.publishing import Audience, publication
-from tests.reports import visible_text
+from tests.reports import all_text, report_of, visible_text
 from tests.support import run_study, write_study
 
 STUDY = """
@@ -75,11 +73,15 @@ def runs(tmp_path_factory):
         study = write_study(
             tmp_path_factory.mktemp("kinds"), text.partition("[bootstrap]")[0] + outcomes, data
         )
-        with mock.patch("casemix.tasks.finishing.render_report", return_value=""):
-            run_study(study, period="2021")
+        run_study(study, period="2021")
         study.write_text(text + outcomes, encoding="utf-8")
         found |= dict.fromkeys(names, run_study(study, period="2022"))
     return found
+
+
+@pytest.fixture(scope="module")
+def pages(runs):
+    return {run.id: all_text(report_of(run)) for run in {*runs.values()}}
 
 
 @pytest.mark.parametrize("name", OUTCOMES)
@@ -130,8 +132,8 @@ def test_subgroup_intervals_count_people(runs):
 
 
 @pytest.mark.parametrize("name", OUTCOMES)
-def test_the_variance_is_decomposed_or_a_sentence_says_why_not(name, runs):
-    page = visible_text((runs[name].folder / "report.html").read_text(encoding="utf-8"))
+def test_the_variance_is_decomposed_or_a_sentence_says_why_not(name, runs, pages):
+    page = pages[runs[name].id]
     with runs[name].open() as database:
         notes = database.read("notes", outcome=name, stage="decomposition")
         assert len(database.read("decomposition", outcome=name)) == 3 * (name == "repeated")

@@ -84,8 +84,7 @@ def run(data, tmp_path_factory):
     study = write_study(tmp_path_factory.mktemp("patients"), STUDY, data)
     listed = pd.DataFrame({"id": [f"P{j}" for j in range(15)], "name": NAMES, "beds": range(15)})
     listed.assign(region=["north", "south", "south"] * 5).to_csv(study.parent / "providers.csv", index=False)
-    with mock.patch("casemix.tasks.finishing.render_report", return_value=""):
-        return casemix.open_run(study.parent / "out", run_study(study).id)
+    return casemix.open_run(study.parent / "out", run_study(study).id)
 
 
 @pytest.fixture(scope="module")

@@ -8,7 +8,7 @@ import pytest
 import casemix
 from casemix.synthetic.designs.relations import ROLES, patients
 from casemix.tasks.execution import repeat
-from tests.reports import all_text, visible_text
+from tests.reports import all_text, report_of, visible_text
 from tests.support import run_study, write_study
 
 STUDY = """
@@ -84,7 +84,7 @@ def test_the_verdict_rests_on_the_window_alone(two_years):
 
 
 def test_the_report_and_the_sheets_tell_of_groups_and_of_the_past(two_years, cli, tmp_path):
-    text = all_text((two_years.folder / "report.html").read_text(encoding="utf-8"))
+    text = all_text(report_of(two_years))
     assert re.search(r"on the same side as in an earlier period: 0\b", text)
     out = two_years.folder.parent.parent
     assert not cli("report", "--out", out, "--provider", "0", "--group", "T0", "--to", tmp_path)[0]

@@ -9,7 +9,7 @@ from casemix.store.runs import list_runs
 from casemix.study import Study
 from casemix.tasks.execution import repeat
 from casemix.tasks.history import definition, differing
-from tests.reports import visible_text
+from tests.reports import report_of, visible_text
 from tests.support import SMALL, SMALL_STUDY, checked, run_study, small_data, write_study
 
 STUDY = (
@@ -41,7 +41,7 @@ def test_every_year_is_judged_on_the_first_years_patients(runs):
         np.testing.assert_allclose(trend["estimate"][trend["period"] == str(number)], expected, atol=1e-8)
     worst = trend.loc[trend["change"].idxmax()]
     assert (worst["provider"], worst["period"]) == ("P0003", "2023") and 1 < worst["change_lower"] < 2.5
-    assert "Since 2022" in visible_text((runs[-1].folder / "report.html").read_text(encoding="utf-8"))
+    assert "Since 2022" in visible_text(report_of(runs[-1]))
 
 
 def test_drift_is_warned_of_by_a_run_and_by_check(runs, cli):

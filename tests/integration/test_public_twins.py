@@ -4,7 +4,6 @@ No attack can then tell the counts apart, whichever table or section it starts f
 """
 
 import re
-from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -92,8 +91,7 @@ def of_episodes(folder, events):
 
 def published(study):
     """The run's own tables, the public ones, and the public report with the first provider's sheet."""
-    with mock.patch("casemix.tasks.finishing.render_report", return_value=""):
-        run = run_study(study)
+    run = run_study(study)
     with publication(study.parent / "out", run.id, Audience(public=True)) as source:
         files = [source.report(None), *source.sheets(["site A"], None)]
         book = pd.read_excel(source.workbook([], None)[0], sheet_name=None, engine="calamine")

@@ -16,7 +16,7 @@ from casemix.study import Study
 from casemix.tasks.audit.changes import compare
 from casemix.tasks.audit.description import markdown_summary
 from casemix.tasks.execution import repeat
-from tests.reports import visible_text
+from tests.reports import report_of, visible_text
 from tests.support import checked, run_study, write_study
 
 TOTALS = """
@@ -71,7 +71,7 @@ def test_a_file_of_totals_goes_through_every_command(tmp_path, cli):
     assert ratios["band"].to_dict() == {"A": "as expected", "B": "lower", "C": "", "D": "", "E": "higher"}
     assert ratios["ratio"]["A"] == pytest.approx(1030 / 1000.5)
     assert table(first, "excluded_totals")["provider"].tolist() == ["England"]
-    assert "Rows that are not providers" in (first.folder / "report.html").read_text(encoding="utf-8")
+    assert "Rows that are not providers" in report_of(first)
     assert "| higher | 1 |" in markdown_summary(first)
     assert cli("verify", *out)[0] == 0 and compare(first, repeat(first, tmp_path / "again"))[0]
     assert "E,60" in cli("export", "ratios", *out)[1]
@@ -86,7 +86,7 @@ def test_totals_go_by_name_and_the_last_comparison_with_a_band_leads(tmp_path):
     rows = ["1,A,Old,60,30", "1,B,West,9,9", "2,A,North,9,30", "2,B,,9,9", "3,A,,*,30"]
     (tmp_path / "totals.csv").write_text("\n".join(["Year,Trust,Name,Deaths,Expected", *rows]), "utf-8")
     (tmp_path / "study.toml").write_text(f'{TOTALS}name = "Name"\nby = "Year"\n', "utf-8")
-    page = visible_text((run_study(tmp_path / "study.toml").folder / "report.html").read_text("utf-8"))
+    page = visible_text(report_of(run_study(tmp_path / "study.toml")))
     assert "Who stands out in 2?" in page and "Lower: North (A)." in page and "West (B)" in page
 
 
@@ -183,7 +183,7 @@ def test_a_supplied_risk_gives_the_regulators_ratio_and_each_patients_risk(tmp_p
         ((data["died"] - data["risk"]) ** 2).mean()
     )
     assert "times the events that risk predicts" in console(run) and "by the srtr rule" in console(run)
-    page = (run.folder / "report.html").read_text(encoding="utf-8")
+    page = report_of(run)
     assert "The risk model" in page and "Limits of the srtr rule" in page
 
 
@@ -208,7 +208,7 @@ def test_totals_over_periods_store_and_show_the_notebooks_best_estimates(tmp_pat
     found = table(run, "smoothed_ratios")
     pd.testing.assert_frame_equal(found[expected.columns], expected, check_dtype=False)
     assert set(table(run, "ratios")["group"]) == {"2021", "2022", "2023"}
-    shown = visible_text((run.folder / "report.html").read_text(encoding="utf-8"))
+    shown = visible_text(report_of(run))
     assert "Best estimate" in shown and f"{found['estimate'].max():.2f}" in shown
 
 

@@ -16,7 +16,7 @@ from casemix.reports.console import console_summary
 from casemix.reports.naming import for_readers
 from casemix.reports.results import Results
 from casemix.reports.standings import all_standings
-from tests.reports import all_text, chart_frames, embedded, visible_text
+from tests.reports import all_text, chart_frames, embedded, report_of, visible_text
 from tests.support import run_study, write_study
 
 STUDY = """
@@ -96,7 +96,7 @@ def run(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def page(run):
-    return (run.folder / "report.html").read_text(encoding="utf-8")
+    return report_of(run)
 
 
 @pytest.fixture

@@ -13,7 +13,7 @@ from casemix.reports.results import Results
 from casemix.reports.standings import on_all_patients, verdict_in_words
 from casemix.synthetic.designs.relations import patients
 from casemix.tasks.audit.rows import matched_rows
-from tests.reports import all_text, visible_text
+from tests.reports import all_text, report_of, visible_text
 from tests.support import run_study, write_study
 
 ONE = """
@@ -97,7 +97,7 @@ def test_an_outcome_that_never_happens_is_reported_and_the_others_run(audit):
     with audit[0].open() as database:
         assert database.read("unanalysed")[["outcome", "constant"]].to_numpy().tolist() == [["wrong_site", 0]]
         assert set(database.read("ranks")["outcome"]) == {"death", "scan"}
-    text = all_text((audit[0].folder / "report.html").read_text(encoding="utf-8"))
+    text = all_text(report_of(audit[0]))
     assert "0 everywhere" in text and "it is 0 for all" in text
 
 
@@ -186,7 +186,7 @@ def test_every_view_gives_each_provider_the_same_verdict(rule, tmp_path, cli):
             assert shown.partition(" (")[0] == verdict_in_words(code)
             assert re.search(f"<strong>{re.escape(shown)}[,.]", sheets.render(provider))
     page, headline = (
-        (run.folder / "report.html").read_text("utf-8"),
+        report_of(run),
         f"{better} better, {worse} worse than average",
     )
     assert headline in console and headline in visible_text(page)

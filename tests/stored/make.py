@@ -16,6 +16,10 @@ MORE = """
 [outcomes.three_years]
 alive_days = 1095
 better = "higher"
+covariates = { numeric = ["age"], categorical = ["stage"] }
+where = { cancer = ["breast", "lung", "colorectal"] }
+standard = 0.5
+[composite]
 [bootstrap]
 replicates = 20
 [subgroups]
@@ -46,7 +50,8 @@ def main():
         mock.patch("casemix.tasks.context.Context.study_file", mock.PropertyMock(return_value="study.toml")),
     ):
         study = write_demo(Path(), 12, patients=1500, lines=6000)
-        study.write_text(study.read_text(encoding="utf-8") + MORE, encoding="utf-8")
+        text = study.read_text(encoding="utf-8").replace('["cancer", "stage"]', '["sex"]')
+        study.write_text(text.replace("permutations = 199", "permutations = 99") + MORE, encoding="utf-8")
         run = execute(study, Path("out"))
         with tarfile.open(archive, "w:xz") as file:
             file.add(run.folder, f"runs/{run.id}", filter=unowned)

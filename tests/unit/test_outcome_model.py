@@ -13,6 +13,7 @@ from casemix.methods.model.providers import Mixture
 from casemix.methods.model.storage import stored_model
 from casemix.synthetic.designs import effects, misfits, specialists, targeted
 from casemix.synthetic.designs.plan import Plan
+from tests.reports import report_of
 from tests.support import SMALL, SMALL_STUDY, run_study, small_data, write_study
 
 SPECIALIST = {
@@ -349,7 +350,7 @@ def test_readers_are_told_both_things_about_a_specialist(tmp_path):
     data.loc[(data["provider"] == 0) & (data["band"] == "old") & (data.index % 5 == 0), "y"] = False
     study = SMALL_STUDY.replace('"x1", "x2"', '"age", "severity"').replace('"c1"', '"sex", "band"')
     run = run_study(write_study(tmp_path, study + '[labels.band]\nlabel = "Age band"\n', data))
-    report = (run.folder / "report.html").read_text("utf-8")
+    report = report_of(run)
     assert "worse than expected for Age band: young" in report
     assert "0 did better with its own patients, but would probably do worse with these" in report
     with publication(tmp_path / "out", None, Audience()) as internal:

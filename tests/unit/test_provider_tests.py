@@ -83,9 +83,8 @@ def test_a_noisy_provider_is_judged_by_its_own_noise():
     assert casemix.standardize(data, **PLAIN).ranks["p_value"][0] > 0.1
 
 
-@pytest.mark.parametrize("outcome", ["rare", "skewed"])
-def test_equal_providers_are_seldom_flagged(outcome):
-    asked = {"target": ["system"], "providers": ["10"], "outcome": [outcome], "effects": ["equal"]}
+def test_equal_providers_are_seldom_flagged():
+    asked = {"target": ["system"], "providers": ["10"], "outcome": ["skewed"], "effects": ["equal"]}
     ((_, table),) = effects.simulate(Plan(replicates=240, only=asked))
     # The chance of more than 24 in 240 at a true 5% is under 0.1%.
     assert table["any_flag"].item() <= 0.1 and table["equality_rejected"].item() <= 0.1

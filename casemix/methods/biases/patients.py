@@ -6,7 +6,7 @@ from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
 from casemix.common.errors import InputError, count, listing
 from casemix.methods.biases.covariates import CovariateCheck
@@ -33,6 +33,8 @@ LARGE_GAP, LARGE_SHIFT = 0.3, 0.02
 # In standard errors of one provider's result.
 LARGE_PROVIDER_SHIFT = 1.0
 FEWEST = 5
+# The relative standard error of a median absolute deviation, times the root of the number of values.
+MEDIAN_ERROR = 1.17
 COLUMNS = {
     "step": "string",
     "excluded": "int64",
@@ -240,7 +242,22 @@ def _log_rank(
     others_expected = others_expected.clip(min=1e-12)
     draws = np.rint(observed + others_observed).astype(int), expected / (expected + others_expected)
     excess = observed - expected * others_observed / others_expected
-    return excess, binom.sf(observed - 1, *draws), binom.cdf(observed, *draws)
+    tails = binom.sf(observed - 1, *draws), binom.cdf(observed, *draws)
+    variances = (draws[0] * draws[1] * (1 - draws[1])).clip(min=1e-12)
+    deviates = (observed - draws[0] * draws[1]) / np.sqrt(variances)
+    scatter = _usual_scatter(deviates[variances >= FEWEST])
+    return excess, *(ndtr(ndtri(tail.clip(1e-300, 1)) / scatter) for tail in tails)
+
+
+def _usual_scatter(deviates: np.ndarray) -> float:
+    """How many times wider than chance most providers' losses vary, so that ordinary ones are not doubted.
+
+    This is the median absolute deviation, less its own standard error lest noise hide an unusual provider.
+    """
+    if len(deviates) < FEWEST:
+        return 1.0
+    spread = np.median(np.abs(deviates - np.median(deviates))) / ndtri(0.75)
+    return max(float(spread) * (1 - MEDIAN_ERROR / np.sqrt(len(deviates))), 1.0)
 
 
 def _covariate_gaps(codes: np.ndarray, lacking: Mapping[str, np.ndarray]) -> dict[str, object]:

@@ -12,7 +12,6 @@ from casemix.common.errors import InputError
 from casemix.methods.compare.covariance import Covariance
 from casemix.methods.compare.provider_tests import TINY, Tests
 from casemix.methods.core import Outcome
-from casemix.methods.core.families.binary import BINARY
 from casemix.methods.model.risk import RiskModel
 
 # The standard's level is sought at these distances from the average, on the model's scale.
@@ -71,7 +70,7 @@ def against_standard(tests: Tests, standard: float) -> StandardTests:
     gaps = (case_mix - weights @ cohort.x / weights.sum()) @ risk.root
     through_slopes = information[:, None] * gaps
     covariance = Covariance(information * plain.dispersion, through_slopes, through_slopes)
-    alike = outcome.family is BINARY and outcome.plain and not np.ptp(risk.score) > 1e-12
+    alike = outcome.family.takes_risks and outcome.plain and not np.ptp(risk.score) > 1e-12
     return StandardTests(
         risk, rows, tests.counted, 0.0, plain, covariance, tests.doubted, standard if alike else None
     )

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import betainc, betaincc, gammainc, gammaincc, ndtri
 
 from casemix.methods.core import Cohort, Link, Outcome
-from casemix.methods.core.families.time_to_event import Risk, TimeToEvent
+from casemix.methods.core.families.time_to_event import TimeToEvent
 from casemix.methods.core.follow_up import EVENT
 from casemix.methods.model.risk import Likelihood, Linked, ModelForm, RiskModel
 from casemix.methods.model.scales import PoissonScale
@@ -119,16 +119,15 @@ class HazardRisk(CountRisk):
     hazards: Hazards
 
     def foretold(self, score: np.ndarray) -> np.ndarray:
-        """The risk by the horizon, less the share of it that fell after the provider's follow-up ended.
+        """The risk F(h) by the horizon, less (F(h) − F(c)) / (1 − F(c)) for a patient who was lost at c.
 
         The log-rank `mean` is no forecast: it grows when patients live longer, and can pass their number.
         """
-        follow_up = self.outcome.follow_up
+        follow_up, risks = self.outcome.follow_up, relative_risks(score)
         assert follow_up is not None
-        incidence, spared = follow_up.incidence(), 1 - follow_up.events
-        watched = np.where(follow_up.lost, incidence.risk_at(follow_up.time) / incidence.risk[-1], 1.0)
-        missed = self.cohort.sums((1 - watched) * spared) / self.cohort.sums(spared).clip(min=1)
-        return self.hazards.response(Risk(follow_up.horizon)).mean(score) * self.cohort.spread(1 - missed)
+        by_horizon = self.hazards.steps.sum() * risks
+        followed = np.where(follow_up.lost, self.hazards.accrued * risks, by_horizon)
+        return -np.expm1(-followed) * np.exp(followed - by_horizon)
 
     def simulated(self, score: np.ndarray, rng: np.random.Generator) -> Outcome:
         """Follow-up ends as it did. A patient who had the event takes that of another, followed as long."""

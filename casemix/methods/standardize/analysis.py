@@ -70,10 +70,12 @@ class Shared:
     """What an outcome's analyses share, whatever their target and method.
 
     models     by the setting of `shape`
-    providers  by that, the setting of `use_volume`, who is left out of the average, and the periods used
+    uncounted  by that and whether there are checks for bias: who is left out of the whole cohort's average
+    providers  by `shape`, the setting of `use_volume`, who is left out, and the periods used
     """
 
     models: dict[str, OutcomeModel] = field(default_factory=dict)
+    uncounted: dict[tuple[str, bool], np.ndarray] = field(default_factory=dict)
     providers: dict[tuple[str, bool, bytes, int], FittedProviders | None] = field(default_factory=dict)
 
 
@@ -249,15 +251,21 @@ class Analysis:
     @property
     def providers(self) -> FittedProviders | None:
         """The model's account of every provider, which answers for any target that has no patients."""
-        uncounted = self.withheld_for_bias.uncounted
-        key = self.inference.shape, self.inference.use_volume, uncounted.tobytes(), len(self.singles)
+        key = self.inference.shape, self.inference.use_volume, self._uncounted.tobytes(), len(self.singles)
         if key not in self.shared.providers:
             self.shared.providers[key] = self._fit_providers(self.model.whole)
         return self.shared.providers[key]
 
     def _fit_providers(self, whole: WholeModel) -> FittedProviders | None:
-        uncounted = self.withheld_for_bias.uncounted
-        return fit_providers(whole, self.risk, uncounted, self.inference.use_volume, self.relations)
+        return fit_providers(whole, self.risk, self._uncounted, self.inference.use_volume, self.relations)
+
+    @property
+    def _uncounted(self) -> np.ndarray:
+        """Whatever the target, so that one fitted model answers for them all."""
+        key = self.inference.shape, self.bias_checks is not None
+        if key not in self.shared.uncounted:
+            self.shared.uncounted[key] = self.on_everyone.withheld_for_bias.uncounted
+        return self.shared.uncounted[key]
 
     @step
     def relations(self) -> Relations:
