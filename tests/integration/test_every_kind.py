@@ -93,7 +93,8 @@ def test_every_comparison_finds_the_provider_that_is_worse(name, runs):
 
         for target in ("system", "high"):
             assert read("ranks", target=target)["flag"][WORST] == "worse"
-            assert read("smoothed", target=target)["rank"][WORST] == 8
+            # Providers that lose unusually many patients have no rank, so the worst may not be the eighth.
+            assert read("smoothed", target=target)["rank"].idxmax() == WORST
             assert read("ranks", target=target)["rank"][WORST] == 8
         assert read("funnel")["z"].abs().idxmax() == WORST
         estimates = read("estimates", target="system")

@@ -120,18 +120,23 @@ class BiasChecks:
         tests = Tests.of(plain.risk, plain.rows, more) if more.any() else plain
         now, reason = Verdicts.of(tests, rate), np.full(len(names), "", object)
 
-        def filling(providers: np.ndarray, side: int) -> Verdicts:
-            return self._retest(self._filled(plain.risk, names[providers], side), tests, more, rate)
+        def filling(shares: np.ndarray, side: int) -> Verdicts:
+            return self._retest(self._filled(plain.risk, pd.Series(shares, names), side), tests, more, rate)
+
+        # Losses that are only somewhat high are mostly ordinary, so only their excess can hide anything.
+        ordinary = (table["elsewhere"] * table["patients"]).to_numpy(float)
+        beyond = 1 - (ordinary - np.sqrt(ordinary)) / table["missing"].clip(lower=1).to_numpy(float)
+        in_doubt = suspect * np.where(lost & ~more, np.nan_to_num(beyond, nan=1).clip(0, 1), 1)
 
         for side, word in ((-1, "lower"), (1, "higher")):
             if (more | (suspect & now.any)).any():
-                then = filling(suspect, side)
+                then = filling(in_doubt, side)
                 # To hide enough deaths to look ordinary is the likelier game, so no flag is in doubt too.
                 reason[(suspect & now.lost_in(then)) | (more & (now.flag != then.flag))] = Reason.OWN_MISSING
             # Where nearly all hide their bad outcomes, it is the honest who stand out.
             blamed = fewer & (now.signal == side) & (better != word)
             if blamed.any():
-                reason[blamed & now.lost_in(filling(~fewer & ~more, side))] = Reason.OTHERS_MISSING
+                reason[blamed & now.lost_in(filling(1.0 * (~fewer & ~more), side))] = Reason.OTHERS_MISSING
         unannounced = list(names[(reason != "") & ~more & (now.flag != 0)])
         text = (
             f"Missing values of {self.patients.outcome.name} could explain the flag of "
@@ -229,15 +234,15 @@ class BiasChecks:
             self._scenarios[key] = self._fitted(original, rows, self.at_landmark.take(rows))
         return self._scenarios[key]
 
-    def _filled(self, original: RiskModel, providers: np.ndarray, side: int) -> Scenario:
-        """These providers' patients who have no outcome take the lowest or the highest."""
+    def _filled(self, original: RiskModel, shares: pd.Series, side: int) -> Scenario:
+        """This share of each provider's patients who have no outcome take the lowest or the highest."""
         patients, outcome = self.patients, self.patients.outcome
         codes, names = patients.providers
-        chosen = np.append(pd.Index(names).isin(providers), False)
+        chosen = np.append(shares.reindex(names, fill_value=0.0), 0.0)
         key = (chosen.tobytes(), side)
         if key not in self._scenarios:
             # A provider may have both faults, and a flag may outlast the remedy for either alone.
-            absent = (patients.absent | (self._lapsed & np.isnan(outcome.y))) & chosen[codes]
+            absent = _part_of(patients.absent | (self._lapsed & np.isnan(outcome.y)), codes, chosen, outcome)
             donor = extremes(outcome, patients.due & ~patients.absent)[side > 0]
             rows = np.flatnonzero(self._restored | absent)
             self._scenarios[key] = self._fitted(
@@ -308,6 +313,15 @@ def _blank_against_complete(tests: Tests) -> np.ndarray:
     blank = cohort.centred(risk.imputed.rows.astype(float))
     variance = cohort.sums(blank**2) * cohort.means(ranks**2)
     return cohort.sums(blank * ranks) / np.sqrt(variance + 1e-9)
+
+
+def _part_of(rows: np.ndarray, codes: np.ndarray, shares: np.ndarray, outcome: Outcome) -> np.ndarray:
+    """Of each provider's rows in a mask, its share. Those lost soonest come first, and can hide most."""
+    time = np.zeros(len(rows)) if outcome.follow_up is None else np.nan_to_num(outcome.follow_up.time)
+    places = pd.Series(time[rows]).groupby(codes[rows]).rank(method="min", pct=True).to_numpy()
+    kept = rows.copy()
+    kept[rows] = (places <= shares[codes[rows]]) & (shares[codes[rows]] > 0)
+    return kept
 
 
 def _with_donor(outcome: Outcome, rows: np.ndarray, absent: np.ndarray, donor: int) -> Outcome:
