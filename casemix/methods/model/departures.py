@@ -88,7 +88,7 @@ class Departures:
         solution, equations = learned.solution, learned.solution.equations
         cross = np.zeros((len(solution.slopes), 0, bands.kinds))
         if len(solution.columns):
-            pulls = equations.within[:, solution.columns] * np.sqrt(equations.weights)[:, None]
+            pulls = equations.terms_within(solution.columns) * np.sqrt(equations.weights)[:, None]
             cross = bands.sums(equations.groups, pulls).swapaxes(0, 1)
         answers = solution.covariance @ cross
         whole = contrasts.shares * (1 - contrasts.shares) * equations.information[:, None]

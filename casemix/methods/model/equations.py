@@ -4,6 +4,7 @@ Levels are absorbed by centring and slopes one provider at a time, so the cost i
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -22,17 +23,17 @@ class Equations:
 
     information  (providers,) total weight
     centres      (providers, terms + 1) weighted means
-    within       (patients, terms + 1) less the centres, times the root of the weight
     gram         (terms + 1, terms + 1)
     varying      (slopes,) the terms whose slopes may differ between providers
     cross        (providers, slopes, terms + 1)
     """
 
+    design: np.ndarray
+    response: np.ndarray
     groups: Groups
     weights: np.ndarray
     information: np.ndarray
     centres: np.ndarray
-    within: np.ndarray
     gram: np.ndarray
     varying: np.ndarray
     cross: np.ndarray
@@ -46,18 +47,34 @@ class Equations:
         groups: Groups,
         varying: np.ndarray,
     ) -> Self:
-        within = np.empty((len(design), design.shape[1] + 1))
-        within[:, :-1], within[:, -1] = design, response
-        information, roots = groups.sums(weights), np.sqrt(weights)[:, None]
-        centres = np.empty((len(information), within.shape[1]))
-        cross = np.empty((len(information), len(varying), within.shape[1]))
+        information, roots, size = groups.sums(weights), np.sqrt(weights)[:, None], design.shape[1] + 1
+        centres, gram = np.empty((len(information), size)), np.zeros((size, size))
+        cross = np.empty((len(information), len(varying), size))
+        # A provider at a time, so that no second array as large as the design is made.
+        block = np.empty((groups.sizes.max(), size))
         for j, rows in enumerate(groups.slices):
-            own = within[rows]
+            own = block[: rows.stop - rows.start]
+            own[:, :-1], own[:, -1] = design[rows], response[rows]
             centres[j] = weights[rows] @ own / information[j]
             own -= centres[j]
             own *= roots[rows]
-            np.matmul(own[:, varying].T, own, out=cross[j])
-        return cls(groups, weights, information, centres, within, within.T @ within, varying, cross)
+            squares = own.T @ own
+            gram += squares
+            cross[j] = squares[varying]
+        return cls(design, response, groups, weights, information, centres, gram, varying, cross)
+
+    @cached_property
+    def within(self) -> np.ndarray:
+        """(patients, terms + 1) less the centres, times the root of the weight."""
+        within = np.column_stack([self.design, self.response])
+        within -= self.groups.spread(self.centres)
+        within *= np.sqrt(self.weights)[:, None]
+        return within
+
+    def terms_within(self, terms: np.ndarray) -> np.ndarray:
+        """Those columns of `within`, without making the others."""
+        centred = self.design[:, terms] - self.groups.spread(self.centres[:, terms])
+        return centred * np.sqrt(self.weights)[:, None]
 
     def slope_covariance(self, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The places in `varying` with a variance, and their slopes' covariance given the common ones."""
@@ -118,7 +135,7 @@ class Solution:
 
     def leverages(self) -> np.ndarray:
         """Of each patient on the provider's own level and slopes."""
-        equations, columns = self.equations, self.equations.within[:, self.columns]
+        equations, columns = self.equations, self.equations.terms_within(self.columns)
         found = equations.weights / equations.groups.spread(equations.information)
         if len(self.active):
             for covariance, rows in zip(self.covariance, equations.groups.slices, strict=True):

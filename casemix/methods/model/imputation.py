@@ -241,7 +241,7 @@ def _drawn(cohort: Cohort, x: np.ndarray, outcome: Outcome, drawn: list[Incomple
     predictors = np.hstack([x * ~features, _outcome_terms(cohort, outcome)])
     # Any weights would do that tell patients apart. They follow the values, and not the columns' order.
     marks = np.hstack([cohort.x * ~features, predictors[:, x.shape[1] :]])
-    content = np.sin(marks + np.sqrt(2) * (marks**3).mean(axis=0)).sum(axis=1).round(8)
+    content = np.sin(marks + np.sqrt(2) * (marks * marks * marks).mean(axis=0)).sum(axis=1).round(8)
     provider = cohort.spread(np.argsort(np.lexsort([cohort.sums(content).round(6), cohort.sizes])))
     rng = generator(cohort.coded.seed, 0, STREAM)
     order = np.lexsort([content, provider])[rng.permutation(len(x))]

@@ -43,6 +43,7 @@ from casemix.methods.core.levels import Membership, Period
 from casemix.methods.core.parallel import in_process, repeat
 from casemix.methods.core.steps import step
 from casemix.methods.core.targets import SYSTEM, of_system
+from casemix.methods.model.effects import TargetFeatures
 from casemix.methods.model.outcome_model import OutcomeModel, WholeModel
 from casemix.methods.model.providers import FittedProviders
 from casemix.methods.model.relations import EarlierEvidence, Relations
@@ -284,11 +285,15 @@ class Analysis:
             float(np.mean([period.time for period in self.window])) - earlier.window[0].time,
         )
 
+    def _on_target(self) -> tuple[FittedProviders | None, TargetFeatures]:
+        """A model that marks the target is as large as the cohort, so it is let go once it has been read."""
+        target, whole = self.target, self.model.marking(self.target.rows)
+        fitted = self.providers if whole is self.model.whole else self._fit_providers(whole)
+        return fitted, whole.audience(target.rows, at_risk(self.cohort, target, self.outcome))
+
     @step
     def best(self) -> BestEstimates:
-        cohort, target, whole = self.cohort, self.target, self.model.marking(self.target.rows)
-        fitted = self.providers if whole is self.model.whole else self._fit_providers(whole)
-        patients = whole.audience(target.rows, at_risk(cohort, target, self.outcome))
+        cohort, target, (fitted, patients) = self.cohort, self.target, self._on_target()
         known = self.tests.rows, average_on(self.tests, target), self.withheld_for_bias.providers
         asked = Question(cohort, self.outcome, target, patients, *known)
         return best_estimates(fitted, asked, self.settings.confidence, self.seed)
