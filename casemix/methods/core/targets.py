@@ -66,7 +66,7 @@ def of_each(name: str, cohort: Cohort, values: pd.DataFrame) -> list[Target]:
     for number in complete:
         own = {column: levels[k][combinations[number, k]] for k, column in enumerate(values)}
         written = ", ".join(f"{column}={level}" for column, level in own.items())
-        target = of_rows(f"{name}: {written}", cohort, of_patient == number)
+        target = of_rows(f"{name}: {written}", cohort, of_patient.ravel() == number)
         found.append(replace(target, each=name, levels=own))
     return found
 
