@@ -35,7 +35,7 @@ def within_group(tests: Tests, membership: Membership, false_discovery_rate: flo
     found = _against_groups(tests, membership, tests.counted)
     cells = membership.cells(tests.risk.cohort, 1.0 * found.rows)
     tested = np.isfinite(found.deviates)
-    main = pd.Series(cells.argmax(axis=1))
+    main = pd.Series(np.ravel(cells.argmax(axis=1)))
     size = np.abs(np.nan_to_num(found.deviates))
     furthest = (pd.Series(size).groupby(main).rank(ascending=False) == 1).to_numpy()
     large = pd.Series(tested).groupby(main).transform("sum").to_numpy() >= FEWEST_FOR_AN_OUTLIER

@@ -67,7 +67,7 @@ def best_first(standings: Standings, table: pd.DataFrame) -> pd.DataFrame:
 
 def severities(codes: pd.Series) -> pd.Series:
     """The order in which to sort the codes of verdicts, or flags."""
-    return codes.replace("", NO_CLEAR_GAP).map(SEVERITY.index, na_action="ignore").astype(float)
+    return codes.replace("", NO_CLEAR_GAP).map({code: k for k, code in enumerate(SEVERITY)}).astype(float)
 
 
 def _verdict(standings: Standings) -> Field:
