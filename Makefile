@@ -4,7 +4,7 @@ READY := .venv/.ready
 
 LOWEST := .venv/lowest
 
-.PHONY: demo docs test lint lock lowest wheels
+.PHONY: demo docs test test-long lint lock lowest wheels
 
 demo: $(READY)
 	$(BIN)/casemix demo --out casemix-demo
@@ -12,7 +12,11 @@ demo: $(READY)
 # Tests start many processes, which would each compile the package where PYTHONDONTWRITEBYTECODE is set.
 test: $(READY)
 	$(BIN)/python -m compileall -q casemix
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -m "not long"
+
+# Simulations, and the slowest runs of whole systems. Run these before a release.
+test-long: $(READY)
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -m long
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -328,6 +328,7 @@ def test_action_comes_first_checks_fold_away_and_nothing_is_cut_off_or_inaccessi
 
 
 @needs_data
+@pytest.mark.long
 def test_the_ist_report_and_its_controls(browser, tmp_path):
     run = run_study(ist_study(tmp_path, "[targets.oldest]\nwhere = { AGE = { min = 90 } }\n"), report=True)
     with opened(browser, run.folder / "report.html") as page:
@@ -358,6 +359,7 @@ def test_the_ist_report_and_its_controls(browser, tmp_path):
         drawn(page)
 
 
+@pytest.mark.long
 def test_the_demo_in_every_view_on_a_phone_and_in_public(browser, tmp_path):
     run = run_study(small_demo(tmp_path), report=True)
     with opened(browser, run.folder / "report.html", PHONE) as page:

@@ -39,6 +39,7 @@ def test_output_is_utf8_in_any_locale(tmp_path):
     assert '"Łódź"' in command(*line, env=os.environ | {"PYTHONIOENCODING": "ascii"}).stdout
 
 
+@pytest.mark.long
 def test_two_dask_workers_give_the_tables_of_one_process(tmp_path):
     pytest.importorskip("prefect_dask")
     text = ANALYSES + '[bootstrap]\nscheme = "patients"\nreplicates = 60\n[targets.high]\nwhere.x1.min = 0\n'

@@ -12,6 +12,7 @@ EXAMPLE = ROOT / "examples" / "rhc"
 
 
 @needs_data
+@pytest.mark.long
 def test_counts_and_raw_differences_are_the_papers_and_what_is_not_relaxed_is_exact(tmp_path):
     runpy.run_path(str(EXAMPLE / "prepare.py"))["prepare"](DATA / "rhc.csv", tmp_path)
     with run_study(Path(shutil.copy(EXAMPLE / "six_subgroups.toml", tmp_path))).open() as database:

@@ -84,6 +84,7 @@ def server(tmp_path):
             yield client, environment | {"PREFECT_API_URL": url}
 
 
+@pytest.mark.long
 def test_a_worker_runs_the_deployment_for_its_scheduled_year_and_prefect_sees_no_patient(server, tmp_path):
     (client, environment), home, out = server, tmp_path / "prefect", tmp_path / "out"
     data = small_data().assign(id=lambda d: [f"Zq7mark-{k}" for k in d.index], c1=lambda d: "Zq7mark-" + d.c1)

@@ -90,6 +90,7 @@ def test_shrunken_limits_of_a_rate_stay_in_range_as_in_a_run():
     assert casemix.heterogeneity(estimates).estimates["shrunken_lower"].equals(unmarked.clip(lower=0))
 
 
+@pytest.mark.long
 def test_run_works_inside_an_event_loop_and_twice(tmp_path, capsys):
     study, out, before = write_study(tmp_path), tmp_path / "out", dict(os.environ)
 

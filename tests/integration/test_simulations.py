@@ -1,17 +1,20 @@
 """The designs that no other test runs, each at a size that shows its pattern."""
 
 import numpy as np
+import pytest
 
 from casemix.synthetic.designs import kenya, targeted
 from casemix.synthetic.designs.plan import Plan
 
 
+@pytest.mark.long
 def test_under_effect_modification_weights_remove_the_bias_and_the_hierarchical_model_does_not():
     ((_, table),) = kenya.simulate(Plan(60, only={"table": ["bias"], "scenario": ["modification"]}))
     bias = table.set_index("approach")["bias"]
     assert bias["weighted"] < bias["unweighted"] / 3 and bias["hierarchical"] > 0.7 * bias["unweighted"]
 
 
+@pytest.mark.long
 def test_the_targeted_papers_errors_are_reproduced():
     asked = {
         "practices": ["100"],

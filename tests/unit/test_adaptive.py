@@ -34,6 +34,7 @@ def test_the_block_solution_and_its_errors_are_those_of_the_dense_equations():
 
 
 @pytest.mark.parametrize("shape", ["binary", "costs"])
+@pytest.mark.long
 def test_it_is_no_worse_than_layered_and_covers(shape):
     ((_, table),) = adaptive.simulate(Plan(replicates=6, only={"shape": [shape], "providers": ["80"]}))
     assert (table["ratio"] <= 1.05).all() and table["adaptive_covers"].mean() >= 0.93

@@ -72,6 +72,7 @@ def test_without_a_group_the_split_is_three_way():
     np.testing.assert_allclose(found["variance"], [4, 1.25, 1], rtol=0.03)
 
 
+@pytest.mark.long
 def test_posterior_draws_and_the_bootstrap_agree():
     data = sample("continuous")
     drawn, resampled = (casemix.decompose(data, **COLUMNS, **{way: 120}) for way in ("draws", "bootstrap"))
@@ -99,6 +100,7 @@ def test_an_empty_cell_is_survived_and_told(model):
 
 
 @pytest.mark.parametrize(("model", "library"), [("forest", "sklearn"), ("xgboost", "xgboost")])
+@pytest.mark.long
 def test_trees_come_near_the_truth_and_say_what_they_chose(model, library):
     pytest.importorskip(library)
     found, true = casemix.decompose(sample("continuous", 2000), **COLUMNS, model=model), TRUE["continuous", 5]

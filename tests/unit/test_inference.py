@@ -63,6 +63,7 @@ def test_providers_far_apart_are_ranked_and_flagged_with_certainty():
     assert list(lower["chance_top"]) == [1, 0, 0, 0, 0] == list(higher["chance_bottom"])
 
 
+@pytest.mark.long
 def test_identical_providers_are_seldom_flagged_and_their_rank_sets_cover():
     asked = {"providers": ["identical"], "outcome": ["7%"], "target": ["system"]}
     ((_, table),) = ranking.simulate(Plan(replicates=34, only=asked))

@@ -103,6 +103,7 @@ def test_the_test_of_a_kind_is_the_likelihood_ratio_of_a_general_optimiser():
     assert contrasts.score[0, kind] / contrasts.information[0, kind] == pytest.approx(two.x[1], rel=0.08)
 
 
+@pytest.mark.long
 def test_without_a_specialist_few_are_named():
     ((_, table),) = specialists.simulate(Plan(replicates=30, only={"kind": ["none"], "outcome": ["binary"]}))
     # The chance of more than 5 in 30 at a true 5% is 0.3%.
@@ -173,6 +174,7 @@ def test_where_hazards_are_not_proportional_estimates_are_of_the_horizon(kind):
         assert (ranks["flag"] == "").all() and (best[6:9] - average).abs().max() < 0.025
 
 
+@pytest.mark.long
 def test_a_good_small_provider_among_poor_small_ones_is_usually_covered():
     asked = {"target": ["system"], "providers": ["188"], "outcome": ["continuous"], "effects": ["exception"]}
     ((_, table),) = effects.simulate(Plan(replicates=12, only=asked))

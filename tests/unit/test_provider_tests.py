@@ -83,6 +83,7 @@ def test_a_noisy_provider_is_judged_by_its_own_noise():
     assert casemix.standardize(data, **PLAIN).ranks["p_value"][0] > 0.1
 
 
+@pytest.mark.long
 def test_equal_providers_are_seldom_flagged():
     asked = {"target": ["system"], "providers": ["10"], "outcome": ["skewed"], "effects": ["equal"]}
     ((_, table),) = effects.simulate(Plan(replicates=240, only=asked))

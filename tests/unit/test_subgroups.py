@@ -93,6 +93,7 @@ def test_the_bootstrap_agrees_with_the_sandwich_and_simultaneous_intervals_are_w
     assert found.equality.p_value < 1e-9 and found.equality.df == 3
 
 
+@pytest.mark.long
 def test_table_1_is_reproduced_with_honest_intervals():
     (_, table), (_, jointly) = design.simulate(Plan(200, only={"table": ["1"], "method": ["gsbps"]}))
     np.testing.assert_allclose(table["rmse"], table["printed_rmse"], rtol=0.2)
