@@ -13,6 +13,7 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 from scipy.linalg import cho_factor, cho_solve
 from scipy.special import expit, ndtr
@@ -110,8 +111,12 @@ class RelatedLevels:
     @cached_property
     def _pairs(self) -> sparse.csc_array:
         """(groups², providers) each one's products of shares, so that Zᵀ diag(a) Z is one product."""
-        ones = np.ones((1, len(self.tier)))
-        return sparse.csc_array(sparse.kron(self.shares, ones).multiply(sparse.kron(ones, self.shares)).T)
+        cells, groups = self.shares.tocoo(), len(self.tier)
+        own = pd.DataFrame({"provider": cells.row, "group": cells.col.astype(int), "share": cells.data})
+        pairs = own.merge(own, on="provider")
+        places = pairs["group_x"] * groups + pairs["group_y"], pairs["provider"]
+        products = (pairs["share_x"] * pairs["share_y"]).to_numpy()
+        return sparse.csc_array((products, places), shape=(groups**2, self.shares.shape[0]))
 
     def first_guess(self) -> tuple[np.ndarray, np.ndarray]:
         point = np.zeros(1 + self.tiers)
