@@ -18,7 +18,7 @@ import pathlib, re, sys
 from casemix.synthetic.demo import write_demo
 study = write_demo(pathlib.Path(sys.argv[1]), int(sys.argv[2]))
 text = study.read_text(encoding="utf-8").partition("[estimation]")[0]
-added = r"^within = .*|^\\[(periods|targets.kinds)\\]\\n(.+\\n)*"
+added = r"^(within|blank_as_level) = .*|^\\[(periods|targets.kinds)\\]\\n(.+\\n)*"
 study.write_text(re.sub(added, "", text, flags=re.MULTILINE), encoding="utf-8")
 """
 

@@ -76,6 +76,8 @@ SEVERITY += ["perhaps_better", "lower", "better", NOT_JUDGED]
 WITHHELD = "withheld"
 # Providers scatter far beyond chance if their deviates vary this many times more than chance makes them.
 FAR_BEYOND = 3
+# That matters once it gives this share of them a firm verdict.
+MANY_MARKED = 0.1
 BASES = {"own": "Own patients", "mixed": "Own and model", "model": "Partly model"}
 EXPLANATIONS = {
     "own": "Its own patients, weighted, are close to the target.",
@@ -162,7 +164,8 @@ class Standings:
         """How many times more providers scatter than by chance, if that makes the rule mark ordinary ones."""
         phi = self.results.table("overdispersion", outcome=self.measure.name)["phi"].max()
         by_chance = self.results.brief.inference.verdict != "spread" and self.target == "system"
-        marks_more = (self.table["side"] != "").sum() > self.table["extreme"].sum()
+        marked = (self.table["side"] != "").sum()
+        marks_more = marked > self.table["extreme"].sum() and marked >= MANY_MARKED * len(self.table)
         return phi if by_chance and phi >= FAR_BEYOND and marks_more else None
 
     @property

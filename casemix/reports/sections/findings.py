@@ -117,6 +117,7 @@ def _of_periods(standings: Standings) -> list[tuple[str, str, str]]:
     if again:
         sentences.append(f"Standing out on the same side as in an earlier period: {listing(again, 3)}.")
     headline = count(len(moving), "provider") if len(moving) else "No clear sign"
+    sentences = sentences or ["No provider's trend clearly differs from the national one."]
     return [("Is any changing faster than the rest?", headline, " ".join(sentences))]
 
 
