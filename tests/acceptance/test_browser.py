@@ -376,6 +376,7 @@ def test_the_demo_in_every_view_on_a_phone_and_in_public(browser, tmp_path):
         assert 1 <= len(re.findall(rb"/Type\s*/Page\b", page.pdf(format="A4"))) <= 2
 
 
+@pytest.mark.long
 def test_every_analysis_and_the_trend_are_drawn(browser, tmp_path):
     text = ANALYSES.replace("[covariates]", 'period_date = "day"\n[covariates]')
     study = write_study(tmp_path, text, analysed_data().assign(day=lambda d: 20210101 + d.index % 2 * 10_000))

@@ -39,6 +39,7 @@ def contents(package):
     return {path.relative_to(package): path.read_bytes() for path in files}
 
 
+@pytest.mark.long
 def test_a_folder_of_wheels_gives_an_install_that_runs_on_a_locked_down_machine(tmp_path):
     source = tmp_path / "source"
     shutil.copytree(ROOT / "casemix", source / "casemix", ignore=shutil.ignore_patterns("__pycache__"))

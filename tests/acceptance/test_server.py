@@ -135,6 +135,7 @@ def test_a_worker_runs_the_deployment_for_its_scheduled_year_and_prefect_sees_no
 
 
 @pytest.mark.skipif(os.name != "posix", reason="sends Ctrl-C as a signal")
+@pytest.mark.long
 def test_serve_runs_the_study_when_it_is_due_and_stops_on_ctrl_c(tmp_path):
     write_study(tmp_path, STUDY + '[schedule]\ncron = "* * * * *"\nyears_back = 2\n')
     data, year = small_data().assign(id=lambda d: d.index), datetime.now(UTC).year

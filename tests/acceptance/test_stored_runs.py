@@ -11,7 +11,8 @@ from casemix.store.runs import list_runs
 from tests.support import ROOT, without_the_report
 
 
-@pytest.mark.parametrize("version", range(1, FORMAT + 1))
+# Today's format is also written and read by every other test.
+@pytest.mark.parametrize("version", [*range(1, FORMAT), pytest.param(FORMAT, marks=pytest.mark.long)])
 def test_a_stored_run_opens_verifies_exports_reports_and_repeats(version, tmp_path, cli):
     with tarfile.open(ROOT / "tests" / "stored" / f"format-{version}.tar.xz") as archive:
         archive.extractall(tmp_path, filter="data")

@@ -70,6 +70,7 @@ def test_a_subgroup_with_few_patients_in_an_arm_is_withheld(run):
     assert list(effects["estimate"].isna()) == [True, True, False]
 
 
+@pytest.mark.long
 def test_the_demo_finds_its_known_truth_and_names_its_clusters(tmp_path):
     study = write_demo(tmp_path, 60)
     study.write_text(study.read_text("utf-8").partition("# A target for every")[0], "utf-8")

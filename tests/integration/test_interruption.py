@@ -15,6 +15,7 @@ from tests.support import ROOT, SMALL_STUDY, run_study, write_study
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+@pytest.mark.long
 def test_killed_at_each_stage_or_out_of_disk_a_run_resumes_to_the_same_tables(tmp_path):
     study, out = write_study(tmp_path, SMALL_STUDY), tmp_path / "out"
     line = [sys.executable, "-m", "tests.mishaps", study]

@@ -29,6 +29,7 @@ def test_the_normal_model_matches_metafor():
     assert ((table["difference"] - expected["reml"]).abs() < 0.01 * table["sd"]).all()
 
 
+@pytest.mark.long
 def test_the_binomial_model_matches_lme4s_likelihood_times_the_prior():
     pytest.importorskip("numpyro")
     found = meta_regression(providers(), numeric=["staff", "public"], model="binomial")
